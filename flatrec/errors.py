@@ -1,0 +1,28 @@
+"""What flatrec raises and warns about. Each message names the cause and the remedy."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class FlatrecError(Exception):
+    """A job that could not be finished. The command exits with status 1."""
+
+
+class InputError(FlatrecError, ValueError):
+    """A file or a setting that cannot be used. The command exits with status 2."""
+
+
+class ConvergenceError(FlatrecError, RuntimeError):
+    """An iterative solve that did not reach its accuracy."""
+
+
+class FlatrecWarning(UserWarning):
+    """The job goes on, but its result may not mean what the user expects."""
+
+
+def unknown(kind: str, name: str, known: Iterable[str]) -> InputError:
+    """The error for a misspelt name, with the nearest right one and the whole list."""
+    choices = list(known)
+    nearest = get_close_matches(name.lower(), choices, n=1)
+    hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
+    return InputError(f"Unknown {kind} {name!r}.{hint} Choose from: {', '.join(choices)}.")
