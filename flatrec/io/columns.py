@@ -1,0 +1,186 @@
+"""Text to columns of numbers, with the names that the header gives them."""
+
+import csv
+import re
+import unicodedata
+from dataclasses import dataclass
+
+import numpy as np
+
+from flatrec.arrays import Array
+from flatrec.errors import InputError, unknown
+from flatrec.version import FORMAT_VERSION
+
+MULTIPOLE_NAMES = ("l", "ell", "ells", "ls", "el", "multipole", "multipoles")
+
+_COMMENT = re.compile(r"#|%|!|//")
+_UNIT = r"\[[^\]]*\]|\([^)]*\)"
+_BOOLEANS = {"true": 1.0, "false": 0.0}
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """`values` (rows, columns); the columns' `names` in lower case, or (); all the text above the numbers."""
+
+    source: str
+    values: Array
+    names: tuple[str, ...]
+    preamble: str
+
+    def index(self, column: str) -> int:
+        """The place of a column, given by its name in any letter case or by its number from 1."""
+        name, count = column.strip().lower(), self.values.shape[1]
+        if re.fullmatch(r"[0-9]{1,9}", name) and 1 <= int(name) <= count:
+            return int(name) - 1
+        for spellings in (self.names, [bare_name(each) for each in self.names]):
+            if spellings.count(name) > 1:
+                raise InputError(f"{self.source} has several columns named {column}. Choose one by number.")
+            if name in spellings:
+                return spellings.index(name)
+        if self.names and not name.isdigit():
+            raise InputError(f"{self.source}: {unknown('column', column, self.names)}")
+        raise InputError(f"{self.source} has no column {column}. Choose a number from 1 to {count}.")
+
+    def __getitem__(self, column: str) -> Array:
+        return self.values[:, self.index(column)]
+
+
+def bare_name(name: str) -> str:
+    """A column's name without the unit that follows it."""
+    return re.sub(rf"(?<=.)\s*(?:{_UNIT})$", "", name)
+
+
+def require_known_format(source: str, version: object) -> None:
+    """Refuse what a later flatrec wrote in a format that this one does not know."""
+    if not (isinstance(version, int) and version <= FORMAT_VERSION):
+        raise InputError(
+            f"{source} is in flatrec's format {version}, and this release reads up to format "
+            f"{FORMAT_VERSION}. Upgrade flatrec."
+        )
+
+
+def parse_table(text: str, source: str) -> Table:
+    """Anything may stand above the numbers; below the first row, only comments and rows of the same width."""
+    preamble: list[str] = []
+    rows: dict[int, list[str]] = {}
+    for number, line in enumerate(_plain(text).split("\n"), 1):
+        cells = _cells(_COMMENT.split(line, 1)[0])
+        if not rows and not _is_row(cells):
+            preamble.append(line.strip())
+        elif cells and line.strip() not in preamble and not re.fullmatch(r"[-=+|\s]+", line):
+            rows[number] = cells
+    if not rows:
+        raise InputError(f"{source} holds no rows of numbers. It should be a table with one row a line.")
+    above = "\n".join(preamble)
+    if stamp := re.search(r"format_version\W+([0-9]{1,9})", above):
+        require_known_format(source, int(stamp[1]))
+    _require_whole(rows, source, ends_cleanly=text[-1].isspace())
+    values = _numbers(rows, source)
+    return Table(source, values, _names(preamble, values.shape[1]), above)
+
+
+def _plain(text: str) -> str:
+    """Word processors' minus signs and spaces, as ASCII."""
+    if text.isascii():
+        return text
+    return re.sub("[\u200b\u2060]", "", re.sub("[\u2212\u2013]", "-", unicodedata.normalize("NFKC", text)))
+
+
+def _cells(line: str) -> list[str]:
+    line = line.strip(" ")
+    mark = next((mark for mark in ";|," if mark in line), None)
+    if mark == "," and re.search(r"[^,\s]\s+[^,\s]", re.sub(r'"[^"]*"', "x", line.strip())):
+        mark = None  # Spaces part the cells, so that these commas are inside numbers.
+    if mark is None:
+        cells = line.split()
+    elif '"' in line and len(line) < csv.field_size_limit():
+        cells = next(csv.reader([line], delimiter=mark, skipinitialspace=True))
+    else:
+        cells = line.split(mark)
+    cells = [cell.strip().strip("\"'").strip() for cell in cells]
+    while cells and not cells[-1]:
+        cells.pop()
+    while cells and not cells[0]:
+        cells.pop(0)
+    return cells
+
+
+def _number(cell: str) -> float | None:
+    try:
+        return float(cell)
+    except ValueError:
+        cell = cell.lower()
+    # Fortran writes 1.5D+02, and leaves the letter out of an exponent of three digits.
+    if match := re.fullmatch(r"([-+]?(?:\d+\.?\d*|\.\d+))(?:d([-+]?\d+)|([-+]\d{3}))", cell):
+        return float(f"{match[1]}e{match[2] or match[3]}")
+    return _BOOLEANS.get(cell)
+
+
+def _is_row(cells: list[str]) -> bool:
+    """Whether a line is data, even if faulty: a faulty first row must not be passed over as a title."""
+    numeric = [_number(cell.replace(",", ".")) is not None for cell in cells]
+    if not any(numeric) or not re.match(r"[-+.\d]|nan$", cells[0].lower()):
+        return False
+    words = [cell for cell, good in zip(cells, numeric, strict=True) if not good and cell[:1].isalpha()]
+    return all(word.lower() in ("na", "n/a", "null", "none") for word in words) or sum(numeric) > len(words)
+
+
+def _require_whole(rows: dict[int, list[str]], source: str, *, ends_cleanly: bool) -> None:
+    first, last = min(rows), max(rows)
+    width = len(rows[first])
+    for number, cells in rows.items():
+        if len(cells) != width:
+            cut = number == last and len(cells) < width and _is_row(cells)
+            raise InputError(
+                f"Line {number} of {source} has {len(cells)} columns, but line {first} has {width}. "
+                + ("The file looks truncated." if cut else "Fill in the row, or start the line with #.")
+            )
+    # A file cut inside its last number would still parse, with that number wrong by powers of ten.
+    *others, final = (re.search(r"[ed][-+]\d{2,}$", cells[-1].lower()) for cells in list(rows.values())[-21:])
+    if not ends_cleanly and len(others) == 20 and all(others) and not final:
+        raise InputError(
+            f"{source} ends in the middle of a number, on line {last}. The file looks truncated."
+        )
+
+
+def _numbers(rows: dict[int, list[str]], source: str) -> Array:
+    try:
+        return np.array(list(rows.values()), dtype=float)
+    except ValueError:
+        every = [cell for cells in rows.values() for cell in cells]
+    # 1,500 may be one and a half or fifteen hundred: a comma is decimal only if some cell proves it.
+    decimal_comma = not any("." in cell for cell in every) and any(
+        "," in cell and not re.fullmatch(r"[-+]?[1-9]\d{0,2}(,\d{3})+", cell) for cell in every
+    )
+    values = []
+    for number, cells in rows.items():
+        values.append([_number(cell.replace(",", ".") if decimal_comma else cell) for cell in cells])
+        if None in values[-1]:
+            raise InputError(
+                f"Line {number} of {source} has {cells[values[-1].index(None)][:40]!r} where a number should "
+                "be. Write every cell as a plain number, like 1500 or 1.5e-3, or start the line with #."
+            )
+    return np.array(values, dtype=float)
+
+
+def _names(preamble: list[str], width: int) -> tuple[str, ...]:
+    """The nearest line above the numbers with one name a column; best of all, one that names the multipole."""
+    lines = [line for line in reversed(preamble) if re.search(r"[^\W_]", line)]
+    headers = [_header(line.lower(), width) for line in lines]
+    for names in headers:
+        if any(bare_name(name) in MULTIPOLE_NAMES for name in names):
+            return names
+    return headers[0] if headers else ()
+
+
+def _header(line: str, width: int) -> tuple[str, ...]:
+    line = re.sub(r"^[\"#%!/\s]*(columns?\s*[:=])?", "", line).strip()
+    splits = [line.strip(f"{mark} ").split(mark) for mark in ";|,\t" if mark in line]
+    splits.append(re.findall(r'"[^"]*"|\[[^\]]*\]|\S+', line))
+    splits.append(re.findall(rf"\S+(?:\s+(?:{_UNIT}))?", line))
+    for cells in splits:
+        if len(cells) == width:
+            # CLASS numbers its columns, as in 2:TT; the Simons Observatory brackets its own.
+            names = (re.sub(r"^\d+:", "", cell.strip().strip("\"'").strip()) for cell in cells)
+            return tuple(re.sub(r"^\[([^\]]*)\]$", r"\1", name) for name in names)
+    return ()

@@ -1,0 +1,125 @@
+"""Which pixels of a file to read: those of a region of the sky, or those that match another map."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from flatrec.arrays import Array
+from flatrec.errors import InputError
+from flatrec.io.geometry import LAYOUTS, Geometry, Layout
+from flatrec.io.images import Image
+from flatrec.io.projection import Projection
+
+Region = tuple[float, float, float, float]
+"""(ra_min, ra_max, dec_min, dec_max) in degrees."""
+
+# In pixels. Headers rounded to single precision agree to this, and half a pixel is far beyond it.
+_LATTICE_TOLERANCE = 0.02
+
+
+@dataclass(frozen=True)
+class Cutout:
+    """A rectangle of a file's pixels, which may run over the seam of a map that circles the sky."""
+
+    start: tuple[int, int]
+    size: tuple[int, int]
+    layout: Layout
+    turn: tuple[int, int] = (0, 0)
+
+    def read(self, image: Image) -> Array:
+        """In canonical orientation."""
+        rows, columns = map(_ranges, self.start, self.size, self.turn)
+        return self.layout.to_canonical(np.block([[image.read(y, x) for x in columns] for y in rows]))
+
+
+def cut_region(whole: Geometry, region: Region, source: str) -> tuple[Geometry, Cutout, bool]:
+    """The smallest rectangle with every pixel of the region, and whether the map's edge cut it short."""
+    try:
+        ra_min, ra_max, dec_min, dec_max = map(float, region)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"A region is ra_min, ra_max, dec_min, dec_max in degrees, not {region!r}."
+        ) from None
+    width = (ra_max - ra_min) % 360
+    if not (0 < width <= 180 and -90 <= dec_min < dec_max <= 90):
+        raise InputError(
+            f"The region {region} is not ra_min, ra_max, dec_min, dec_max: RA must rise by at most 180° "
+            "(350, 10 crosses zero), and Dec must rise."
+        )
+    corners = np.arange(5), np.linspace(0, 4, 1025)
+    ra = ra_min + width * np.interp(corners[1], corners[0], [0, 1, 1, 0, 0])
+    dec = np.interp(corners[1], corners[0], [dec_min, dec_min, dec_max, dec_max, dec_min])
+    shape, turn = np.array(whole.file_shape), _turn(whole.projection, whole.file_shape)
+    outline = whole.projection.pixel(np.radians(ra), np.radians(dec), near=shape / 2)
+    # A centre on the boundary counts as inside, whatever the rounding.
+    wanted = np.array([np.ceil(outline.min(axis=1) - 1e-6), np.floor(outline.max(axis=1) + 1e-6) + 1])
+    held = np.where(turn, wanted, np.clip(wanted, 0, shape))
+    # TAN and SIN also put the far side of the sky on the plane.
+    returned = whole.projection.sky(*outline)[1]
+    if not ((held[1] - held[0] >= 4).all() and np.allclose(returned, np.radians(dec), atol=1e-6)):
+        lon, lat = np.degrees(whole.projection.sky(*((shape - 1) / 2)))
+        raise InputError(
+            f"The region {region} holds too little of {source}, which is centred on ({lon:.2f}°, {lat:.2f}°). "
+            "Give ra_min, ra_max, dec_min, dec_max in degrees."
+        )
+    start, size = _pair(held[0]), _pair(held[1] - held[0])
+    geometry = Geometry(whole.projection.shifted(*start), size)
+    return geometry, Cutout(start, size, geometry.layout, turn), bool((abs(held - wanted) > 1).any())
+
+
+def cut_like(image: Image, like: Geometry) -> Cutout:
+    """The pixels of `image` that are those of `like`. One with no WCS must be laid out as the map's file is."""
+    projection = Projection.from_header(image.header, image.source)
+    if image.shape == like.file_shape and projection in (None, like.projection):
+        return Cutout((0, 0), image.shape, like.layout)
+    problem = f"{image.source} is on another geometry than the map"
+    remedy = "Put it on the map's pixels, for instance with pixell's enmap.project."
+    if projection is None:
+        raise InputError(
+            f"{problem}: it has no WCS, and {image.shape} pixels for {like.file_shape}. {remedy}"
+        )
+    if projection.frame != like.projection.frame:
+        raise InputError(
+            f"{problem}: its longitude is {projection.frame}, not {like.projection.frame}. {remedy}"
+        )
+    row, column = (
+        each.ravel() for each in np.meshgrid(*(np.linspace(0, n - 1, 5).round() for n in like.shape))
+    )
+    ours, middle = like.layout.file_pixel(row, column, like.shape), [row.size // 2]
+    directions = like.projection.directions(*ours)
+    lon, lat = like.projection.sky(*ours)
+    anchor = projection.pixel(lon[middle], lat[middle], near=np.array(image.shape) / 2)
+    tolerance = _LATTICE_TOLERANCE * np.radians(min(like.pixel_arcmin) / 60)
+    for layout in LAYOUTS:
+        theirs = np.array(layout.file_pixel(row, column, like.shape))
+        start = np.round(anchor - theirs[:, middle])
+        if np.linalg.norm(projection.directions(*(theirs + start)) - directions, axis=0).max() < tolerance:
+            cutout = Cutout(
+                _pair(start[:, 0]), layout.swap(*like.shape), layout, _turn(projection, image.shape)
+            )
+            for first, size, turn, length in zip(
+                cutout.start, cutout.size, cutout.turn, image.shape, strict=True
+            ):
+                if not turn and not 0 <= first <= length - size:
+                    raise InputError(f"{problem}: it covers only part of the map, or none. {remedy}")
+            return cutout
+    raise InputError(f"{problem}: its pixels differ in size, position or projection. {remedy}")
+
+
+def _turn(projection: Projection, shape: tuple[int, int]) -> tuple[int, int]:
+    """The pixels in a turn, along an axis that the map goes all the way round; otherwise 0."""
+    period = projection.period
+    return _pair(
+        np.where((abs(period - period.round()) < 1e-3) & (period.round() <= shape), period.round(), 0)
+    )
+
+
+def _ranges(start: int, size: int, turn: int) -> list[slice]:
+    start = start % turn if turn else start
+    if turn and start + size > turn:
+        return [slice(start, turn), slice(0, start + size - turn)]
+    return [slice(start, start + size)]
+
+
+def _pair(values: Array) -> tuple[int, int]:
+    return int(values[0]), int(values[1])

@@ -1,0 +1,156 @@
+"""Writing results: whole or not at all, never over an input, and stamped with the versions."""
+
+import io
+import json
+import math
+import os
+import secrets
+import shutil
+import tempfile
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from pathlib import Path
+from types import TracebackType
+from typing import Any
+
+import numpy as np
+
+from flatrec.arrays import Array
+from flatrec.errors import FlatrecError, InputError
+from flatrec.io.text import PathLike
+from flatrec.version import FORMAT_VERSION, __version__
+
+_STAMP = {"flatrec_version": __version__, "format_version": FORMAT_VERSION}
+
+
+def write_atomically(path: PathLike, content: bytes | str) -> None:
+    """Replace `path` in one step, so that no reader ever sees part of it. Text is written as UTF-8."""
+    path = Path(path)
+    # Not from tempfile, whose files only their owner may read.
+    partial = path.parent / f".flatrec-{secrets.token_hex(8)}.partial"
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with partial.open("xb") as file:
+            file.write(content.encode("utf-8", "backslashreplace") if isinstance(content, str) else content)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    except OSError as error:
+        raise FlatrecError(_cannot_write(path, error)) from error
+    finally:
+        with suppress(OSError):
+            partial.unlink()
+
+
+def write_json(path: PathLike, mapping: Mapping[str, Any]) -> None:
+    """Strict JSON: NaN and infinity become null."""
+    write_atomically(path, json.dumps(_stamped(mapping), indent=2, ensure_ascii=False) + "\n")
+
+
+def write_ecsv(
+    path: PathLike,
+    columns: Mapping[str, Array],
+    *,
+    meta: Mapping[str, Any],
+    descriptions: Mapping[str, str] | None = None,
+) -> None:
+    """A table of one-dimensional columns, in full precision, for astropy or `read_table`."""
+    from astropy.table import Table
+
+    table = Table(dict(columns), meta=_stamped(meta), descriptions=dict(descriptions or {}) or None)
+    text = io.StringIO()
+    table.write(text, format="ascii.ecsv")
+    write_atomically(path, text.getvalue())
+
+
+def plain(value: Any) -> Any:
+    """The same in JSON's types: numpy's are converted, NaN becomes None, and anything else its text."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    return value if value is None or isinstance(value, int) else str(value)
+
+
+class Output:
+    """A folder that is about to receive the files `names`.
+
+    Make it before the work, to learn at once whether they can be written. Then `with output as staging:`
+    gives a folder to write in, whose files move into place together if the block succeeds.
+    """
+
+    def __init__(
+        self, folder: PathLike, names: Iterable[str], *, overwrite: bool, inputs: Iterable[PathLike] = ()
+    ):
+        self.folder = Path(folder)
+        self._overwrite = overwrite
+        self._inputs = [Path(path) for path in inputs]
+        try:
+            nearest = next(path for path in (self.folder, *self.folder.absolute().parents) if path.exists())
+            if not nearest.is_dir():
+                raise InputError(
+                    f"{nearest} is a file, so the results cannot go in it. Choose another --out."
+                )
+            self._require_free(names)
+            # Only trying tells: permission bits say nothing of read-only disks or quotas.
+            tempfile.TemporaryFile(dir=nearest).close()
+        except OSError as error:
+            raise InputError(_cannot_write(self.folder, error)) from error
+
+    def __enter__(self) -> Path:
+        self._created = [path for path in (self.folder, *self.folder.parents) if not path.exists()]
+        try:
+            self.folder.mkdir(parents=True, exist_ok=True)
+            self._staging = Path(tempfile.mkdtemp(prefix=".flatrec-", suffix=".partial", dir=self.folder))
+        except OSError as error:
+            raise FlatrecError(_cannot_write(self.folder, error)) from error
+        return self._staging
+
+    def __exit__(
+        self, kind: type[BaseException] | None, error: BaseException | None, trace: TracebackType | None
+    ) -> None:
+        try:
+            if error is None:
+                self._publish()
+        except OSError as failure:
+            error = failure
+        finally:
+            shutil.rmtree(self._staging, ignore_errors=True)
+            for folder in self._created:
+                with suppress(OSError):
+                    folder.rmdir()  # Only if it is still empty.
+        if isinstance(error, FlatrecError) and str(self._staging) in str(error):
+            raise type(error)(str(error).replace(str(self._staging), str(self.folder))) from error
+        if isinstance(error, OSError) and not isinstance(error, BrokenPipeError):
+            raise FlatrecError(_cannot_write(self.folder, error)) from error
+
+    def _publish(self) -> None:
+        names = [str(path.relative_to(self._staging)) for path in self._staging.rglob("*") if path.is_file()]
+        # Again, for files that were not announced, or that another job wrote in the meantime.
+        self._require_free(names)
+        for name in names:
+            (self.folder / name).parent.mkdir(parents=True, exist_ok=True)
+        for name in names:
+            (self._staging / name).replace(self.folder / name)
+
+    def _require_free(self, names: Iterable[str]) -> None:
+        taken = [path for name in names if (path := self.folder / name).exists()]
+        for path in taken:
+            if any(source.exists() and path.samefile(source) for source in self._inputs):
+                raise InputError(f"{path} is an input, and a result would replace it. Choose another --out.")
+            if path.is_dir():
+                raise InputError(f"{path} is a folder, where a result should go. Choose another --out.")
+        if taken and not self._overwrite:
+            raise InputError(f"{taken[0]} already exists. Choose another --out, or give --overwrite.")
+
+
+def _stamped(mapping: Mapping[str, Any]) -> dict[str, Any]:
+    return _STAMP | plain(mapping) | _STAMP
+
+
+def _cannot_write(path: Path, error: OSError) -> str:
+    return f"Cannot write {path}: {error.strerror or error}. Check the space and the permissions there."

@@ -1,0 +1,105 @@
+"""The factors that each code folds into its spectra: read from the header, and checked against the values."""
+
+import re
+import warnings
+
+import numpy as np
+
+from flatrec.arrays import Array
+from flatrec.errors import FlatrecWarning, InputError
+from flatrec.io.columns import Table
+from flatrec.io.units import T_CMB
+
+# The checks tell apart forms that differ a thousandfold, so any cosmology near ours passes them.
+_TT_AT_200 = 5500.0
+_PP_AT_100 = 1e-7
+_LEEWAY = 30.0
+
+_D_L = r"(?<![a-z])d_?\{?\\?(l|ell)s?(?![a-z])|\(\s*(l|ell)\s*\+\s*1\s*\)"
+_C_L = r"(?<![a-z])c_?\{?\\?(l|ell)s?(?![a-z])"
+
+
+def d_over_c(l: Array) -> Array:
+    """D_l / C_l = l(l+1) / 2π."""
+    return l * (l + 1.0) / (2 * np.pi)
+
+
+def cmb_scale(table: Table, label: str, l: Array, tt: Array) -> tuple[Array, bool]:
+    """What turns the CMB columns into D_l in µK², and whether they are raw C_l. `label` is TT's name."""
+    if l[-1] < 300 or l[0] > 100:
+        raise InputError(f"{table.source} covers only l = {l[0]:g} to {l[-1]:g}. Give l = 2 to beyond lmax.")
+    text = table.preamble.lower()
+    plateau, peak = np.interp([50, 200], l, tt)
+    if min(plateau, peak) <= 0:
+        raise InputError(f"TT in {table.source} is not positive definite. Check the order of its header.")
+    # From l = 50 to the first peak D_l rises fourfold, and C_l falls fourfold.
+    raw = bool(peak < plateau)
+    stated = _stated_form(label, text)
+    found = "C_l" if raw else "D_l"
+    if stated not in (None, found):
+        raise InputError(
+            f"The header of {table.source} says {stated}, but TT {'falls' if raw else 'rises'} toward the "
+            f"first peak as {found} does (D_l = l(l+1) C_l / 2π). Mend the header or the values."
+        )
+    if raw and stated is None:
+        message = (
+            f"{table.source} does not say whether it holds D_l or C_l. By the shape of TT it is read as C_l."
+        )
+        warnings.warn(message, FlatrecWarning, stacklevel=4)
+    unit, name = _unit(text)
+    peak *= unit * (d_over_c(np.array(200)) if raw else 1)
+    if not _TT_AT_200 / 5 < peak < _TT_AT_200 * 5:
+        raise InputError(
+            f"Read as {found} in {name}, {table.source} has its first peak at D_l = {peak:.3g} µK², not near "
+            f"{_TT_AT_200:g}. State its unit in a header line: `# muK^2`, `# K^2` or `# dimensionless`."
+        )
+    return unit * (d_over_c(l) if raw else np.ones_like(l)), raw
+
+
+def phi_scale(table: Table, name: str, l: Array, values: Array, *, raw: bool) -> Array:
+    """What turns the column called `name` into [L(L+1)]² C_L^φφ / 2π."""
+    square = l * (l + 1.0)
+    forms = {
+        "[L(L+1)]² C_L / 2π": np.ones_like(l),
+        "L(L+1) C_L / 2π": square,
+        "L⁴ C_L T0²": square**2 / (2 * np.pi * l**4 * T_CMB**2),
+        "raw C_L": square**2 / (2 * np.pi),
+        "raw C_L of the deflection": square / (2 * np.pi),
+    }
+    camb, class_, scalar, raw_phi, raw_deflection = forms
+    if name == "dd":
+        allowed = [raw_deflection if raw else camb]
+    elif raw:
+        allowed = [raw_phi, camb]
+    else:
+        allowed = [class_, camb] if name == "phiphi" else [camb, scalar, class_]
+    if not values.any():
+        return forms[camb]
+    levels = {form: np.interp(100, l, values * factor) / _PP_AT_100 for form, factor in forms.items()}
+    for form in allowed:
+        if 1 / _LEEWAY < levels[form] < _LEEWAY:
+            return forms[form]
+    raise InputError(
+        f"By its header, {name.upper()} in {table.source} is {allowed[0]}, but that makes the lensing power "
+        f"{levels[allowed[0]]:.1e} times the usual. Give it as {allowed[0]}."
+    )
+
+
+def _stated_form(label: str, text: str) -> str | None:
+    if prefix := re.match(r"([cd])[\W_]*(l|ell)?[\W_]*tt", label):
+        return f"{prefix[1].upper()}_l"
+    if re.search(rf"raw\s+{_C_L}", text):
+        return "C_l"
+    if re.search(_D_L, re.sub(rf"(not|no|without)\s+\S*({_D_L})", "", text)):
+        return "D_l"
+    # "Cls" is what everyone calls spectra of either kind, and so says nothing.
+    return "C_l" if re.search(r"(?<![a-z])c_\{?\\?(l|ell)(?![a-z'])", text) else None
+
+
+def _unit(text: str) -> tuple[float, str]:
+    """µK² in the table's unit, and its name. The word "dimensionless" may describe φφ alone."""
+    if re.search(r"(?<![a-z])(mu|micro|u|μ)[ _-]?k", text):
+        return 1.0, "µK²"
+    if match := re.search(r"(?<![a-z])(m?)k(_?cmb)?\]?(\^|\*\*)?2", text):
+        return (1e6, "mK²") if match[1] else (1e12, "K²")
+    return (T_CMB**2, "(ΔT/T)²") if "dimensionless" in text else (1.0, "µK²")

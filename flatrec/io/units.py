@@ -1,0 +1,56 @@
+"""The spellings of temperature units and polarization conventions."""
+
+import re
+import unicodedata
+
+from flatrec.errors import InputError, unknown
+
+T_CMB = 2.7255e6
+"""In µK."""
+
+_MICROKELVIN = {"k": 1e6, "mk": 1e3, "uk": 1.0, "nk": 1e-3}
+_RELATIVE = ("dt/t", "dt/t0", "dtt", "dtovert", "dimensionless", "relative", "1")
+
+
+def microkelvin(unit: str, where: str) -> float:
+    """How many µK there are in one `unit`, which was stated by `where`."""
+    name = _spelling(unit)
+    if name in _RELATIVE:
+        return T_CMB
+    if name in _MICROKELVIN:
+        return _MICROKELVIN[name]
+    if power := re.fullmatch(r"(?:1(?:\.0*)?e|10)-0*([369])k", name):
+        return 10.0 ** (6 - int(power[1]))
+    raise InputError(
+        f"The unit {unit!r} ({where}) is not one of CMB temperature. Convert the map if need be, and give "
+        "its unit with --unit: K, mK, uK or dT/T."
+    )
+
+
+def per_square_microkelvin(unit: str) -> float:
+    """How many µK⁻² there are in one `unit`; 1 if that is not an inverse square temperature."""
+    match = re.fullmatch(r"1?/([mun]?k)2|([mun]?k)-2", _spelling(unit))
+    return _MICROKELVIN[match[1] or match[2]] ** -2 if match else 1.0
+
+
+def convention_name(text: str, where: str) -> str:
+    """ "COSMO" or "IAU"."""
+    name = text.strip().lower()
+    if name not in ("cosmo", "healpix", "iau"):
+        raise InputError(f"{where}: {unknown('polarization convention', text, ('cosmo', 'iau'))}")
+    return "IAU" if name == "iau" else "COSMO"
+
+
+def _spelling(unit: str) -> str:
+    name = unicodedata.normalize("NFKC", unit).lower().replace("\u2212", "-")
+    name = re.sub(r"\\(mathrm|rm|text)|[\s_^*${}()\[\]\\,]|(?<=[a-z])-(?=[a-z])", "", name)
+    for pattern, short in (
+        ("cmb|thermodynamic|thermo", ""),
+        ("kelvins?", "k"),
+        ("micro|mu|μ", "u"),
+        ("milli", "m"),
+        ("nano", "n"),
+        ("delta|δ", "d"),
+    ):
+        name = re.sub(pattern, short, name)
+    return name
