@@ -13,7 +13,7 @@ from flatrec.version import FORMAT_VERSION
 
 MULTIPOLE_NAMES = ("l", "ell", "ells", "ls", "el", "multipole", "multipoles")
 
-_COMMENT = re.compile(r"#|%|!|//")
+_COMMENT = re.compile(r"#|(?<![^\s\"])(?:%|!|//)")
 _UNIT = r"\[[^\]]*\]|\([^)]*\)"
 _BOOLEANS = {"true": 1.0, "false": 0.0}
 
@@ -66,8 +66,8 @@ def parse_table(text: str, source: str) -> Table:
     for number, line in enumerate(_plain(text).split("\n"), 1):
         cells = _cells(_COMMENT.split(line, 1)[0])
         if not rows and not _is_row(cells):
-            preamble.append(line.strip())
-        elif cells and line.strip() not in preamble and not re.fullmatch(r"[-=+|\s]+", line):
+            preamble.append(line.strip(" "))
+        elif cells and line.strip(" ") not in preamble and not re.fullmatch(r"[-=+|\s]+", line):
             rows[number] = cells
     if not rows:
         raise InputError(f"{source} holds no rows of numbers. It should be a table with one row a line.")
@@ -164,7 +164,7 @@ def _numbers(rows: dict[int, list[str]], source: str) -> Array:
 
 
 def _names(preamble: list[str], width: int) -> tuple[str, ...]:
-    """The nearest line above the numbers with one name a column; best of all, one that names the multipole."""
+    """The nearest line above the numbers with one name a column; best of all, one that names l."""
     lines = [line for line in reversed(preamble) if re.search(r"[^\W_]", line)]
     headers = [_header(line.lower(), width) for line in lines]
     for names in headers:
@@ -174,8 +174,10 @@ def _names(preamble: list[str], width: int) -> tuple[str, ...]:
 
 
 def _header(line: str, width: int) -> tuple[str, ...]:
-    line = re.sub(r"^[\"#%!/\s]*(columns?\s*[:=])?", "", line).strip()
-    splits = [line.strip(f"{mark} ").split(mark) for mark in ";|,\t" if mark in line]
+    line = re.sub(r"^(\"?[#%!/]+\s*)?(columns?\s*[:=])?", "", line).strip(" ")
+    # The second way keeps the empty name that pandas gives to its index.
+    marks = [mark for mark in ";|,\t" if mark in line]
+    splits = [text.split(mark) for mark in marks for text in (line.strip(f"{mark} "), line)]
     splits.append(re.findall(r'"[^"]*"|\[[^\]]*\]|\S+', line))
     splits.append(re.findall(rf"\S+(?:\s+(?:{_UNIT}))?", line))
     for cells in splits:

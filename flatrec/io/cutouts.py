@@ -59,7 +59,7 @@ def cut_region(whole: Geometry, region: Region, source: str) -> tuple[Geometry, 
     if not ((held[1] - held[0] >= 4).all() and np.allclose(returned, np.radians(dec), atol=1e-6)):
         lon, lat = np.degrees(whole.projection.sky(*((shape - 1) / 2)))
         raise InputError(
-            f"The region {region} holds too little of {source}, which is centred on ({lon:.2f}°, {lat:.2f}°). "
+            f"The region {region} holds too little of {source}, centred on ({lon:.2f}°, {lat:.2f}°). "
             "Give ra_min, ra_max, dec_min, dec_max in degrees."
         )
     start, size = _pair(held[0]), _pair(held[1] - held[0])
@@ -68,7 +68,7 @@ def cut_region(whole: Geometry, region: Region, source: str) -> tuple[Geometry, 
 
 
 def cut_like(image: Image, like: Geometry) -> Cutout:
-    """The pixels of `image` that are those of `like`. One with no WCS must be laid out as the map's file is."""
+    """The pixels of `image` that are those of `like`. With no WCS, it is laid out as the map's file."""
     projection = Projection.from_header(image.header, image.source)
     if image.shape == like.file_shape and projection in (None, like.projection):
         return Cutout((0, 0), image.shape, like.layout)

@@ -124,7 +124,7 @@ class Geometry:
 
     @cached_property
     def flatness(self) -> float:
-        """The largest fraction by which a length on the sky, in any direction, differs from the flat grid's."""
+        """The largest fraction by which a length on the sky, in any direction, departs from the grid's."""
         if self.periodic:
             return 0.0
         y, x = self._axes(*np.meshgrid(*(np.linspace(0, n - 1, 33) for n in self.shape)))

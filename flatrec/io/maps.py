@@ -118,7 +118,7 @@ def read_scalar(path: PathLike | Array, like: Geometry) -> Array:
 def write_map(
     path: PathLike, data: Array, geometry: Geometry, *, content: str, unit: str, settings: Mapping[str, Any]
 ) -> None:
-    """Canonical (ny, nx), Q and U, or T, Q and U, as FITS in the orientation and WCS that `geometry` came in."""
+    """Canonical (ny, nx), Q and U, or T, Q and U, as FITS in the orientation and WCS of the input."""
     from astropy.io import fits
 
     if data.ndim not in (2, 3) or data.shape[:-2] > (3,):

@@ -24,6 +24,11 @@ def d_over_c(l: Array) -> Array:
     return l * (l + 1.0) / (2 * np.pi)
 
 
+def is_ours(table: Table, l: Array, tt: Array) -> bool:
+    """Whether flatrec wrote this, for however odd a cosmology, and nobody has rescaled it since."""
+    return "flatrec_version" in table.preamble and 1e-2 < np.interp(200, l, tt) / _TT_AT_200 < 1e2
+
+
 def cmb_scale(table: Table, label: str, l: Array, tt: Array) -> tuple[Array, bool]:
     """What turns the CMB columns into D_l in µK², and whether they are raw C_l. `label` is TT's name."""
     if l[-1] < 300 or l[0] > 100:
@@ -47,13 +52,14 @@ def cmb_scale(table: Table, label: str, l: Array, tt: Array) -> tuple[Array, boo
         )
         warnings.warn(message, FlatrecWarning, stacklevel=4)
     unit, name = _unit(text)
-    peak *= unit * (d_over_c(np.array(200)) if raw else 1)
+    scale = unit * (d_over_c(l) if raw else np.ones_like(l))
+    peak = np.interp(200, l, tt * scale)
     if not _TT_AT_200 / 5 < peak < _TT_AT_200 * 5:
         raise InputError(
             f"Read as {found} in {name}, {table.source} has its first peak at D_l = {peak:.3g} µK², not near "
             f"{_TT_AT_200:g}. State its unit in a header line: `# muK^2`, `# K^2` or `# dimensionless`."
         )
-    return unit * (d_over_c(l) if raw else np.ones_like(l)), raw
+    return scale, raw
 
 
 def phi_scale(table: Table, name: str, l: Array, values: Array, *, raw: bool) -> Array:
@@ -72,7 +78,7 @@ def phi_scale(table: Table, name: str, l: Array, values: Array, *, raw: bool) ->
     elif raw:
         allowed = [raw_phi, camb]
     else:
-        allowed = [class_, camb] if name == "phiphi" else [camb, scalar, class_]
+        allowed = [class_, camb] if name == "phiphi" else [camb, scalar]
     if not values.any():
         return forms[camb]
     levels = {form: np.interp(100, l, values * factor) / _PP_AT_100 for form, factor in forms.items()}

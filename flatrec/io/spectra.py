@@ -13,7 +13,7 @@ from flatrec.arrays import Array
 from flatrec.errors import FlatrecWarning, InputError
 from flatrec.io.columns import Table
 from flatrec.io.output import write_atomically
-from flatrec.io.scaling import cmb_scale, d_over_c, phi_scale
+from flatrec.io.scaling import cmb_scale, d_over_c, is_ours, phi_scale
 from flatrec.io.tables import read_table, sorted_rows
 from flatrec.io.text import PathLike
 from flatrec.version import FORMAT_VERSION, __version__
@@ -89,13 +89,13 @@ def spectra_files(prefix: PathLike) -> tuple[Path, Path | None, Path | None]:
     except (OSError, ValueError):
         files = {}
     files = {name.lower(): path for name, path in files.items()} | files
-    stem, families = given.name, _FAMILIES
+    stem, families = given.name, list(_FAMILIES)
     if given.name in files:
         endings = [end for family in _FAMILIES for end in family if stem.lower().endswith(end.lower())]
         if not endings:
             return given, None, None
         ending = max(endings, key=len)
-        stem, families = stem[: -len(ending)], tuple(each for each in _FAMILIES if ending in each)  # type: ignore[assignment]
+        stem, families = stem[: -len(ending)], [each for each in _FAMILIES if ending in each]
     for start in (f"{stem}_", stem):
         for family in families:
             unlensed, lensed, gradient = (
@@ -125,18 +125,21 @@ def _read(path: Path, kind: str) -> tuple[Array, Array | None]:
         raise InputError(
             f"The header of {path} names no column {missing[0].upper()}. It needs TT, EE, BB, TE."
         )
-    ours = "flatrec_version" in table.preamble
     l_cmb, cmb = _unpadded(l, np.array([rows[:, places[n]] if n in places else 0 * l for n in _PAIRS]))
     if l_cmb.size < 2:
         raise InputError(f"{path} holds no spectra from l = 2 up.")
+    ours = is_ours(table, l_cmb, cmb[0])
     label = table.names[places["tt"]] if table.names else ""
     scale, raw = (1.0, False) if ours else cmb_scale(table, label, l_cmb, cmb[0])
     cmb = cmb * scale
+    if kind == "unlensed":
+        cmb[1] = _mended_tail(l_cmb, cmb)
     _require_positive(path, kind, l_cmb, cmb)
     if not ours:
         _require_kind(path, kind, l_cmb, cmb[2])
     spectra = _at_every_l(path, l_cmb, cmb)
-    if (np.diff(l_cmb) > 1).any() and kind != "gradient":
+    if kind != "gradient":
+        # Rounding and interpolation may overstep the bound a little.
         bound = np.sqrt(spectra[0] * spectra[1])
         spectra[3] = np.clip(spectra[3], -bound, bound)
     potential = next((name for name in ("pp", "phiphi", "dd") if name in places), None)
@@ -179,6 +182,13 @@ def _unpadded(l: Array, columns: Array) -> tuple[Array, Array]:
     (held,) = np.nonzero(columns.any(axis=0))
     end = held[-1] + 1 if held.size > 1 else l.size
     return l[:end], columns[:, :end]
+
+
+def _mended_tail(l: Array, cmb: Array) -> Array:
+    """EE, raised to TE²/TT where it is lost in CAMB's numerical noise, far down the damping tail."""
+    tt, ee, _, te = cmb
+    least = np.divide(te**2, tt, out=np.zeros_like(tt), where=tt > 0)
+    return np.where((l > 4000) & (ee < least) & (least - ee < 1e-5 * ee.max()), least, ee)
 
 
 def _require_positive(path: Path, kind: str, l: Array, cmb: Array) -> None:

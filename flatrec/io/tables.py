@@ -130,10 +130,10 @@ def _read(source: PathLike) -> tuple[Table, str, Array, Array]:
         path, column = head, tail
     table = read_table(path)
     axis, rows = sorted_rows(table)
-    index = int(axis == 0) if column is None else table.index(column)
+    index = (axis + 1) % rows.shape[1] if column is None else table.index(column)
     if index == axis:
         raise InputError(f"Column {column} of {path} is l itself. Columns count from 1: choose another.")
-    if column is None and axis > 0 and rows.shape[1] > 2:
+    if column is None and any(table.names[:axis]) and rows.shape[1] > 2:
         raise InputError(f"In {path}, l is not the first column, so say which one to use: {path}:COLUMN.")
     return table, table.names[index] if table.names else "", rows[:, axis].copy(), rows[:, index].copy()
 
