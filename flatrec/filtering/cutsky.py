@@ -1,0 +1,107 @@
+"""The exact inverse-covariance filter for a masked map of uneven depth."""
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from flatrec.arrays import Array
+from flatrec.errors import InputError
+from flatrec.filtering.fourier import Fields
+from flatrec.filtering.model import InverseCovariance
+from flatrec.filtering.solver import CutSkySolver, Solution
+from flatrec.sky import fft
+from flatrec.sky.experiment import B, E, T
+from flatrec.sky.footprint import Footprint
+from flatrec.sky.grid import Band, Grid, direction, modulus, to_eb, to_qu
+from flatrec.sky.matrix import Matrix, multiply, transpose
+
+
+class CutSkyFilter:
+    """X̄ = beam × the modes of C⁻¹ d, cut to the multipoles in use, with C the covariance of the pixels.
+
+    The grid is periodic: pad a map that is not, and mask the padding.
+
+    mask: (ny, nx), positive where there are data. Its size there does not matter.
+    ivar: the inverse variance of each pixel's white noise in µK⁻², in place of the experiment's white level;
+        pixels where it is 0 or NaN are masked. Either (2, ny, nx), for T and for each of Q and U, or one map,
+        for the first Stokes map: with T, Q and U, polarization then keeps the experiment's ratio to T.
+    tolerance: the relative rms error allowed in the whitened fields, and so roughly in φ.
+    max_steps: a solve that needs more raises ConvergenceError.
+    """
+
+    def __init__(
+        self,
+        grid: Grid,
+        model: InverseCovariance,
+        *,
+        mask: Array | None = None,
+        ivar: Array | None = None,
+        tolerance: float = 5e-4,
+        max_steps: int = 1000,
+        dtype: DTypeLike = np.float64,
+        threads: int = 1,
+    ):
+        if not 0 < tolerance < 1 or max_steps < 1:
+            raise InputError(
+                f"Give a tolerance between 0 and 1 and max_steps ≥ 1, not {tolerance} and {max_steps}."
+            )
+        self.band = band = Band(grid, model.assumed.lmax)
+        self._max_steps, self._dtype, self._threads = max_steps, dtype, threads
+        experiment = model.assumed.experiment
+        if not all(map(experiment.white_noise, model.fields)):
+            raise InputError("The cut-sky filter needs some white noise in every map. Give a level above 0.")
+        variance = Footprint(grid, mask, ivar).variance(experiment, model.fields)
+        self.solver = CutSkySolver(grid, stationary_power(grid, model), variance, threads=threads)
+        beam = experiment.transfer(band.lx, band.ly, model.assumed.grid) / grid.pixel_area
+        self._gains = {field: beam * experiment.used(field, band.lx, band.ly) for field in model.fields}
+        self._phase = band.phase(2)
+        # The solver's error is a share of all the modes, but it could lie wholly in those that are used.
+        used = sum(np.count_nonzero(gain) for gain in self._gains.values())
+        self._tolerance = tolerance * np.sqrt(max(used, 1) / variance.size)
+
+    def __call__(self, maps: Array) -> Fields:
+        return self.fields(self.solve(maps).filtered)
+
+    def solve(self, maps: Array) -> Solution:
+        """C⁻¹ d in pixels, with the steps that it took, for maps (n, ny, nx) in µK."""
+        return self.solver.solve(maps, tolerance=self._tolerance, max_steps=self._max_steps)
+
+    def fields(self, filtered: Array) -> Fields:
+        """X̄ on the band, from C⁻¹ d in pixels."""
+        stokes = self.band.analyse(filtered, threads=self._threads)
+        modes = {T: stokes[0]}
+        if E in self._gains:
+            modes[E], modes[B] = to_eb(stokes[-2], stokes[-1], self._phase)
+        dtype = fft.complex_type(self._dtype)
+        return {field: (gain * modes[field]).astype(dtype) for field, gain in self._gains.items()}
+
+
+def stationary_power(grid: Grid, model: InverseCovariance) -> Array:
+    """A (n, n, ny, nx // 2 + 1) between the Stokes maps: beam² × sky, plus the noise that is not white."""
+    (lx, ly), (middle, odd) = grid.half_plane(), divmod(grid.shape[0], 2)
+    power = _stokes_power(model, lx, ly)
+    if not odd:
+        # The pixels cannot tell the two signs of their highest frequency apart.
+        power[:, :, [middle]] = (power[:, :, [middle]] + _stokes_power(model, lx, -ly[[middle]])) / 2
+    return power
+
+
+def _stokes_power(model: InverseCovariance, lx: Array, ly: Array) -> Array:
+    experiment, fields = model.assumed.experiment, model.fields
+    beam = experiment.transfer(lx, ly, model.assumed.grid)
+    power = {pair: beam**2 * sky for pair, sky in model.assumed.sky(modulus(lx, ly)).items()}
+    for field in fields:
+        excess = experiment.noise(field, lx, ly) - experiment.white_noise(field)
+        power[field, field] = power[field, field] + np.maximum(excess, 0)
+    if (T, E) in power:
+        # As in the Fourier filter, a mode left out of T must not reach Ē through C^TE, nor the reverse.
+        together = model.joint & (experiment.used(T, lx, ly) == experiment.used(E, lx, ly))
+        power[T, E] = power[E, T] = power[T, E] * together
+
+    n, one, zero = len(fields), np.ones(()), np.zeros(())
+    rotation: Matrix = {(0, T): one} if T in fields else {}
+    if E in fields:
+        phase = direction(lx, ly) ** 2
+        rotation[n - 2, E], rotation[n - 1, E] = to_qu(one, zero, phase)
+        rotation[n - 2, B], rotation[n - 1, B] = to_qu(zero, one, phase)
+    stokes = multiply(rotation, power, transpose(rotation))
+    return np.array([[stokes[i, j] for j in range(n)] for i in range(n)])

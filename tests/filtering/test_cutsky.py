@@ -1,0 +1,219 @@
+"""The cut-sky filter against a dense solve, the Fourier filter, and itself run to convergence."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.linalg import block_diag
+
+from flatrec.errors import ConvergenceError, InputError
+from flatrec.filtering.cutsky import CutSkyFilter, stationary_power
+from flatrec.filtering.fourier import FourierFilter
+from flatrec.filtering.model import Covariance, InverseCovariance
+from flatrec.filtering.schwarz import Schwarz
+from flatrec.filtering.solver import CutSkySolver
+from flatrec.reconstruct.analysis import Analysis
+from flatrec.simulation.simulator import simulate
+from flatrec.simulation.survey import mock_depth, mock_mask
+from flatrec.sky.experiment import Experiment
+from flatrec.sky.footprint import Footprint
+from flatrec.sky.grid import ARCMIN, Band, Grid
+from flatrec.sky.spectra import Spectra
+
+STOKES = {"t": slice(0, 1), "qu": slice(1, 3), "tqu": slice(0, 3)}
+S4 = Experiment.preset("cmbs4")
+
+
+def model_of(experiment=S4, stokes="tqu", joint=True, grid=None):
+    return InverseCovariance(Covariance.of(Spectra.fiducial(), experiment, stokes, grid), joint)
+
+
+def patch(grid, experiment=S4):
+    """Maps, a mask with a border and holes, and an ivar."""
+    ivar = mock_depth(grid, 0.6) * grid.pixel_area / experiment.white_noise(0)
+    mask = mock_mask(grid, border_arcmin=6, holes=3, hole_arcmin=5)
+    return simulate(grid, Spectra.fiducial(), experiment, seed=1, ivar=ivar).observed, mask, ivar
+
+
+def assert_close(fields, expected, tolerance):
+    assert fields.keys() == expected.keys()
+    for field, modes in expected.items():
+        assert np.linalg.norm(fields[field] - modes) < tolerance * np.linalg.norm(modes)
+
+
+def dense_filter(grid, maps, variance, stokes, joint):
+    """X̄ for CMB-S4 from the pixel covariance, summed mode by mode from the conventions alone."""
+    cmb = Spectra.fiducial().lensed
+    # Both signs of an even side's highest frequency are summed, with half the weight each.
+    ky, kx = (np.arange(-(n // 2), n // 2 + 1) for n in grid.shape)
+    share = np.outer(*(np.where(2 * abs(k) == n, 0.5, 1) for k, n in zip((ky, kx), grid.shape, strict=True)))
+    ly, lx = np.meshgrid(ky * grid.fundamental[0], -kx * grid.fundamental[1], indexing="ij")
+    l, psi = np.hypot(lx, ly).ravel(), np.arctan2(ly, lx).ravel()
+    row, column = (axis.ravel() for axis in np.indices(grid.shape))
+    waves = np.exp(1j * (np.outer(row * grid.pixel[0], ly) - np.outer(column * grid.pixel[1], lx)))
+    beam = np.exp(-l * (l + 1) * ARCMIN**2 / (16 * np.log(2)))
+    zero, cos, sin, te = 0 * l, np.cos(2 * psi), np.sin(2 * psi), joint * cmb.te.cut(l)
+    teb = np.array([[cmb.tt.cut(l), te, zero], [te, cmb.ee.cut(l), zero], [zero, zero, cmb.bb.cut(l)]])
+    rotation = np.array([[zero + 1, zero, zero], [zero, -cos, -sin], [zero, sin, -cos]])[:, STOKES[stokes]]
+    power = np.einsum("aim,abm,bjm->ijm", rotation, teb, rotation) * beam**2 * share.ravel() / grid.area
+    signal = np.block([[((waves * entry) @ waves.conj().T).real for entry in line] for line in power])
+
+    seen = np.isfinite(variance).ravel()
+    covariance = signal[np.ix_(seen, seen)] + np.diag(variance.ravel()[seen])
+    # Each map's mean is free, which borders the covariance with a constraint.
+    means = block_diag(*np.ones((len(maps), row.size, 1)))[seen]
+    bordered = np.block([[covariance, means], [means.T, np.zeros((len(maps),) * 2)]])
+    filtered = np.zeros(maps.size)
+    filtered[seen] = np.linalg.solve(bordered, np.pad(maps.ravel()[seen], (0, len(maps))))[: -len(maps)]
+
+    modes = np.einsum("aim,im->am", rotation, filtered.reshape(len(maps), -1) @ waves.conj())
+    modes = (modes * beam * ((l >= 30) & (l <= 3000)) / grid.area).reshape(3, *lx.shape)
+    return {field: Band(grid, 3000).take(modes[field]) for field in range(3)[STOKES[stokes]]}
+
+
+@pytest.mark.parametrize(
+    ("shape", "stokes", "joint"),
+    [((25, 27), "tqu", True), ((25, 27), "tqu", False), ((32, 30), "t", True), ((21, 31), "qu", True)],
+)
+def test_equals_a_dense_solve(shape, stokes, joint):
+    grid = Grid(shape, (2.0, 2.4))
+    maps, mask, ivar = patch(grid)
+    maps, ivar = maps[STOKES[stokes]], np.array([ivar, 0.4 * ivar[::-1]])
+    variance = np.where(mask > 0, 1 / ivar[[0, 1, 1]], np.inf)[STOKES[stokes]]
+    cutsky = CutSkyFilter(grid, model_of(S4, stokes, joint), mask=mask, ivar=ivar, tolerance=1e-11)
+    assert_close(cutsky(maps), dense_filter(grid, maps, variance, stokes, joint), 1e-8)
+
+
+def test_polarization_equals_a_dense_solve_on_even_sides():
+    grid = Grid((24, 26), 2.0)
+    maps, mask, ivar = patch(grid)
+    variance = np.where(mask > 0, np.array([1, 2, 2])[:, None, None] / ivar, np.inf)
+    cutsky = CutSkyFilter(grid, model_of(), mask=mask, ivar=ivar, tolerance=1e-11)
+    assert_close(cutsky(maps), dense_filter(grid, maps, variance, "tqu", True), 1e-8)
+
+
+@pytest.mark.parametrize(("stokes", "joint"), [("tqu", True), ("tqu", False), ("t", True), ("qu", True)])
+@pytest.mark.parametrize(
+    "changes",
+    [{}, {"lmax_t": 2000, "lmin_p": 400, "knee_t": 1500, "lx_min": 200, "noise_b": 3, "pixel_window": True}],
+)
+def test_equals_the_fourier_filter_with_no_mask(stokes, joint, changes):
+    grid, experiment = Grid((40, 45), 2.0), Experiment.preset("so", **changes)
+    maps, model = patch(grid, experiment)[0][STOKES[stokes]], model_of(experiment, stokes, joint, grid)
+    assert_close(CutSkyFilter(grid, model, tolerance=1e-11)(maps), FourierFilter(grid, model)(maps), 1e-9)
+
+
+@pytest.fixture(scope="module")
+def small():
+    grid = Grid((36, 40), 2.0)
+    maps, mask, ivar = patch(grid)
+    return maps, mask, CutSkyFilter(grid, model_of(), mask=mask, ivar=ivar)
+
+
+@pytest.mark.parametrize("value", [np.nan, np.inf, -1.6375e30, 0.0])
+def test_values_under_the_mask_change_no_bit(small, value):
+    maps, mask, cutsky = small
+    spoiled = np.where(mask > 0, maps, value)
+    before = spoiled.copy()
+    assert np.array_equal(cutsky.solve(spoiled).filtered, cutsky.solve(maps).filtered)
+    assert np.array_equal(spoiled, before, equal_nan=True)
+
+
+def test_offsets_have_no_effect(small):
+    maps, _, cutsky = small
+    assert_close(cutsky(maps + np.array([2.7e6, 40, -7])[:, None, None]), cutsky(maps), 1e-4)
+
+
+def test_an_empty_map_gives_zero(small):
+    maps, _, cutsky = small
+    assert not cutsky.solve(0 * maps).filtered.any()
+
+
+def test_a_warm_start_and_a_rough_solve_save_steps(small):
+    maps, _, cutsky = small
+    solver = cutsky.solver
+    cold = solver.solve(maps, tolerance=1e-6)
+    warm = solver.solve(maps, tolerance=1e-6, start=solver.solve(maps, tolerance=1e-4).correction)
+    assert warm.steps < cold.steps / 2
+    assert_close({0: warm.filtered}, {0: cold.filtered}, 1e-5)
+    assert_close({0: solver.approximate(maps)}, {0: cold.filtered}, 0.1)
+
+
+@pytest.mark.parametrize("name", ["so", "cmbs4"])
+def test_the_default_rule_gives_phi_to_a_thousandth_within_100_steps(name):
+    grid, experiment, spectra = Grid(256, 2.0), Experiment.preset(name), Spectra.fiducial()
+    mask = mock_mask(grid, border_arcmin=32, holes=40, hole_arcmin=6)
+    ivar = mock_depth(grid, 0.6) * grid.pixel_area / experiment.white_noise(0)
+    maps = simulate(grid, spectra, experiment, seed=2, ivar=ivar).observed
+    pipeline = Analysis(Footprint(grid), spectra, experiment, ("gmv",)).pipeline()
+    model = pipeline.estimators[0].filter
+    cutsky = CutSkyFilter(grid, model, mask=mask, ivar=ivar, max_steps=100)
+    exact = cutsky.fields(cutsky.solver.solve(maps, tolerance=1e-7).filtered)
+    phi, expected = (pipeline.quadratic({model: fields})[0] for fields in (cutsky(maps), exact))
+    for low, high in (2, 100), (100, 300), (300, 1000), (1000, 3000):
+        ring = (pipeline.out.l >= low) & (pipeline.out.l < high)
+        assert_close({0: phi[ring]}, {0: expected[ring]}, 1e-3)
+
+
+def test_a_wide_mask_and_a_steep_depth_converge_within_100_steps():
+    grid = Grid((150, 161), 2.0)
+    maps, mask, ivar = patch(grid)
+    mask[:, 80:] = 0
+    ivar = ivar * np.geomspace(1e-4, 1, 150)[:, None]
+    assert CutSkyFilter(grid, model_of(), mask=mask, ivar=ivar).solve(maps).steps <= 100
+
+
+@settings(max_examples=15)
+@given(st.integers(4, 30), st.integers(4, 30), st.floats(0, 0.95), st.integers(0, 2**16))
+def test_any_mask_on_any_grid_gives_the_inverse(ny, nx, masked, seed):
+    grid, rng = Grid((ny, nx), 2.0), np.random.default_rng(seed)
+    seen = rng.random(grid.shape) >= masked
+    seen[0, :2] = True
+    noise = 10 ** rng.uniform(-1, 2, (2, ny, nx))[[0, 1, 1]]
+    power = stationary_power(grid, model_of())
+    expected = rng.normal(size=noise.shape) * seen
+    expected -= seen * expected.sum(axis=(1, 2), keepdims=True) / seen.sum()
+    modes = np.einsum("ijyx,jyx->iyx", power, np.fft.rfft2(expected)) / grid.pixel_area
+    maps = np.fft.irfft2(modes, grid.shape) + noise * expected
+    solver = CutSkySolver(grid, power, np.where(seen, noise, np.inf))
+    assert_close({0: solver.solve(maps, tolerance=1e-10).filtered}, {0: expected}, 1e-6)
+
+
+def test_the_preconditioner_is_symmetric_and_positive():
+    k = np.hypot(*np.meshgrid(np.fft.fftfreq(27), np.fft.fftfreq(26)))
+    weight = np.zeros(k.shape)
+    weight[:5] = 2
+    schwarz = Schwarz((k**4 / (k**4 + 0.01))[None, None], weight)
+    matrix = np.array([schwarz(unit.reshape(1, *k.shape)).ravel() for unit in np.eye(k.size, dtype="f4")])
+    assert abs(matrix - matrix.T).max() < 1e-5 * matrix.max()
+    assert np.linalg.eigvalsh(matrix.astype(float)).min() > 0
+
+
+def test_too_few_steps_raise():
+    grid = Grid(32, 2.0)
+    maps, mask, _ = patch(grid)
+    with pytest.raises(ConvergenceError, match="after 3 steps"):
+        CutSkyFilter(grid, model_of(), mask=mask, max_steps=3)(maps)
+
+
+@pytest.mark.parametrize(
+    ("experiment", "options", "message"),
+    [
+        (S4, {"mask": np.zeros((16, 16))}, "Every pixel"),
+        (S4, {"mask": np.ones((16, 15))}, "shape"),
+        (S4, {"ivar": -np.ones((16, 16))}, "negative"),
+        (S4, {"tolerance": 0}, "tolerance"),
+        (Experiment(noise_t=0, beam=1), {}, "white noise"),
+    ],
+)
+def test_bad_settings_are_refused(experiment, options, message):
+    with pytest.raises(InputError, match=message):
+        CutSkyFilter(Grid(16, 2.0), model_of(experiment), **options)
+
+
+def test_bad_maps_are_refused(small):
+    maps, mask, cutsky = small
+    with pytest.raises(InputError, match="outside the mask"):
+        cutsky(np.where(mask > 0, np.nan, maps))
+    with pytest.raises(InputError, match="shape"):
+        cutsky(maps[:2])
