@@ -1,0 +1,1 @@
+"""The flat sky: grids and transforms, spectra, experiments and remapping."""

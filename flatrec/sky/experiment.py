@@ -1,0 +1,263 @@
+"""An experiment: its noise, its beam and the multipoles that it uses."""
+
+import os
+import warnings
+from dataclasses import KW_ONLY, dataclass, fields, replace
+from numbers import Real
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from flatrec.arrays import Array
+from flatrec.errors import FlatrecWarning, InputError, unknown
+from flatrec.io.tables import read_beam, read_curve
+from flatrec.io.toml import read_toml
+from flatrec.sky.curve import Curve
+from flatrec.sky.grid import ARCMIN, Grid, modulus
+from flatrec.sky.noise import Noise, Noise2D, as_noise, noise_power, number_or_curve, scaled
+
+T, E, B = range(3)
+
+PRESETS: dict[str, dict[str, float]] = {
+    "planck": {"noise_t": 35.0, "noise_p": 60.0, "beam": 5.0},
+    "so": {"noise_t": 8.0, "noise_p": 8.0 * 2**0.5, "beam": 1.4},
+    "cmbs4": {"noise_t": 1.0, "noise_p": 2**0.5, "beam": 1.0},
+}
+"""Table II of the paper."""
+
+NOISES = ("noise_t", "noise_p", "noise_e", "noise_b")
+FOREGROUNDS = ("foreground_t", "foreground_p")
+FILES = (*NOISES, *FOREGROUNDS, "beam")
+_FAINTEST_BEAM = 1e-8
+
+
+@dataclass(frozen=True, eq=False)
+class Experiment:
+    """Noise, beam and multipole ranges.
+
+    noise_t, noise_p: white noise in µK·arcmin; or N_l in µK², as a file, a pair (l, N_l) or an array from
+        l = 0; or a 2-D spectrum, as (lx, ly, power) or an .npz file. `noise_p` is √2 `noise_t` unless given,
+        and `noise_e` and `noise_b` override it. Noise is added to the map, which has the beam in it.
+    beam: the FWHM in arcmin, or B_l in the forms of a noise curve.
+    lmin, lmax: the multipoles used, inclusive. Those ending in _t, _p, _e or _b override them for a field.
+    lx_min, ly_min: modes with a smaller |lx| or |ly| are left out.
+    knee_t, knee_p, slope_t, slope_p: 1/f noise, as a factor 1 + (l / knee)^slope.
+    foreground_t, foreground_p: extra Gaussian power on the sky, as C_l in the forms of a noise curve.
+    pixel_window: whether maps are averaged over their pixels, not sampled at the centres.
+    """
+
+    _: KW_ONLY
+    noise_t: Any = None
+    noise_p: Any = None
+    beam: Any = None
+    lmin: int = 30
+    lmax: int = 3000
+    noise_e: Any = None
+    noise_b: Any = None
+    lmin_t: int | None = None
+    lmin_p: int | None = None
+    lmin_e: int | None = None
+    lmin_b: int | None = None
+    lmax_t: int | None = None
+    lmax_p: int | None = None
+    lmax_e: int | None = None
+    lmax_b: int | None = None
+    lx_min: float = 0.0
+    ly_min: float = 0.0
+    knee_t: float = 0.0
+    knee_p: float = 0.0
+    slope_t: float = -3.5
+    slope_p: float = -1.4
+    foreground_t: Any = None
+    foreground_p: Any = None
+    pixel_window: bool = False
+
+    def __post_init__(self) -> None:
+        if self.beam is None:
+            raise InputError("The experiment has no beam. Give its FWHM in arcmin (0 for none), or B_l.")
+        for name, value in self.settings.items():
+            object.__setattr__(self, name, _checked(name, value))
+        if not self.fields:
+            raise InputError("The experiment has no noise. Give noise_t, noise_p or both, in µK·arcmin.")
+        if (self._noise(E) is None) != (self._noise(B) is None):
+            raise InputError("Only one of E and B has a noise. Give noise_p, or both noise_e and noise_b.")
+        for field in self.fields:
+            self._check_range(field)
+
+    @classmethod
+    def preset(cls, name: str, **changes: Any) -> Self:
+        """`planck`, `so` or `cmbs4`, with any settings changed."""
+        key = name.lower().replace("-", "")
+        if key not in PRESETS:
+            raise unknown("experiment", name, PRESETS)
+        return cls(**(PRESETS[key] | changes))
+
+    @classmethod
+    def read(cls, path: str | os.PathLike[str], **changes: Any) -> Self:
+        """From a TOML file whose keys are the arguments of this class; its paths are relative to itself."""
+        return cls(**(beside(path, read_toml(path, SETTINGS)) | changes))
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The arguments that make this experiment."""
+        return {name: getattr(self, name) for name in SETTINGS if getattr(self, name) is not None}
+
+    @property
+    def fields(self) -> tuple[int, ...]:
+        """Those of T, E, B = 0, 1, 2 that have a noise."""
+        return tuple(field for field in (T, E, B) if self._noise(field) is not None)
+
+    @property
+    def isotropic(self) -> bool:
+        """Whether noise and cuts depend on |l| alone. The pixel window is not counted."""
+        two_dimensional = any(isinstance(self._noise(field), Noise2D) for field in self.fields)
+        return not (two_dimensional or self.lx_min or self.ly_min)
+
+    @property
+    def white(self) -> bool:
+        """Whether the noise is independent from pixel to pixel."""
+        levels = all(isinstance(self._noise(field), float) for field in self.fields)
+        return levels and self._noise(E) == self._noise(B) and not (self.knee_t or self.knee_p)
+
+    def range(self, field: int) -> tuple[int, int]:
+        """The first and last multipole used of T, E or B."""
+        noise = self._noise(field)
+        first = max(self._choose("lmin", field), noise.lmin if isinstance(noise, Curve) else 0)
+        return first, self._choose("lmax", field)
+
+    def used(self, field: int, lx: Array, ly: Array) -> Array:
+        """Which of these modes of the field are used."""
+        (first, last), l = self.range(field), modulus(lx, ly)
+        return (l >= first) & (l <= last) & (abs(lx) >= self.lx_min) & (abs(ly) >= self.ly_min)
+
+    def transfer(self, lx: Array, ly: Array, grid: Grid | None = None) -> Array:
+        """The beam, times the window of the grid's pixels if the experiment has one."""
+        l = modulus(lx, ly)
+        if isinstance(self.beam, Curve):
+            beam = self.beam.cut(l)
+        else:
+            beam = np.exp(-l * (l + 1) * (self.beam * ARCMIN) ** 2 / (16 * np.log(2)))
+        if self.pixel_window and grid is not None:
+            dy, dx = grid.pixel
+            return beam * np.sinc(lx * dx / (2 * np.pi)) * np.sinc(ly * dy / (2 * np.pi))
+        return beam
+
+    def noise(self, field: int, lx: Array, ly: Array) -> Array:
+        """The noise power of T, E or B in the map, in µK²: the beam is not divided out."""
+        noise = self._noise(field)
+        assert noise is not None
+        power = noise_power(noise, lx, ly)
+        knee, slope = (self.knee_t, self.slope_t) if field == T else (self.knee_p, self.slope_p)
+        if knee:
+            # Flat below lmin, where the power law would swamp the map with modes that are never used.
+            power = power * (1 + (np.maximum(modulus(lx, ly), self.range(field)[0]) / knee) ** slope)
+        return power
+
+    def white_noise(self, field: int) -> float:
+        """The floor of the noise power of T, or of Q and U alike, in µK²: the part that is white."""
+        noises = [self._noise(other) for other in ((T,) if field == T else (E, B))]
+        return min(_floor(noise) for noise in noises if noise is not None)
+
+    def foreground(self, field: int, l: Array) -> Array:
+        """The foreground power of T, E or B on the sky, in µK²."""
+        curve = self.foreground_t if field == T else self.foreground_p
+        return np.zeros(np.shape(l)) if curve is None else curve(l)
+
+    def cleaned(self, noise_t: Noise) -> Self:
+        """The same, with a temperature map from which foregrounds were removed at the price of this noise."""
+        return replace(
+            self, noise_t=noise_t, noise_e=self._noise(E), noise_b=self._noise(B), foreground_t=None
+        )
+
+    def with_noise_scaled(self, t: float, p: float) -> Self:
+        """With the noise power of temperature times `t`, and that of polarization times `p`."""
+        noises = {f"noise_{'teb'[i]}": scaled(self._noise(i), t if i == T else p) for i in self.fields}
+        return replace(self, noise_p=None, **noises)
+
+    def _noise(self, field: int) -> Noise | None:
+        if field == T:
+            return self.noise_t
+        for noise in (self.noise_e if field == E else self.noise_b), self.noise_p:
+            if noise is not None:
+                return noise
+        return float(np.sqrt(2)) * self.noise_t if isinstance(self.noise_t, float) else None
+
+    def _choose(self, stem: str, field: int) -> int:
+        endings = ("_t", "") if field == T else (f"_{'teb'[field]}", "_p", "")
+        return next(value for ending in endings if (value := getattr(self, stem + ending)) is not None)
+
+    def _check_range(self, field: int) -> None:
+        (first, last), name = self.range(field), "TEB"[field]
+        if first >= last:
+            raise InputError(f"No multipoles are left for {name}: from {first} to {last}. Raise its lmax.")
+        if first > self._choose("lmin", field):
+            message = f"The noise curve of {name} starts at l = {first}, so lower multipoles are left out."
+            warnings.warn(message, FlatrecWarning, 4)
+        foreground = self.foreground_t if field == T else self.foreground_p
+        for what, curve in (
+            ("noise curve", self._noise(field)),
+            ("beam", self.beam),
+            ("foreground", foreground),
+        ):
+            if isinstance(curve, Curve) and curve.lmax < last:
+                raise InputError(
+                    f"The {what} ends at l = {curve.lmax}, below {name}'s lmax = {last}. Lower lmax or extend it."
+                )
+        l = np.arange(first, last + 1.0)
+        faint = self.transfer(l, 0 * l) < _FAINTEST_BEAM
+        if faint.any():
+            raise InputError(
+                f"The beam vanishes at l = {l[faint][0]:.0f}, inside the range {first} to {last}. "
+                "Lower lmax, or check that the beam is a FWHM in arcmin or a table of B_l."
+            )
+
+
+SETTINGS = tuple(field.name for field in fields(Experiment))
+
+
+def beside(
+    toml: str | os.PathLike[str], settings: dict[str, Any], files: tuple[str, ...] = FILES
+) -> dict[str, Any]:
+    """The settings of a TOML file, with those that name `files` found from that file's folder."""
+
+    def located(value: Any) -> Any:
+        if not isinstance(value, str) or value.strip().replace(".", "", 1).isdigit():
+            return value
+        return str(Path(toml).parent / value)
+
+    return {name: located(value) if name in files else value for name, value in settings.items()}
+
+
+def _floor(noise: Noise) -> float:
+    if isinstance(noise, Noise2D):
+        return float(noise.power.min())
+    return float(noise.table.min()) if isinstance(noise, Curve) else (noise * ARCMIN) ** 2
+
+
+def _checked(name: str, value: Any) -> Any:
+    if name in NOISES:
+        return as_noise(name, value)
+    if name == "beam":
+        return number_or_curve(name, value, read_beam)
+    if name in FOREGROUNDS:
+        curve = number_or_curve(name, value, read_curve)
+        if not isinstance(curve, Curve) or (curve.table < 0).any():
+            raise InputError(f"{name} must be a spectrum C_l ≥ 0 in µK², as a file or a pair (l, C_l).")
+        return curve
+    if name == "pixel_window":
+        if not isinstance(value, bool):
+            raise InputError(f"pixel_window must be true or false, not {value!r}.")
+        return value
+    if isinstance(value, bool) or not isinstance(value, Real) or not np.isfinite(float(value)):
+        raise InputError(f"{name} must be a number, not {value!r}.")
+    number = float(value)
+    if name.startswith(("lmin", "lmax")):
+        if number < 2 or number != int(number):
+            raise InputError(f"{name} must be a whole multipole, 2 or more, not {value}.")
+        return int(number)
+    if name.startswith("slope") and number >= 0:
+        raise InputError(f"{name} must be negative, as in 1 + (l / knee)^slope, not {value}.")
+    if not name.startswith("slope") and number < 0:
+        raise InputError(f"{name} must be 0 or more, not {value}.")
+    return number

@@ -1,0 +1,244 @@
+"""Every FFT in flatrec.
+
+Fourier modes are series coefficients, X(x) = Σ_l X_l exp(i l·x), so they mean the same on a grid of
+any size. A band of modes is an odd-sided array with l = 0 at its centre.
+
+The band-limited transforms skip the columns that are all zero, and take rows in blocks that stay in
+the processor's cache from the transform to the product and back. Rows go to measured FFTW plans,
+which are quick to make for a block; columns go to ducc0, which is as fast there and needs no plan.
+"""
+
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
+
+import ducc0
+import numpy as np
+import pyfftw
+from numpy.typing import DTypeLike
+
+from flatrec.arrays import Array
+
+Shape = tuple[int, int]
+
+_BLOCK_BYTES = 160_000
+_plans = threading.local()
+
+
+def fast_size(least: int) -> int:
+    """The first length from `least` on that has only small prime factors."""
+    return int(ducc0.fft.good_size(int(least), False))
+
+
+def complex_type(dtype: DTypeLike) -> np.dtype:
+    """The complex type of the same precision."""
+    return np.result_type(dtype, np.complex64)
+
+
+def rfft2(maps: Array, *, threads: int = 1) -> Array:
+    """All the modes of real maps (..., ny, nx), in numpy's half-plane layout."""
+    return ducc0.fft.r2c(maps, axes=(-2, -1), inorm=2, nthreads=threads)
+
+
+def irfft2(modes: Array, shape: Shape, *, threads: int = 1) -> Array:
+    """The inverse of `rfft2`."""
+    return ducc0.fft.c2r(modes, axes=(-2, -1), lastsize=shape[1], forward=False, nthreads=threads)
+
+
+def fft2(maps: Array, *, threads: int = 1) -> Array:
+    """All the modes of complex maps (..., ny, nx), in numpy's layout."""
+    return ducc0.fft.c2c(maps, axes=(-2, -1), inorm=2, nthreads=threads)
+
+
+def ifft2(modes: Array, *, threads: int = 1) -> Array:
+    """The inverse of `fft2`."""
+    return ducc0.fft.c2c(modes, axes=(-2, -1), forward=False, nthreads=threads)
+
+
+def mirror(modes: Array) -> Array:
+    """conj X(−l) on a band: the modes of the complex conjugate map."""
+    return modes[..., ::-1, ::-1].conj()
+
+
+def unfold(half: Array, band: Shape) -> Array:
+    """The band of a real map, from modes in the layout of `rfft2`."""
+    kx = band[1] // 2
+    modes = np.empty((*half.shape[:-2], *band), half.dtype)
+    _gather(half[..., : kx + 1], modes[..., kx:], axis=-2)
+    np.conjugate(modes[..., ::-1, :kx:-1], out=modes[..., :kx])
+    return modes
+
+
+def analyse(image: Array, band: Shape, dtype: DTypeLike, *, threads: int = 1) -> Array:
+    """The band of modes of one real map (ny, nx), computed in the precision of `dtype`."""
+    ny, nx = image.shape
+    half = np.empty((ny, band[1] // 2 + 1), complex_type(dtype))
+
+    def transform(rows: slice) -> None:
+        plan, n = _plan("r2c", nx, half.dtype), rows.stop - rows.start
+        plan.input_array[:n] = image[rows]
+        plan.execute()
+        np.multiply(plan.output_array[:n, : half.shape[1]], 1 / nx, out=half[rows])
+
+    _over_rows(transform, (ny, nx), half.dtype, threads)
+    ducc0.fft.c2c(half, axes=(0,), inorm=2, out=half, nthreads=threads)
+    return unfold(half, band)
+
+
+def synthesise(modes: Array, shape: Shape, *, threads: int = 1) -> Array:
+    """The real map of a Hermitian band, on any grid that is at least as large as the band."""
+    kx = modes.shape[1] // 2
+    half = np.empty((shape[0], kx + 1), modes.dtype)
+    _scatter(modes[:, kx:], half, axis=-2)
+    ducc0.fft.c2c(half, axes=(0,), forward=False, out=half, nthreads=threads)
+    image = np.empty(shape, modes.real.dtype)
+
+    def transform(rows: slice) -> None:
+        plan, n = _plan("c2r", shape[1], half.dtype), rows.stop - rows.start
+        plan.input_array[:n, : kx + 1] = half[rows]
+        plan.input_array[:, kx + 1 :] = 0
+        plan.execute()
+        image[rows] = plan.output_array[:n]
+
+    _over_rows(transform, shape, half.dtype, threads)
+    return image
+
+
+class Factor(NamedTuple):
+    """One of the fields given to `Multiplier`, or its complex conjugate."""
+
+    field: int
+    conjugate: bool = False
+
+
+class Product(NamedTuple):
+    """scale × first(x) × second(x)."""
+
+    first: Factor
+    second: Factor
+    scale: float = 1.0
+
+
+class Multiplier:
+    """Sums of products of complex band-limited fields, free of aliasing.
+
+    The products are taken on the smallest fast grid that spans twice the input band plus the output
+    band. Work arrays are kept between calls, so an instance serves one thread at a time.
+    """
+
+    def __init__(self, band: Shape, out: Shape, dtype: DTypeLike = np.float64, *, threads: int = 1):
+        self.band, self.out, self.threads = band, out, threads
+        self.dtype = complex_type(dtype)
+        ny, nx = (fast_size(max(n + m // 2, m)) for n, m in zip(band, out, strict=True))
+        self.shape = ny, nx
+        self._columns: list[Array] = []
+
+    @property
+    def bytes_per_field(self) -> int:
+        return self.shape[0] * self.band[1] * self.dtype.itemsize
+
+    def __call__(
+        self, fields: Sequence[Callable[[], Array]], sums: Sequence[Sequence[Product]]
+    ) -> list[Array]:
+        """The output band of each sum. A field is a function that gives its modes when they are needed."""
+        ny, nx = self.shape
+        while len(self._columns) < len(fields):
+            self._columns.append(np.empty((ny, self.band[1]), self.dtype))
+        for field, columns in zip(fields, self._columns, strict=False):
+            _scatter(field(), columns, axis=-2)
+            ducc0.fft.c2c(columns, axes=(0,), forward=False, out=columns, nthreads=self.threads)
+        results = [np.empty((ny, self.out[1]), self.dtype) for _ in sums]
+        conjugated = {f for terms in sums for term in terms for f in term[:2] if f.conjugate}  # type: ignore[union-attr]
+
+        def multiply(rows: slice) -> None:
+            n = rows.stop - rows.start
+            values = {}
+            for index in range(len(fields)):
+                plan = _plan("inverse", nx, self.dtype, copy=index)
+                _scatter(self._columns[index][rows], plan.input_array[:n], axis=-1)
+                plan.execute()
+                values[Factor(index)] = plan.output_array[:n]
+            for factor in conjugated:
+                values[factor] = values[Factor(factor.field)].conj()
+            plan = _plan("forward", nx, self.dtype)
+            total, work = plan.input_array[:n], plan.output_array[:n]
+            for terms, result in zip(sums, results, strict=True):
+                for position, (first, second, scale) in enumerate(terms):
+                    term = np.multiply(values[first], values[second], out=work if position else total)
+                    if scale != 1:
+                        term.view(term.real.dtype)[...] *= scale
+                    if position:
+                        total += term
+                plan.execute()
+                _gather(work, result[rows], axis=-1)
+
+        _over_rows(multiply, self.shape, self.dtype, self.threads)
+        return [self._finish(result) for result in results]
+
+    def _finish(self, rows: Array) -> Array:
+        ducc0.fft.c2c(rows, axes=(0,), inorm=2, out=rows, nthreads=self.threads)
+        modes = np.empty(self.out, self.dtype)
+        _gather(rows, modes, axis=-2)
+        modes.view(modes.real.dtype)[...] *= 1 / self.shape[1]
+        return modes
+
+
+def _scatter(centred: Array, wrapped: Array, axis: int) -> None:
+    """Copy modes from centred order into the longer axis of an FFT, with zeros between."""
+    source, target = centred.swapaxes(axis, 0), wrapped.swapaxes(axis, 0)
+    k, n = len(source) // 2, len(target)
+    target[: k + 1] = source[k:]
+    target[k + 1 : n - k] = 0
+    target[n - k :] = source[:k]
+
+
+def _gather(wrapped: Array, centred: Array, axis: int) -> None:
+    """Copy the low modes of an FFT's axis into centred order."""
+    source, target = wrapped.swapaxes(axis, 0), centred.swapaxes(axis, 0)
+    k, n = len(target) // 2, len(source)
+    target[k:] = source[: k + 1]
+    target[:k] = source[n - k :]
+
+
+def _block_rows(nx: int, dtype: np.dtype) -> int:
+    return int(np.clip(_BLOCK_BYTES // (nx * dtype.itemsize), 4, 64))
+
+
+def _over_rows(work: Callable[[slice], None], shape: Shape, dtype: np.dtype, threads: int) -> None:
+    step = _block_rows(shape[1], dtype)
+    blocks = [slice(start, min(start + step, shape[0])) for start in range(0, shape[0], step)]
+    if threads == 1:
+        for block in blocks:
+            work(block)
+    else:
+        # A pool of this call's own: a lasting one would hang a process that forks.
+        with ThreadPoolExecutor(threads) as pool:
+            list(pool.map(work, blocks))
+
+
+def _plan(kind: str, nx: int, dtype: np.dtype, copy: int = 0) -> pyfftw.FFTW:
+    """This thread's plan, with its own arrays, for one block of rows."""
+    key = f"{kind} {nx} {dtype.char} {copy}"
+    plan = _plans.__dict__.get(key)
+    if plan is None:
+        rows = _block_rows(nx, dtype)
+        if kind in ("r2c", "c2r"):
+            source = pyfftw.empty_aligned((rows, nx), np.finfo(dtype).dtype)
+            target = pyfftw.empty_aligned((rows, nx // 2 + 1), dtype)
+            if kind == "c2r":
+                source, target = target, source
+        elif copy:
+            source = _plan(kind, nx, dtype).input_array
+            target = pyfftw.empty_aligned((rows, nx), dtype)
+        else:
+            source, target = (pyfftw.empty_aligned((rows, nx), dtype) for _ in range(2))
+        plan = pyfftw.FFTW(
+            source,
+            target,
+            direction="FFTW_FORWARD" if kind in ("r2c", "forward") else "FFTW_BACKWARD",
+            flags=("FFTW_MEASURE" if nx > 256 else "FFTW_ESTIMATE",),
+        )
+        source[:] = 0  # a last, short block leaves rows unwritten, and planning leaves rubbish in them
+        _plans.__dict__[key] = plan
+    return plan

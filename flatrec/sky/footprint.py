@@ -1,0 +1,157 @@
+"""Which pixels of a map hold data, and how deep they are."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from flatrec.arrays import Array
+from flatrec.errors import InputError
+from flatrec.sky import fft
+from flatrec.sky.curve import fingerprint
+from flatrec.sky.experiment import E, Experiment, T
+from flatrec.sky.grid import Grid
+
+TAPER_ARCMIN = 30.0
+_GAP_ARCMIN = 60.0  # between opposite edges once padded: about the CMB's correlation length
+
+
+@dataclass(frozen=True, eq=False)
+class Footprint:
+    """mask: (ny, nx), positive where there are data; a taper also takes its fractions as weights.
+    ivar: the inverse variance of each pixel's white noise in µK⁻², 0 where there are no data. Either
+        (2, ny, nx), for T and for each of Q and U, or one map, for the first Stokes map of the data.
+    periodic: whether the sky wraps around the map's edges.
+    """
+
+    grid: Grid
+    mask: Array | None = None
+    ivar: Array | None = None
+    periodic: bool = True
+
+    def __post_init__(self) -> None:
+        for name, most in ("mask", 1), ("ivar", 2):
+            if getattr(self, name) is not None:
+                object.__setattr__(self, name, self._checked(name, most))
+        if self.mask is not None:
+            mask = self.mask[0] / max(self.mask.max(), np.finfo(float).tiny)
+            object.__setattr__(self, "mask", None if (mask == 1).all() else mask)
+        if not self.even and not self.seen.any():
+            raise InputError(
+                "Every pixel is masked. The mask and ivar must be positive where there are data."
+            )
+
+    def _checked(self, name: str, most: int) -> Array:
+        values = np.ma.filled(np.ma.asarray(getattr(self, name), float), 0)
+        if values.shape not in (self.grid.shape, *[(n + 1, *self.grid.shape) for n in range(most)]):
+            raise InputError(
+                f"{name} has shape {values.shape}, but the map has {self.grid.shape}. Use its pixels."
+            )
+        values = np.where(np.isnan(values), 0, values).reshape(-1, *self.grid.shape)
+        if (values < 0).any() or np.isinf(values).any():
+            raise InputError(f"{name} is negative or infinite in places. Use 0 for pixels that have no data.")
+        return values
+
+    @property
+    def even(self) -> bool:
+        """Whether every pixel has data of the same depth."""
+        return self.mask is None and self.ivar is None
+
+    @cached_property
+    def seen(self) -> Array:
+        """The pixels in which every Stokes map has data."""
+        seen = np.ones(self.grid.shape, bool) if self.mask is None else self.mask > 0
+        return seen if self.ivar is None else seen & (self.ivar > 0).all(axis=0)
+
+    @cached_property
+    def padded(self) -> Self:
+        """The same data in the corner of a periodic grid, whose other pixels are masked."""
+        if self.periodic:
+            return self
+        sizes = []
+        for axis, (n, pixel) in enumerate(zip(self.grid.shape, self.grid.pixel_arcmin, strict=True)):
+            used = np.flatnonzero(self.seen.any(axis=1 - axis))
+            sizes.append(fft.fast_size(max(n, used[-1] - used[0] + 1 + np.ceil(_GAP_ARCMIN / pixel))))
+        grid = Grid((sizes[0], sizes[1]), self.grid.pixel_arcmin)
+        mask = _extended(np.ones(self.grid.shape) if self.mask is None else self.mask, grid)
+        return type(self)(grid, mask, None if self.ivar is None else _extended(self.ivar, grid))
+
+    def pad(self, maps: Array) -> Array:
+        """Maps (..., ny, nx) on the padded grid. Those that are already on it pass through."""
+        return maps if maps.shape[-2:] == self.padded.grid.shape else _extended(maps, self.padded.grid)
+
+    def crop(self, maps: Array) -> Array:
+        """The inverse of `pad`."""
+        return maps[..., : self.grid.shape[0], : self.grid.shape[1]]
+
+    def taper(self, width_arcmin: float = TAPER_ARCMIN) -> Array | None:
+        """A window on the padded grid that rises from each edge and hole to 1, or None if there are none.
+
+        A mask with fractional values is taken as already apodized, and only the map's edges are added.
+        """
+        from scipy.ndimage import distance_transform_edt
+
+        if self.periodic and self.seen.all() and self.mask is None:
+            return None
+        apodized = self.mask is not None and ((self.mask > 0) & (self.mask < 1)).any()
+        holes = Footprint(self.grid, None, self.ivar) if apodized else self
+        sides = np.multiply(self.grid.shape, self.grid.pixel_arcmin)
+        width = min(width_arcmin, sides.min() / 8)
+        if not holes.seen.all():
+            margin = int(np.ceil(width / min(self.grid.pixel_arcmin))) + 1
+            seen = np.pad(holes.seen, margin, "wrap" if self.periodic else "constant")
+            distance = distance_transform_edt(seen, sampling=self.grid.pixel_arcmin)
+            window = _ramp(distance[margin:-margin, margin:-margin] / width)
+        elif self.periodic:
+            window = np.ones(self.grid.shape)
+        else:
+            y, x = (np.minimum(np.arange(1, n + 1), np.arange(n, 0, -1)) for n in self.grid.shape)
+            dy, dx = self.grid.pixel_arcmin
+            window = np.outer(_ramp(y * dy / width), _ramp(x * dx / width))
+        return self.pad(window * self.mask if apodized else window)
+
+    def calibrated(self, experiment: Experiment, fields: tuple[int, ...]) -> Experiment:
+        """The experiment with its noise scaled to the mean of ivar: ivar sets the level, and it the shape."""
+        if self.ivar is None:
+            return experiment
+        white = [experiment.white_noise(field) for field in (T, E) if field in fields]
+        if min(white) == 0:
+            raise InputError("With ivar, the experiment's noise sets only a shape: give any level above 0.")
+        levels = self.grid.pixel_area / self.ivar[:, self.seen].mean(axis=1)
+        if len(levels) == 1:
+            return experiment.with_noise_scaled(levels[0] / white[0], levels[0] / white[0])
+        return experiment.with_noise_scaled(levels[0] / white[0], levels[1] / white[-1])
+
+    def variance(self, experiment: Experiment, fields: tuple[int, ...]) -> Array:
+        """The white noise variance (n, ny, nx) of each Stokes map's pixels in µK²; infinite with no data."""
+        white = np.array([experiment.white_noise(field) for field in fields])[:, None, None]
+        if self.ivar is None:
+            variance = white / self.grid.pixel_area
+        else:
+            depth = self.ivar[[int(field != T) for field in fields]] if len(self.ivar) == 2 else self.ivar
+            variance = np.divide(1, depth, out=np.full(depth.shape, np.inf), where=depth > 0)
+            if len(self.ivar) == 1:
+                variance = variance * (white / white[0])
+        variance = np.broadcast_to(variance, (len(fields), *self.grid.shape))
+        return variance if self.mask is None else np.where(self.mask > 0, variance, np.inf)
+
+    def __repr__(self) -> str:
+        maps = [
+            f"{name} {fingerprint(values)}"
+            for name in ("mask", "ivar")
+            if (values := getattr(self, name)) is not None
+        ]
+        return ", ".join([*maps, "periodic" if self.periodic else "a cut-out"])
+
+
+def _ramp(x: Array) -> Array:
+    """From 0 to 1 with two continuous derivatives, so that little power leaks to high l or from E to B."""
+    x = np.minimum(x, 1)
+    return np.where(x < 1, x - np.sin(2 * np.pi * x) / (2 * np.pi), 1)
+
+
+def _extended(maps: Array, grid: Grid) -> Array:
+    result = np.zeros((*maps.shape[:-2], *grid.shape), maps.dtype)
+    result[..., : maps.shape[-2], : maps.shape[-1]] = maps
+    return result

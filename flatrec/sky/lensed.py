@@ -1,0 +1,69 @@
+"""Lensed and lensed-gradient spectra from the unlensed ones, to all orders in a Gaussian deflection.
+
+Lensing multiplies each mode's share of a correlation function by exp(−l² [σ²(r) + C₂(r) cos 2θ] / 2).
+For a kernel ρ(l) of spin s that gives
+
+    ξ_s(r) = ∫ l dl/2π ρ(l) exp(−l²σ²/2) Σ_n I_n(l²C₂/2) J_{s+2n}(lr).
+
+The gradient spectra C^{X∇Y} (Lewis, Challinor and Hanson, arXiv:1101.2234) take ρ = l C_l, one spin up or down.
+"""
+
+import math
+
+import numpy as np
+
+from flatrec.arrays import Array
+from flatrec.sky.hankel import Bessel, radial_nodes
+
+_REACH = 0.35  # lensing changes no correlation beyond this angle
+_ORDERS = 4
+_STEP = 5
+
+
+def lens_spectra(unlensed: Array, phi: Array) -> tuple[Array, Array]:
+    """The lensed and the gradient spectra, each (TT, EE, BB, TE) by integer l, like `unlensed`."""
+    from scipy.interpolate import CubicSpline
+
+    size = unlensed.shape[1]
+    lmax = max(size, phi.size) - 1
+    l = np.concatenate([np.arange(1, 200), np.arange(200, lmax + 1, _STEP)])
+    l = l[l <= lmax]
+    measure = l * np.gradient(l) / (2 * np.pi)
+    r, weights = radial_nodes(2.2 * lmax, _REACH)
+    bessel = Bessel(l, r)
+
+    deflection = measure * l**2 * np.interp(l, np.arange(phi.size), phi, right=0)
+    variance, anisotropy = deflection.sum() - deflection @ bessel[0], deflection @ bessel[2]
+    half_square = l[:, None] ** 2 / 2
+    damping = np.exp(-half_square * variance)
+    factors = [damping * _modified_bessel(n, half_square * anisotropy) for n in range(_ORDERS + 1)]
+    factors[0] -= 1  # only the change is transformed, so that the flat sky's error is of second order
+
+    def change(kernel: Array, spin: int) -> Array:
+        lensing = sum(factors[abs(n)] * bessel[spin + 2 * n] for n in range(-_ORDERS, _ORDERS + 1))
+        return bessel[spin] @ (weights * ((measure * kernel) @ lensing))
+
+    tt, ee, bb, te = (np.interp(l, np.arange(size), row, right=0) for row in unlensed)
+
+    def spectra(t: Array, plus: Array, minus: Array, cross: Array) -> Array:
+        changes = np.array([t, (plus + minus) / 2, (plus - minus) / 2, cross])
+        result = unlensed + CubicSpline(l, changes, axis=1)(np.arange(size))
+        result[:, :2] = 0
+        return result
+
+    lensed = spectra(change(tt, 0), change(ee + bb, 0), change(ee - bb, 4), change(te, 2))
+    gradient = spectra(
+        change(l * tt, 1) / l,
+        change(l * (ee + bb), 1) / l,
+        (change(l * (ee - bb), 3) + change(l * (ee - bb), 5)) / (2 * l),
+        (change(l * te, 1) + change(l * te, 3)) / (2 * l),
+    )
+    return lensed, gradient
+
+
+def _modified_bessel(order: int, x: Array) -> Array:
+    """I_n(x) from its series, which is far quicker than scipy's for the x of a few that occur here."""
+    square, total = x * x / 4, np.ones_like(x)
+    for k in range(8, 0, -1):
+        total = 1 + total * square / (k * (k + order))
+    return total * (x / 2) ** order / math.factorial(order)
