@@ -1,0 +1,1 @@
+"""Quadratic estimators as data, and their evaluation on maps."""

@@ -1,0 +1,151 @@
+"""Every estimator by name: which couplings, on which filter."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from numbers import Integral
+from typing import Any
+
+from flatrec.errors import InputError
+from flatrec.estimators import effects, ho02, shear
+from flatrec.estimators.coupling import Coupling, Term
+from flatrec.estimators.estimator import Estimator
+from flatrec.estimators.names import PAIRS, SQUEEZED, Name, parse, split_list
+from flatrec.filtering.model import Covariance, InverseCovariance
+from flatrec.filtering.two_maps import SECOND, TwoMaps
+from flatrec.sky.experiment import B, E, T
+from flatrec.sky.noise import as_noise, as_profile
+from flatrec.sky.spectra import CMBSpectra, in_couplings
+
+
+@dataclass(frozen=True, kw_only=True)
+class EstimatorOptions:
+    """The settings of the estimators that resist foregrounds.
+
+    profile: the harmonic profile u(l) for `+profile`, as a file (harmonic or radial) or a pair (l, u).
+    lmax_magnification: the last multipole at which the hybrids trust more than the shear.
+    cleaned_noise: the noise of the second temperature map of `+cleaned`, in any form that noise_t takes.
+        That map has the first one's beam, and no foreground.
+    shared_noise: whether that map holds the first one's noise too, as a constrained ILC does.
+    """
+
+    profile: Any = None
+    lmax_magnification: int = 2000
+    cleaned_noise: Any = None
+    shared_noise: bool = True
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.lmax_magnification, Integral) or not isinstance(self.shared_noise, bool):
+            raise InputError("lmax_magnification must be a whole multipole, and shared_noise true or false.")
+        if self.profile is not None:
+            object.__setattr__(self, "profile", as_profile(self.profile))
+        if self.cleaned_noise is not None:
+            object.__setattr__(self, "cleaned_noise", as_noise("cleaned_noise", self.cleaned_noise))
+
+
+@dataclass(frozen=True)
+class Catalogue:
+    """The estimators for one data covariance. They share their couplings, and so their transforms."""
+
+    covariance: Covariance
+    weights: str = "gradient"
+    options: EstimatorOptions = field(default_factory=EstimatorOptions)
+    tolerance: float = ho02.MAP_TOLERANCE
+
+    def __call__(self, name: Name) -> Estimator:
+        parts, nuisances = self._parts(name.base)
+        nuisances += tuple(self._nuisance(kind) for kind in name.harden)
+        if not parts or not all(coupling.terms for coupling in nuisances):
+            have = "temperature" if T in self.covariance.fields else "polarization"
+            raise InputError(
+                f"The estimator {name} needs fields that the data lack: there is only {have}. "
+                "Use gmv, which takes whatever the map has."
+            )
+        joint = name.base.startswith("gmv")
+        jumps = (self.options.lmax_magnification,) if name.base.startswith("hybrid") else ()
+        filtering = InverseCovariance(self.covariance, joint)
+        estimator = Estimator(str(name), parts + nuisances, filtering, self.lensing, nuisances, jumps)
+        return self._with_cleaned_leg(estimator, filtering) if name.cleaned else estimator
+
+    def each(
+        self, names: str | Iterable[str], harden: str | Iterable[str] = (), *, curl: bool = False
+    ) -> list[Estimator]:
+        """The estimators of a comma list, followed on request by their curl twins."""
+        estimators = [self(name) for name in dict.fromkeys(parse(name, harden) for name in split_list(names))]
+        if not estimators:
+            raise InputError("No estimator was named. Give at least one, such as gmv.")
+        return estimators + [estimator.curl() for estimator in estimators if curl and estimator.has_curl]
+
+    @cached_property
+    def lensing(self) -> Coupling:
+        return self._observed(effects.lensing(self._cmb))
+
+    @property
+    def _cmb(self) -> CMBSpectra:
+        return in_couplings(self.covariance.spectra, self.weights)
+
+    @cached_property
+    def _exact_te(self) -> Coupling:
+        block = self._pair("te")
+        return ho02.exact_te(block, self.covariance, self.tolerance) if block.terms else block
+
+    def _observed(self, coupling: Coupling) -> Coupling:
+        return coupling.between(self.covariance.fields, self.covariance.fields)
+
+    def _pair(self, name: str) -> Coupling:
+        if name == "te-ho02":
+            return self._exact_te
+        return self.lensing.between(("teb".index(name[0]),), ("teb".index(name[1]),))
+
+    def _parts(self, base: str) -> tuple[tuple[Coupling, ...], tuple[Coupling, ...]]:
+        """The parts of an estimator, and the nuisances that belong to its definition."""
+        if base in SQUEEZED:
+            return self._squeezed(base) if T in self.covariance.fields else ((), ())
+        family, _, half = base.partition("-")
+        if family in ("gmv", "sqe"):
+            halves = {"even": ((T, E), (T, E)), "odd": ((T, E), (B,))}
+            parts = [self.lensing.between(*halves[half]) if half else self.lensing]
+        elif family in ("oh03", "ho02"):
+            pairs = {"even": PAIRS[:3], "odd": PAIRS[3:]}.get(half, PAIRS)
+            parts = [self._pair("te-ho02" if (family, pair) == ("ho02", "te") else pair) for pair in pairs]
+        else:
+            parts = [self._pair(base)]
+        return tuple(part for part in parts if part.terms), ()
+
+    def _squeezed(self, base: str) -> tuple[tuple[Coupling, ...], tuple[Coupling, ...]]:
+        tt, split = self._cmb.tt, self.options.lmax_magnification
+        if base == "shear":
+            return (shear.shear(tt, self.covariance),), ()
+        if base == "magnification":
+            return (shear.magnification(tt, self.covariance),), ()
+        first, last = self.covariance.experiment.range(T)
+        if not first < split < last:
+            raise InputError(f"lmax_magnification = {split} must lie inside T's range, {first} to {last}.")
+        if base == "hybrid":
+            return (shear.shear(tt, self.covariance), shear.magnification(tt, self.covariance, split)), ()
+        return (self._pair("tt"),), shear.isotropic_power(split, last)
+
+    def _nuisance(self, kind: str) -> Coupling:
+        if kind == "mask":
+            return self._observed(effects.modulation(self.covariance.spectra.lensed))
+        if kind == "profile" and self.options.profile is None:
+            raise InputError("Hardening against a profile needs one. Give it as the option profile.")
+        return self._observed(effects.sources(self.options.profile if kind == "profile" else None))
+
+    def _with_cleaned_leg(self, estimator: Estimator, first: InverseCovariance) -> Estimator:
+        """Each part twice, with the cleaned map in one leg and then in the other (arXiv:2004.01139)."""
+        if self.options.cleaned_noise is None or T not in self.covariance.fields:
+            raise InputError(f"{estimator.name} needs a temperature map, and the option cleaned_noise.")
+        if estimator.nuisances:
+            raise InputError(f"{estimator.name}: a cleaned leg cannot be hardened too. Choose one of them.")
+        experiment = self.covariance.experiment.cleaned(self.options.cleaned_noise)
+        second = replace(first, assumed=replace(self.covariance, experiment=experiment))
+
+        def moved(channel: int) -> int:
+            return channel + SECOND
+
+        parts = [part.with_terms(lambda t: Term(t.a.moved(moved), t.b, t.scale)) for part in estimator.parts]
+        parts += [part.with_terms(lambda t: Term(t.a, t.b.moved(moved), t.scale)) for part in estimator.parts]
+        return replace(
+            estimator, parts=tuple(parts), filter=TwoMaps(first, second, self.options.shared_noise)
+        )

@@ -1,0 +1,81 @@
+"""Estimators on maps: each leg is one inverse FFT, and each part one forward FFT of their products."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from flatrec.arrays import Array
+from flatrec.estimators.coupling import Leg, Points, Term
+from flatrec.estimators.estimator import Estimator
+from flatrec.filtering.fourier import Fields
+from flatrec.sky import fft
+from flatrec.sky.grid import Band
+
+
+class Evaluator:
+    """Filtered fields on `band` in, the modes of each estimate on `out` out.
+
+    Each estimator comes with its coefficients (parts, out). A leg or a product that two have in common,
+    as an estimator and its curl twin have all of theirs, is computed once.
+    """
+
+    def __init__(
+        self,
+        band: Band,
+        out: Band,
+        estimators: Sequence[tuple[Estimator, Array]],
+        *,
+        dtype: DTypeLike = np.float64,
+        threads: int = 1,
+    ):
+        self._multiplier = fft.Multiplier(band.shape, out.shape, dtype, threads=threads)
+        precision = self._multiplier.dtype
+        self._legs: dict[Leg, int] = {}
+        sums = list(dict.fromkeys(part.terms for estimator, _ in estimators for part in estimator.parts))
+        self._sums = [[self._product(term) for term in terms] for terms in sums]
+
+        points, outputs = Points(band.lx, band.ly), Points(out.lx, out.ly)
+        self._weights = [
+            [(channel, weight.astype(precision)) for channel, weight in points.leg(leg).items()]
+            for leg in self._legs
+        ]
+        self._factors = [
+            [
+                (sums.index(part.terms), (c * part.outer(outputs) / 2).astype(precision))
+                for part, c in zip(estimator.parts, coefficients, strict=True)
+            ]
+            for estimator, coefficients in estimators
+        ]
+        self._modes, self._work = np.empty((2, *band.shape), precision)
+
+    def __call__(self, fields: Fields) -> list[Array]:
+        legs = [partial(self._leg, weights, fields) for weights in self._weights]
+        products = self._multiplier(legs, self._sums)
+        estimates = []
+        for (first, factor), *others in self._factors:
+            total = factor * products[first]
+            for index, factor in others:
+                total += factor * products[index]
+            # The real part of the weight is the Hermitian part of the sum.
+            total += fft.mirror(total)
+            estimates.append(total)
+        return estimates
+
+    def _leg(self, weights: list[tuple[int, Array]], fields: Fields) -> Array:
+        (channel, weight), *others = weights
+        np.multiply(weight, fields[channel], out=self._modes)
+        for channel, weight in others:
+            self._modes += np.multiply(weight, fields[channel], out=self._work)
+        return self._modes
+
+    def _product(self, term: Term) -> fft.Product:
+        factors, scale = [], term.scale
+        for leg in term.a, term.b:
+            if leg not in self._legs and leg.conjugate() in self._legs:
+                factors.append(fft.Factor(self._legs[leg.conjugate()], conjugate=True))
+                scale *= (-1) ** leg.spin
+            else:
+                factors.append(fft.Factor(self._legs.setdefault(leg, len(self._legs))))
+        return fft.Product(factors[0], factors[1], scale)

@@ -1,0 +1,1 @@
+"""Maps in, inverse-covariance fields out."""

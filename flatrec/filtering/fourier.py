@@ -1,0 +1,86 @@
+"""The filter that is diagonal in Fourier space: exact for a periodic map of even depth."""
+
+from typing import Protocol
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from flatrec.arrays import Array
+from flatrec.errors import InputError
+from flatrec.filtering.model import InverseCovariance
+from flatrec.sky import fft
+from flatrec.sky.experiment import B, E, T
+from flatrec.sky.grid import Band, Grid, to_eb
+
+Fields = dict[int, Array]
+"""The filtered modes X̄ on a band, by channel."""
+
+
+class Filter(Protocol):
+    """Maps in, inverse-covariance fields out."""
+
+    band: Band
+
+    def __call__(self, maps: Array) -> Fields:
+        """Filter maps (n, ny, nx) in µK: T, or Q and U, or all three, as the model's fields require."""
+
+
+class FourierFilter:
+    """X̄ = C⁻¹ X, with X the map's modes once the beam is divided out.
+
+    `taper` (ny, nx) multiplies the maps first: the quick way with edges and holes.
+    """
+
+    def __init__(
+        self,
+        grid: Grid,
+        model: InverseCovariance,
+        *,
+        band: Band | None = None,
+        taper: Array | None = None,
+        dtype: DTypeLike = np.float64,
+        threads: int = 1,
+    ):
+        self.band = band = band or Band(grid, model.assumed.lmax)
+        self._fields, self._taper, self._dtype, self._threads = model.fields, taper, dtype, threads
+        # One matrix from the modes of T, Q, U to those of T̄, Ē, B̄: the rotation, the beam and C⁻¹.
+        phase, deconvolution = band.phase(2), model.assumed.deconvolution(band.lx, band.ly)
+        one, zero = np.ones(()), np.zeros(())
+        (eq, bq), (eu, bu) = to_eb(one, zero, phase), to_eb(zero, one, phase)
+        q, u = len(model.fields) - 2, len(model.fields) - 1
+        rotation = {T: [(0, one)], E: [(q, eq), (u, eu)], B: [(q, bq), (u, bu)]}
+        self._weights = [
+            (channel, stokes, (inverse * deconvolution * factor).astype(fft.complex_type(dtype)))
+            for (channel, field), inverse in model.response(band.lx, band.ly).items()
+            for stokes, factor in rotation[field]
+        ]
+
+    def __call__(self, maps: Array) -> Fields:
+        return self.filter_modes(self.modes(maps))
+
+    def modes(self, maps: Array) -> list[Array]:
+        """The modes of the tapered Stokes maps, which several filters on one band can share."""
+        modes = [
+            self.band.analyse(self._tapered(image), self._dtype, threads=self._threads) for image in maps
+        ]
+        # One bad pixel spoils every mode, so there is no need to search the maps.
+        if not all(np.isfinite(stokes[0, 0]) for stokes in modes):
+            raise InputError("The map has NaN or infinite values outside the mask. Mask those pixels.")
+        return modes
+
+    def filter_modes(self, modes: list[Array]) -> Fields:
+        fields: Fields = {}
+        work = np.empty_like(modes[0])
+        for channel, stokes, weight in self._weights:
+            if channel in fields:
+                fields[channel] += np.multiply(weight, modes[stokes], out=work)
+            else:
+                fields[channel] = weight * modes[stokes]
+        return fields
+
+    def _tapered(self, image: Array) -> Array:
+        if self._taper is None:
+            return image
+        seen = np.where(self._taper > 0, image, 0.0)
+        # The taper would spread the map's mean over the low multipoles.
+        return (seen - np.vdot(seen, self._taper) / self._taper.sum()) * self._taper

@@ -1,0 +1,145 @@
+"""The covariance of the data for each mode, and the filter that is its inverse."""
+
+from dataclasses import dataclass
+from typing import Protocol, Self
+
+import numpy as np
+
+from flatrec.arrays import Array
+from flatrec.errors import InputError, unknown
+from flatrec.sky.experiment import B, E, Experiment, T
+from flatrec.sky.grid import Grid, modulus
+from flatrec.sky.matrix import Matrix, multiply, transpose
+from flatrec.sky.spectra import Spectra
+
+FIELDS = {"t": (T,), "qu": (E, B), "tqu": (T, E, B)}
+"""The Stokes maps that data can hold, and the fields that they give."""
+
+STOKES = {len(name): name for name in FIELDS}
+"""Which maps an array holds, by their number."""
+
+
+@dataclass(frozen=True)
+class Covariance:
+    """The power of the lensed sky, foregrounds and noise, with the beam divided out.
+
+    `grid` is needed only for the pixel window.
+    """
+
+    spectra: Spectra
+    experiment: Experiment
+    fields: tuple[int, ...]
+    grid: Grid | None = None
+
+    def __post_init__(self) -> None:
+        missing = [
+            name for field, name in enumerate("TEB") if field in set(self.fields) - {*self.experiment.fields}
+        ]
+        if missing:
+            option = "noise_t" if missing[0] == "T" else "noise_p"
+            raise InputError(f"The experiment has no noise for {missing[0]}. Give {option}.")
+        self.spectra.require(self.lmax)
+
+    @classmethod
+    def of(
+        cls, spectra: Spectra, experiment: Experiment, stokes: str | None = None, grid: Grid | None = None
+    ) -> Self:
+        """For data of `stokes` = "t", "qu" or "tqu"; by default, all that the experiment has."""
+        if stokes is not None and stokes.lower() not in FIELDS:
+            raise unknown("fields", stokes, FIELDS)
+        return cls(spectra, experiment, experiment.fields if stokes is None else FIELDS[stokes.lower()], grid)
+
+    @property
+    def lmax(self) -> int:
+        return max(self.experiment.range(field)[1] for field in self.fields)
+
+    def sky(self, l: Array) -> Matrix:
+        """The lensed CMB and the foregrounds, before the beam; zero beyond the end of the spectra."""
+        cmb = self.spectra.lensed
+        curves = {T: cmb.tt, E: cmb.ee, B: cmb.bb}
+        power = {(i, i): curves[i].cut(l) + self.experiment.foreground(i, l) for i in self.fields}
+        if T in self.fields and E in self.fields:
+            power[T, E] = power[E, T] = cmb.te.cut(l)
+        return power
+
+    def deconvolution(self, lx: Array, ly: Array) -> Array:
+        """1 / (beam × pixel window), and 0 beyond lmax, where that need not be finite."""
+        transfer = self.experiment.transfer(lx, ly, self.grid)
+        return np.divide(
+            1, transfer, out=np.zeros_like(transfer), where=(modulus(lx, ly) <= self.lmax) & (transfer > 0)
+        )
+
+    def __call__(self, lx: Array, ly: Array) -> Matrix:
+        total, gain = self.sky(modulus(lx, ly)), self.deconvolution(lx, ly) ** 2
+        for field in self.fields:
+            total[field, field] = total[field, field] + gain * self.experiment.noise(field, lx, ly)
+        return total
+
+
+class Filtering(Protocol):
+    """What the analytic response and noise need to know of a filter.
+
+    The filtered fields are numbered as channels: T, E, B of the first map, then of a second if there is one.
+    """
+
+    @property
+    def fields(self) -> tuple[int, ...]:
+        """Those of T, E and B that the data have."""
+
+    @property
+    def edges(self) -> tuple[int, ...]:
+        """The multipoles at which the filter jumps, in rising order; the last is lmax."""
+
+    @property
+    def isotropic(self) -> bool: ...
+
+    def response(self, lx: Array, ly: Array) -> Matrix:
+        """F, which takes the sky's T, E, B to the channels."""
+
+    def covariance(self, lx: Array, ly: Array) -> Matrix:
+        """The power of the channels, F C Fᵀ."""
+
+
+@dataclass(frozen=True)
+class InverseCovariance:
+    """X̄ = C⁻¹ X for each mode: `joint` in T and E as in GMV, or with C^TE left out as in SQE.
+
+    `data` is the covariance that the maps really have, where that is not the one `assumed`.
+    """
+
+    assumed: Covariance
+    joint: bool
+    data: Covariance | None = None
+
+    @property
+    def fields(self) -> tuple[int, ...]:
+        return self.assumed.fields
+
+    @property
+    def edges(self) -> tuple[int, ...]:
+        return tuple(sorted({l for field in self.fields for l in self.assumed.experiment.range(field)}))
+
+    @property
+    def isotropic(self) -> bool:
+        return self.assumed.experiment.isotropic and (self.data or self.assumed).experiment.isotropic
+
+    def response(self, lx: Array, ly: Array) -> Matrix:
+        return self._inverse(self.assumed(lx, ly), lx, ly)
+
+    def covariance(self, lx: Array, ly: Array) -> Matrix:
+        total = self.assumed(lx, ly)
+        inverse = self._inverse(total, lx, ly)
+        return multiply(inverse, total if self.data is None else self.data(lx, ly), transpose(inverse))
+
+    def _inverse(self, total: Matrix, lx: Array, ly: Array) -> Matrix:
+        inverse: Matrix = {}
+        for i in self.fields:
+            used = self.assumed.experiment.used(i, lx, ly) & (total[i, i] > 0)
+            inverse[i, i] = np.divide(1, total[i, i], out=np.zeros(used.shape), where=used)
+        if self.joint and (T, E) in total:
+            # Where only one of T and E is used, the correlation is zero here and the other is filtered alone.
+            cross = total[T, E] * inverse[T, T] * inverse[E, E]
+            gain = 1 / (1 - cross * total[T, E])
+            inverse[T, T], inverse[E, E] = gain * inverse[T, T], gain * inverse[E, E]
+            inverse[T, E] = inverse[E, T] = -gain * cross
+        return inverse
