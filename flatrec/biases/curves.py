@@ -1,0 +1,168 @@
+"""Noise curves for forecasts: no map and no grid."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from flatrec.arrays import Array
+from flatrec.biases.gaussian import GaussianBiases
+from flatrec.biases.isotropic import IsotropicDomain
+from flatrec.biases.n1 import DEFAULT_TOLERANCE, N1
+from flatrec.biases.on_grid import GridDomain
+from flatrec.errors import InputError, unknown
+from flatrec.estimators.catalogue import Catalogue, EstimatorOptions
+from flatrec.estimators.estimator import Estimator
+from flatrec.estimators.ho02 import CURVE_TOLERANCE
+from flatrec.estimators.names import PAIRS, parse, split_list
+from flatrec.filtering.model import Covariance
+from flatrec.sky.binning import Bins
+from flatrec.sky.experiment import Experiment
+from flatrec.sky.grid import ARCMIN, Band, Grid
+from flatrec.sky.spectra import Spectra
+
+_MODES_ACROSS = 501  # of the patch that stands in for the plane when the noise is not isotropic
+
+
+@dataclass(frozen=True)
+class NoiseCurves:
+    """Raw C_L^φφ at the multipoles `L`: the `signal`, and `n0` and `n1` by the estimator's name.
+
+    A curl estimator's name ends in _curl. N0 is infinite where an estimator has no pair of modes.
+    """
+
+    L: Array
+    signal: Array
+    n0: Mapping[str, Array]
+    n1: Mapping[str, Array]
+
+    def signal_to_noise(self, estimator: str, fsky: float) -> float:
+        """Of the amplitude of C^φφ over all of `L`: √Σ fsky (L + ½) ΔL [C / (C + N0 + N1)]²."""
+        if not 0 < fsky <= 1:
+            raise InputError(f"fsky is a fraction of the sky, above 0 and at most 1, not {fsky}.")
+        if estimator not in self.n0:
+            raise unknown("estimator", estimator, self.n0)
+        share = self.signal / (self.signal + self.n0[estimator] + self.n1.get(estimator, 0))
+        widths = np.gradient(self.L) if self.L.size > 1 else 1
+        return float(np.sqrt(fsky * np.sum((self.L + 0.5) * widths * share**2)))
+
+
+def noise_curves(
+    spectra: Spectra,
+    experiment: Experiment,
+    estimators: str | Iterable[str] = "gmv",
+    *,
+    n1: bool = False,
+    curl: bool = False,
+    L: ArrayLike | None = None,
+    weights: str = "gradient",
+    harden: str | Iterable[str] = (),
+    options: EstimatorOptions | None = None,
+    fields: str | None = None,
+    n1_tolerance: float = DEFAULT_TOLERANCE,
+) -> NoiseCurves:
+    """N0, and on request N1 and the curl twins, on the infinite flat sky.
+
+    L: rising multipoles; by default every integer from 2 to the largest lmax.
+    fields: "t", "qu" or "tqu"; by default all that the experiment has.
+    n1_tolerance: the relative accuracy to which N1 is refined.
+    Where the noise is not isotropic, 1/N0 and N1 are averaged over the direction of L.
+    """
+    catalogue = curve_catalogue(spectra, experiment, fields, weights, options)
+    described = catalogue.each(estimators, harden, curl=curl)
+    multipoles = checked_multipoles(L, catalogue.covariance.lmax)
+    n0 = dict(zip((estimator.name for estimator in described), n0_curves(described, multipoles), strict=True))
+    n1_curves = {}
+    for estimator in described if n1 else ():
+        finite = np.isfinite(n0[estimator.name])
+        n1_curves[estimator.name] = np.zeros(multipoles.shape)
+        if finite.any():
+            n1_curves[estimator.name][finite] = N1(estimator, spectra.phi, n1_tolerance)(multipoles[finite])
+    return NoiseCurves(multipoles, spectra.phi.cut(multipoles), n0, n1_curves)
+
+
+class PairCovariance(NamedTuple):
+    """The N0 `covariance` (5, 5, L) of the normalised `pairs`, and their `weights` (5, L), which sum to 1."""
+
+    L: Array
+    pairs: tuple[str, ...]
+    covariance: Array
+    weights: Array
+
+
+def pair_covariance(
+    spectra: Spectra,
+    experiment: Experiment,
+    estimator: str = "ho02",
+    *,
+    L: ArrayLike | None = None,
+    weights: str = "gradient",
+) -> PairCovariance:
+    """The five single-pair estimators of "ho02" or "oh03", and how they are combined."""
+    if split_list(estimator) not in (["ho02"], ["oh03"]):
+        raise unknown("combination of pairs", estimator, ("ho02", "oh03"))
+    catalogue = curve_catalogue(spectra, experiment, "tqu", weights)
+    combined = catalogue(parse(estimator))
+    biases = isotropic_biases([combined], checked_multipoles(L, combined.lmax))
+    response = biases.part_response(combined, [combined.target])[:, 0]
+    scale = np.divide(1, response, out=np.zeros_like(response), where=response != 0)
+    covariance = biases.part_covariance(combined) * scale[:, None] * scale
+    covariance[*np.diag_indices(len(PAIRS))] += np.where(response == 0, np.inf, 0)
+    return PairCovariance(biases.domain.L, PAIRS, covariance, biases.coefficients(combined) * response)
+
+
+def curve_catalogue(
+    spectra: Spectra,
+    experiment: Experiment,
+    fields: str | None = None,
+    weights: str = "gradient",
+    options: EstimatorOptions | None = None,
+) -> Catalogue:
+    if experiment.pixel_window:
+        raise InputError(
+            "A noise curve has no pixels, so it cannot have their window. Fold it into the beam."
+        )
+    covariance = Covariance.of(spectra, experiment, fields)
+    return Catalogue(covariance, weights, options or EstimatorOptions(), CURVE_TOLERANCE)
+
+
+def checked_multipoles(L: ArrayLike | None, lmax: int) -> Array:
+    values = np.arange(2, lmax + 1) if L is None else np.atleast_1d(L)
+    if values.ndim != 1 or not values.size or not (values[0] >= 1 and (np.diff(values) > 0).all()):
+        raise InputError("L must be a list of rising multipoles, from 1 or above.")
+    if not values[-1] <= 2 * lmax:
+        raise InputError(
+            f"No pair of modes up to lmax = {lmax} reaches L = {values[-1]:g}. Stop by {2 * lmax}."
+        )
+    return values
+
+
+def isotropic_biases(estimators: Iterable[Estimator], L: Array, *, resolution: float = 1.0) -> GaussianBiases:
+    edges: set[int] = set()
+    for estimator in estimators:
+        if not estimator.filter.isotropic:
+            raise InputError("This needs isotropic noise. Leave out lx_min, ly_min and 2-D noise spectra.")
+        edges.update(estimator.edges)
+    return GaussianBiases(IsotropicDomain(sorted(edges), L, resolution=resolution))
+
+
+def n0_curves(estimators: list[Estimator], L: Array) -> list[Array]:
+    if all(estimator.filter.isotropic for estimator in estimators):
+        biases = isotropic_biases(estimators, L)
+        return [biases.n0(estimator) for estimator in estimators]
+    lmax = max(estimator.lmax for estimator in estimators)
+    grid = Grid(2 * _MODES_ACROSS, np.pi / (2 * lmax) / ARCMIN)
+    out = Band(grid, L[-1] + grid.fundamental[0])
+    biases = GaussianBiases(GridDomain(Band(grid, lmax), out))
+    return [azimuthal_n0(out, biases.n0(estimator), L) for estimator in estimators]
+
+
+def azimuthal_n0(band: Band, n0: Array, L: Array) -> Array:
+    """From N0 for each mode of a band to a curve: the mean of 1/N0 over directions, inverted."""
+    step = max(band.grid.fundamental)
+    bins = Bins(band, np.arange(step / 2, band.lmax + step, step), band.inside)
+    precision = bins.mean(1 / (bins.select(n0) * bins.l**4))[bins.modes > 0]
+    curve = np.interp(L, bins.centres[bins.modes > 0], precision) * np.asarray(L, float) ** 4
+    return np.divide(1, curve, out=np.full(curve.shape, np.inf), where=curve > 0)

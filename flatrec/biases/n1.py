@@ -1,0 +1,112 @@
+"""N1 on the infinite plane: the lattice and the sampling in L are refined until neither matters."""
+
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+
+from flatrec.arrays import Array
+from flatrec.biases.trispectrum import Lattice, n1_kernel
+from flatrec.errors import FlatrecWarning, InputError
+from flatrec.estimators.estimator import Estimator
+from flatrec.sky.curve import Curve
+
+DEFAULT_TOLERANCE = 0.01
+
+_FIRST_STEP = 70.0  # about a quarter of the spacing of the acoustic peaks
+_REFINEMENT = 1.3
+_FEWEST_POINTS = 40
+_MOST_POINTS = 900
+_CLOSEST_NODES = 12
+
+
+class Converged(NamedTuple):
+    """N1 = Σ kernel · C^φφ(K). Errors are relative to `scale`, which is |N1| unless that crosses zero."""
+
+    value: float
+    scale: float
+    K: Array
+    kernel: Array
+    step: float
+
+
+@dataclass(frozen=True)
+class N1:
+    """The N1 bias of an estimator, on a sky whose lensing potential has the spectrum `phi`."""
+
+    estimator: Estimator
+    phi: Curve
+    tolerance: float = DEFAULT_TOLERANCE
+
+    def __post_init__(self) -> None:
+        if not 1e-4 <= self.tolerance <= 0.1:
+            raise InputError(f"The tolerance of N1 must be from 1e-4 to 0.1, not {self.tolerance}.")
+
+    def __call__(self, L: Array) -> Array:
+        """N1 at rising multipoles L: computed at each if they are few, and otherwise interpolated."""
+        L = np.asarray(L, dtype=float)
+        nodes = np.unique(np.concatenate([np.geomspace(L[0], L[-1], 4)[:2], np.linspace(L[0], L[-1], 9)]))
+        if L.size <= 2 * nodes.size:
+            return np.array([self.at(one).value for one in L])
+        known = {node: self.at(node).value * node**4 for node in nodes}
+        doubtful = list(pairwise(nodes))
+        while doubtful:
+            spline, intervals, doubtful = _spline(known), doubtful, []
+            for low, high in intervals:
+                middle = (low + high) / 2
+                result = self.at(middle)
+                known[middle] = result.value * middle**4
+                # Halving the interval cuts the spline's error several times over.
+                miss = abs(spline(middle) - known[middle]) / middle**4
+                if miss > 1.5 * self.tolerance * result.scale and high - low > 2 * _CLOSEST_NODES:
+                    doubtful += [(low, middle), (middle, high)]
+        return _spline(known)(L) / L**4
+
+    def at(self, L: float) -> Converged:
+        """N1 at one L, on the first lattice that agrees with the one before it."""
+        previous = None
+        for step in self._steps(L):
+            result = self._on_lattice(L, step)
+            if (
+                previous is not None
+                and abs(result.value - previous.value) <= self.tolerance / 2 * result.scale
+            ):
+                return result
+            previous = result
+        message = (
+            f"N1 of {self.estimator.name} at L = {L:.0f} did not settle to {self.tolerance:g} on the finest "
+            "lattice. Look for sharp features in the noise or the spectra."
+        )
+        warnings.warn(message, FlatrecWarning, 2)
+        return result
+
+    def _steps(self, L: float) -> Iterator[float]:
+        lmax = self.estimator.lmax
+        narrowest = 2 * lmax - L
+        step = max(min(_FIRST_STEP, narrowest / _FEWEST_POINTS), 2 * lmax / _MOST_POINTS * _REFINEMENT)
+        while 2 * lmax / step <= _MOST_POINTS * 1.001:
+            yield step
+            step /= _REFINEMENT
+
+    def _on_lattice(self, L: float, step: float) -> Converged:
+        # The mean over directions, where they differ; L and −L are alike.
+        angles = [0.0] if self.estimator.filter.isotropic else np.pi * (np.arange(6) + 0.5) / 6
+        multipoles, kernels = [], []
+        for angle in angles:
+            vector = L * np.sin(angle), L * np.cos(angle)
+            ny, nx = (2 * max(1, int(np.ceil((self.estimator.lmax - abs(c) / 2) / step))) for c in vector)
+            K, kernel = n1_kernel(self.estimator, Lattice(vector, (ny, nx), (step, step)))
+            multipoles.append(K.ravel())
+            kernels.append(kernel.ravel() / len(angles))
+        K, kernel = np.concatenate(multipoles), np.concatenate(kernels)
+        shares = kernel * self.phi.cut(K)
+        return Converged(shares.sum(), max(abs(shares.sum()), 0.05 * abs(shares).sum()), K, kernel, step)
+
+
+def _spline(values: dict[float, float]) -> CubicSpline:
+    nodes = sorted(values)
+    return CubicSpline(nodes, [values[node] for node in nodes])

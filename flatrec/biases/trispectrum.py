@@ -1,0 +1,156 @@
+"""N1 at one L, as an exact sum over a lattice of modes:
+
+    N1(L) = 2 ∫∫ Ξ_ij(l1, l2) Ξ_pq(l1', l2') C^φφ(K) f_ip(l1, −l1') f_jq(l2, −l2'),
+
+with l1 + l2 = l1' + l2' = L and K = l1 − l1'. The lensing coupling f is a sum of products of legs, so the
+sum over l1 at each K is a correlation between arrays G_mn = leg_m(l1) · Ξ · leg_n(l2), which FFTs give.
+"""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import combinations_with_replacement, product
+from typing import NamedTuple
+
+import numpy as np
+
+from flatrec.arrays import Array
+from flatrec.estimators.coupling import Coupling, Leg, Points
+from flatrec.estimators.estimator import Estimator, coefficients
+from flatrec.sky import fft
+from flatrec.sky.matrix import Matrix, add_to, multiply, transpose
+
+
+class Lattice(NamedTuple):
+    """The pairs l1, l2 = L/2 ± k, for k on a lattice of `shape` and `step` (y, x) that is centred on 0."""
+
+    L: tuple[float, float]
+    shape: tuple[int, int]
+    step: tuple[float, float]
+
+    def first_leg(self) -> Points:
+        ly, lx = (
+            middle / 2 + step * (np.arange(n) - (n - 1) / 2)
+            for middle, n, step in zip(self.L, self.shape, self.step, strict=True)
+        )
+        return Points(lx[None, :], ly[:, None])
+
+
+def n1_kernel(estimator: Estimator, lattice: Lattice) -> tuple[Array, Array]:
+    """|K| and the kernel whose sum with C^φφ(K) is N1. The estimator is normalised on the same lattice."""
+    points = lattice.first_leg()
+    cell = lattice.step[0] * lattice.step[1] / (2 * np.pi) ** 2
+    weights = _sky_weights(estimator, points, Points(np.array(lattice.L[1]), np.array(lattice.L[0])), cell)
+    lensing = replace(estimator.target, curl=False)  # the sky has no curl, whatever is estimated
+    legs, tensors = _real_form(lensing)
+    shape = (fft.fast_size(2 * lattice.shape[0] - 1), fft.fast_size(2 * lattice.shape[1] - 1))
+    transforms = _transforms(weights, legs, points, shape)
+
+    ky, kx = (step * np.fft.fftfreq(n, 1 / n).round() for n, step in zip(shape, lattice.step, strict=True))
+    K = Points(kx[None, :], ky[:, None])
+    outer = lensing.outer(K)
+    outers, kernel = (outer.real, outer.imag), np.zeros(shape)
+    for alpha, beta in combinations_with_replacement(range(2), 2):
+        scales: dict[tuple[tuple[int, int], ...], float] = defaultdict(float)
+        for ((m, p), first), ((n, q), second) in product(tensors[alpha].items(), tensors[beta].items()):
+            parity = (-1) ** (legs[p][0].spin + legs[q][0].spin + lensing.spin)
+            # Ĝ_nm is the conjugate of Ĝ_mn, so four products have the same real part.
+            key = min(tuple(sorted([(m, n), (p, q)])), tuple(sorted([(n, m), (q, p)])))
+            scales[key] += first * second * parity * (1 if alpha == beta else 2)
+        spectrum = sum(scale * _real_product(transforms, *key) for key, scale in scales.items() if scale)
+        kernel += outers[alpha] * outers[beta] * fft.irfft2(np.asarray(spectrum, complex), shape)
+    return K.l, 2 * cell**2 * kernel.size * kernel
+
+
+def _reverse(matrix: Matrix) -> Matrix:
+    """From values at l1 to values at l2."""
+    return {entry: values[::-1, ::-1] for entry, values in matrix.items()}
+
+
+def _inner(first: Matrix, second: Matrix) -> float:
+    return sum(float(np.vdot(values, second[entry])) for entry, values in first.items() if entry in second)
+
+
+def _pair_matrix(coupling: Coupling, points: Points, L: Points) -> Matrix:
+    """f_XY(l1, l2)."""
+    half: Matrix = {}
+    for a, b, scale in coupling.terms:
+        seconds = points.leg(b)
+        for i, first in points.leg(a).items():
+            first = scale * coupling.outer(L) * first
+            for j, second in seconds.items():
+                add_to(half, (i, j), (first * second[::-1, ::-1]).real)
+    whole = dict(half)
+    for entry, values in transpose(_reverse(half)).items():
+        add_to(whole, entry, values)
+    return whole
+
+
+def _sky_weights(estimator: Estimator, points: Points, L: Points, cell: float) -> Matrix:
+    """Ξ_XY(l1, l2): the normalised estimator's weight on the fields before the filter."""
+    matrices = {c: _pair_matrix(c, points, L) for c in dict.fromkeys(estimator.parts + estimator.constraints)}
+    parts = [matrices[part] for part in estimator.parts]
+    filter_matrix = estimator.filter.response(points.lx, points.ly)
+    on_sky = [multiply(transpose(filter_matrix), part, _reverse(filter_matrix)) for part in parts]
+    response = np.array([[_inner(part, matrices[c]) for c in estimator.constraints] for part in on_sky])
+    noise = None
+    if len(parts) > 1:
+        covariance = estimator.filter.covariance(points.lx, points.ly)
+        spread = [multiply(covariance, part, transpose(_reverse(covariance))) for part in parts]
+        noise = np.array([[_inner(first, second) for second in spread] for first in parts])
+    weights: Matrix = {}
+    for c, part in zip(coefficients(cell * response / 2, noise), on_sky, strict=True):
+        for entry, values in part.items():
+            add_to(weights, entry, c / 2 * values)
+    return weights
+
+
+RealLeg = tuple[Leg, int]
+"""The real (0) or imaginary (1) part of a leg."""
+
+
+def _real_form(coupling: Coupling) -> tuple[list[RealLeg], list[dict[tuple[int, int], float]]]:
+    """Real legs u, and T such that f = Σ (Re o · T[0]_mp + Im o · T[1]_mp) u_m(l1) u_p(l2)."""
+    legs: dict[RealLeg, int] = {}
+
+    def components(leg: Leg) -> list[tuple[int, complex]]:
+        upright = max(leg, leg.conjugate(), key=lambda candidate: (candidate.spin, candidate.hand))
+        factors = [1] if leg == leg.conjugate() else [1, 1j if leg == upright else -1j]
+        return [(legs.setdefault((upright, part), len(legs)), factor) for part, factor in enumerate(factors)]
+
+    tensors: list[dict[tuple[int, int], float]] = [defaultdict(float), defaultdict(float)]
+    for a, b, scale in coupling.terms:
+        for (m, first), (p, second) in product(components(a), components(b)):
+            value = scale * first * second
+            for entry in (m, p), (p, m):
+                tensors[value.imag != 0][entry] += value.real - value.imag
+    return list(legs), tensors
+
+
+def _transforms(weights: Matrix, legs: Sequence[RealLeg], points: Points, shape: fft.Shape) -> Matrix:
+    """Ĝ_mn for m ≤ n, as (real, imaginary), with the phase that puts the lattice's centre at the origin."""
+    ny, nx = points.l.shape
+    values: Matrix = {
+        (m, field): np.ascontiguousarray(value.imag if part else value.real)
+        for m, (leg, part) in enumerate(legs)
+        for field, value in points.leg(leg).items()
+    }
+    weighted, second = multiply(values, weights), _reverse(values)
+    centring = np.exp(1j * np.pi * (ny - 1) * np.arange(shape[0]) / shape[0])[:, None] * np.exp(
+        1j * np.pi * (nx - 1) * np.arange(shape[1] // 2 + 1) / shape[1]
+    )
+    transforms: Matrix = {}
+    padded = np.zeros(shape)
+    for m, n in combinations_with_replacement(range(len(legs)), 2):
+        padded[:ny, :nx] = sum(
+            weighted[m, j] * second[n, j] for j in range(3) if (m, j) in weighted and (n, j) in second
+        )
+        modes = fft.rfft2(padded) * centring
+        transforms[m, n] = np.stack([modes.real, modes.imag])
+    return transforms
+
+
+def _real_product(transforms: Matrix, first: tuple[int, int], second: tuple[int, int]) -> Array:
+    """Re Ĝ_first Ĝ_second*."""
+    real, imaginary = transforms[min(first), max(first)] * transforms[min(second), max(second)]
+    return real + imaginary if (first[0] > first[1]) == (second[0] > second[1]) else real - imaginary
