@@ -1,0 +1,1 @@
+"""Gaussian skies, lensed and observed."""

@@ -1,0 +1,57 @@
+"""Random streams and Gaussian fields."""
+
+from enum import IntEnum
+from numbers import Integral
+
+import numpy as np
+
+from flatrec.arrays import Array
+from flatrec.errors import InputError
+from flatrec.sky.grid import Band
+from flatrec.sky.spectra import CMBSpectra
+
+
+class Stream(IntEnum):
+    """Each part of a sky has random numbers of its own, so changing one part leaves the others as they are."""
+
+    CMB = 0
+    PHI = 1
+    NOISE = 2
+    FOREGROUNDS = 3
+    SOURCES = 4
+    SPLITS = 5
+    CLEANING = 6
+    GAUSSIAN_SOURCES = 7
+    TRACER = 8
+
+
+def generator(seed: int, index: int, stream: Stream) -> np.random.Generator:
+    for name, value in ("seed", seed), ("index", index):
+        if not isinstance(value, Integral) or value < 0:
+            raise InputError(f"The {name} of a simulation must be a whole number, 0 or more, not {value!r}.")
+    return np.random.default_rng(np.random.SeedSequence(int(seed), spawn_key=(int(index), int(stream))))
+
+
+def white_modes(band: Band, rng: np.random.Generator) -> Array:
+    """The modes of a real Gaussian field with C_l = 1."""
+    draws = rng.standard_normal(band.shape) / (2 * np.sqrt(band.grid.area))
+    modes = np.empty(band.shape, complex)
+    modes.real, modes.imag = draws + draws[::-1, ::-1], draws - draws[::-1, ::-1]
+    return modes
+
+
+class GaussianCMB:
+    """Correlated T, E and B with the given spectra, on the modes of a band that are within its lmax."""
+
+    def __init__(self, band: Band, cmb: CMBSpectra):
+        self._band = band
+        tt, ee, bb, te = (curve.cut(band.l) * band.inside for curve in (cmb.tt, cmb.ee, cmb.bb, cmb.te))
+        self._t = np.sqrt(tt)
+        self._e_from_t = np.divide(te, self._t, out=np.zeros_like(te), where=tt > 0)
+        self._e = np.sqrt(np.maximum(ee - self._e_from_t**2, 0))
+        self._b = np.sqrt(bb) if bb.any() else None
+
+    def __call__(self, rng: np.random.Generator) -> tuple[Array, Array, Array]:
+        first, second = white_modes(self._band, rng), white_modes(self._band, rng)
+        b = np.zeros_like(first) if self._b is None else self._b * white_modes(self._band, rng)
+        return self._t * first, self._e_from_t * first + self._e * second, b

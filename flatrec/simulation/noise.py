@@ -1,0 +1,54 @@
+"""Instrumental noise, and other stationary Gaussian power."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from flatrec.arrays import Array
+from flatrec.simulation.gaussian import white_modes
+from flatrec.sky.experiment import B, E, Experiment, T
+from flatrec.sky.footprint import Footprint
+from flatrec.sky.grid import Band, Grid, to_qu
+
+
+def whole_band(grid: Grid) -> Band:
+    return Band(grid, np.pi / min(grid.pixel))
+
+
+class StationaryPower:
+    """Gaussian Stokes maps from independent T, E and B with the given power on a band."""
+
+    def __init__(self, band: Band, power: Mapping[int, Array]):
+        self._band, self._amplitudes = band, {field: np.sqrt(np.maximum(p, 0)) for field, p in power.items()}
+
+    def __call__(self, rng: np.random.Generator) -> Array:
+        modes = {
+            field: amplitude * white_modes(self._band, rng) for field, amplitude in self._amplitudes.items()
+        }
+        stokes = [modes[T]] if T in modes else []
+        if E in modes:
+            stokes += to_qu(modes[E], modes[B], self._band.phase(2))
+        return self._band.synthesise(np.stack(stokes))
+
+
+class Noise:
+    """White noise pixel by pixel, at the footprint's depth, plus whatever the experiment has above that."""
+
+    def __init__(self, footprint: Footprint, experiment: Experiment):
+        fields, self._shape = experiment.fields, (len(experiment.fields), *footprint.grid.shape)
+        variance = footprint.variance(experiment, fields)
+        self._sigma = np.sqrt(
+            variance[:, :1, :1] if footprint.even else np.where(np.isinf(variance), 0, variance)
+        )
+        self._coloured = None
+        if not experiment.white:
+            band = whole_band(footprint.grid)
+            excess = {i: experiment.noise(i, band.lx, band.ly) - experiment.white_noise(i) for i in fields}
+            self._coloured = StationaryPower(band, excess)
+
+    def __call__(self, rng: np.random.Generator) -> Array:
+        maps = rng.standard_normal(self._shape)
+        maps *= self._sigma
+        if self._coloured is not None:
+            maps += self._coloured(rng)
+        return maps

@@ -1,0 +1,201 @@
+"""Observed skies, each with its truth."""
+
+from functools import cached_property
+
+import numpy as np
+
+from flatrec.arrays import Array
+from flatrec.errors import InputError
+from flatrec.simulation.gaussian import Stream, generator
+from flatrec.simulation.lensing import LensedSkies
+from flatrec.simulation.noise import Noise, StationaryPower, whole_band
+from flatrec.simulation.sources import Sources
+from flatrec.sky.experiment import Experiment, T
+from flatrec.sky.footprint import Footprint
+from flatrec.sky.grid import Band, Grid
+from flatrec.sky.memory import require_memory
+from flatrec.sky.remap import DEFAULT_ACCURACY
+from flatrec.sky.spectra import Spectra
+
+
+class Simulator:
+    """The set-up that all the skies of one patch share. A cut-out is simulated on its padded grid."""
+
+    def __init__(
+        self,
+        footprint: Footprint,
+        spectra: Spectra,
+        experiment: Experiment,
+        *,
+        sources: Sources | None = None,
+        accuracy: float = DEFAULT_ACCURACY,
+        threads: int = 1,
+    ):
+        self.footprint, self.sources, self.threads = footprint, sources, threads
+        self.experiment = experiment = footprint.calibrated(experiment, experiment.fields)
+        if sources is not None and T not in experiment.fields:
+            raise InputError("Sources are in temperature, which this experiment lacks. Give noise_t.")
+        lmax = max(experiment.range(field)[1] for field in experiment.fields)
+        spectra.require(lmax)
+        footprint.grid.require(lmax)
+        require_memory(simulation_bytes(footprint.grid, lmax), "Simulating this patch")
+        grid = footprint.padded.grid
+        self.skies = LensedSkies(grid, spectra, lmax, accuracy=accuracy, threads=threads)
+        self.band = band = Band(grid, self.skies.band.lmax)
+        self.transfer = experiment.transfer(band.lx, band.ly, grid)
+        self.noise = Noise(footprint.padded, experiment)
+        self.foregrounds = None
+        if experiment.foreground_t is not None or experiment.foreground_p is not None:
+            power = {
+                i: experiment.foreground(i, band.l) * band.inside * self.transfer**2
+                for i in experiment.fields
+            }
+            self.foregrounds = StationaryPower(band, power)
+
+    def __call__(self, seed: int, index: int = 0, *, phi_index: int | None = None) -> "Realisation":
+        """The sky of this seed and index; `phi_index` gives it the φ of another."""
+        return Realisation(self, seed, index, index if phi_index is None else phi_index)
+
+    def maps(self, modes: Array) -> Array:
+        """Modes of the sky on the map's own pixels."""
+        return self.footprint.crop(self.band.synthesise(self.band.take(modes), threads=self.threads))
+
+    def beamed(self, modes: Array) -> Array:
+        """The same through the beam, on the padded grid."""
+        return self.band.synthesise(self.band.take(modes) * self.transfer, threads=self.threads)
+
+    def masked(self, maps: Array) -> Array:
+        """From the padded grid to the map's own pixels, with 0 under the mask."""
+        mask = self.footprint.mask
+        return self.footprint.crop(maps) if mask is None else self.footprint.crop(maps) * (mask > 0)
+
+
+def simulation_bytes(grid: Grid, lmax: int) -> float:
+    """Roughly the peak memory of one sky."""
+    modes = grid.area * ((lmax + 2500) / np.pi) ** 2
+    return 400 * modes + 100 * grid.shape[0] * grid.shape[1]
+
+
+class Realisation:
+    """The parts of one sky, each made when it is first needed. Modes are on `simulator.skies.band`."""
+
+    def __init__(self, simulator: Simulator, seed: int, index: int, phi_index: int):
+        self.simulator, self._seed, self._index = simulator, seed, index
+        self.phi = simulator.skies.potential(generator(seed, phi_index, Stream.PHI))
+
+    def generator(self, stream: Stream) -> np.random.Generator:
+        return generator(self._seed, self._index, stream)
+
+    @cached_property
+    def unlensed(self) -> Array:
+        """The modes of T, Q and U."""
+        return self.simulator.skies.unlensed(self.generator(Stream.CMB))
+
+    @cached_property
+    def lensed(self) -> Array:
+        """The modes of T, Q and U."""
+        return self.simulator.skies.lens(self.unlensed, self.phi)
+
+    @cached_property
+    def sources(self) -> Array:
+        """The observed temperature map of the sources alone."""
+        simulator = self.simulator
+        assert simulator.sources is not None
+        modes = simulator.sources.draw(simulator.skies.band, self.phi, self.generator(Stream.SOURCES))
+        return simulator.masked(simulator.beamed(modes))
+
+    @property
+    def signal(self) -> Array:
+        """The Stokes maps that the experiment has, without their noise."""
+        simulator = self.simulator
+        maps = simulator.beamed(self.lensed[list(simulator.experiment.fields)])
+        if simulator.foregrounds is not None:
+            maps += simulator.foregrounds(self.generator(Stream.FOREGROUNDS))
+        maps = simulator.masked(maps)
+        if simulator.sources is not None:
+            maps[0] += self.sources
+        return maps
+
+    @property
+    def noise(self) -> Array:
+        return self.simulator.masked(self.simulator.noise(self.generator(Stream.NOISE)))
+
+    @cached_property
+    def observed(self) -> Array:
+        return self.signal + self.noise
+
+    def splits(self, count: int) -> Array:
+        if count < 2:
+            raise InputError(f"Data are divided into 2 or more splits, not {count}.")
+        rng = self.generator(Stream.SPLITS)
+        noises = np.stack([self.simulator.noise(rng) for _ in range(count)])
+        return self.observed + self.simulator.masked(np.sqrt(count) * (noises - noises.mean(axis=0)))
+
+    def cleaned(self, experiment: Experiment) -> Array:
+        """The temperature map with no foreground, and with noise added up to that of `experiment`."""
+        simulator, band = self.simulator, whole_band(self.simulator.band.grid)
+        extra = experiment.noise(T, band.lx, band.ly) - simulator.experiment.noise(T, band.lx, band.ly)
+        added = StationaryPower(band, {T: extra})(self.generator(Stream.CLEANING))
+        return simulator.masked(simulator.beamed(self.lensed[T]) + added[0]) + self.noise[0]
+
+
+class Simulation:
+    """One sky. `observed` is (T, Q, U) by (ny, nx) in µK, with beam and noise, and 0 under the mask.
+
+    The truth is made when it is asked for, and holds the modes that the map's pixels can.
+    """
+
+    def __init__(self, realisation: Realisation):
+        self._sky, self._maps = realisation, realisation.simulator.maps
+        self.observed = realisation.observed
+
+    @cached_property
+    def phi(self) -> Array:
+        """The lensing potential (ny, nx)."""
+        return self._maps(self._sky.phi)
+
+    @cached_property
+    def kappa(self) -> Array:
+        """The convergence L²φ/2 (ny, nx)."""
+        return self._maps(self._sky.simulator.skies.band.l**2 / 2 * self._sky.phi)
+
+    @cached_property
+    def unlensed(self) -> Array:
+        """T, Q and U (3, ny, nx) before lensing, with no beam and no noise."""
+        return self._maps(self._sky.unlensed)
+
+    @cached_property
+    def lensed(self) -> Array:
+        """T, Q and U (3, ny, nx) after lensing, with no beam and no noise."""
+        return self._maps(self._sky.lensed)
+
+    def splits(self, count: int) -> Array:
+        """`count` maps like `observed`, whose mean it is, with independent noise of `count` times the power."""
+        return self._sky.splits(count)
+
+
+def simulate(
+    grid: Grid,
+    spectra: Spectra,
+    experiment: Experiment,
+    *,
+    seed: int,
+    index: int = 0,
+    r: float = 0.0,
+    mask: Array | None = None,
+    ivar: Array | None = None,
+    periodic: bool = True,
+    sources: Sources | None = None,
+    accuracy: float = DEFAULT_ACCURACY,
+    threads: int = 1,
+) -> Simulation:
+    """A lensed, observed sky that depends only on the settings, `seed` and `index`.
+
+    r: the tensor-to-scalar ratio of primordial B modes.
+    mask, ivar, periodic: as for `Reconstructor`.
+    accuracy: the rms error of the lensing remapping, relative to the map's rms.
+    """
+    footprint = Footprint(grid, mask, ivar, periodic)
+    spectra = spectra.with_tensors(r)
+    simulator = Simulator(footprint, spectra, experiment, sources=sources, accuracy=accuracy, threads=threads)
+    return Simulation(simulator(seed, index))
