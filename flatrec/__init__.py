@@ -1,0 +1,80 @@
+"""Map-level, flat-sky CMB lensing reconstruction.
+
+The names in `__all__` are the public interface, and keep working in every later release. The modules behind
+them are not. Each is imported when first used, so that the command starts at once.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from flatrec.errors import ConvergenceError, FlatrecError, FlatrecWarning, InputError
+from flatrec.version import __version__
+
+if TYPE_CHECKING:
+    from flatrec.biases.curves import NoiseCurves, noise_curves, pair_covariance
+    from flatrec.biases.derivatives import noise_derivatives
+    from flatrec.estimators.catalogue import EstimatorOptions
+    from flatrec.montecarlo.bandpowers import Bandpowers, bandpowers
+    from flatrec.montecarlo.validation import Validation, validate
+    from flatrec.reconstruct.reconstructor import Reconstructor
+    from flatrec.reconstruct.result import Lensing
+    from flatrec.simulation.simulator import Simulation, simulate
+    from flatrec.simulation.sources import Sources
+    from flatrec.sky.experiment import Experiment
+    from flatrec.sky.grid import Grid
+    from flatrec.sky.spectra import Spectra
+
+_HOMES = {
+    "Bandpowers": "montecarlo.bandpowers",
+    "EstimatorOptions": "estimators.catalogue",
+    "Experiment": "sky.experiment",
+    "Grid": "sky.grid",
+    "Lensing": "reconstruct.result",
+    "NoiseCurves": "biases.curves",
+    "Reconstructor": "reconstruct.reconstructor",
+    "Simulation": "simulation.simulator",
+    "Sources": "simulation.sources",
+    "Spectra": "sky.spectra",
+    "Validation": "montecarlo.validation",
+    "bandpowers": "montecarlo.bandpowers",
+    "noise_curves": "biases.curves",
+    "noise_derivatives": "biases.derivatives",
+    "pair_covariance": "biases.curves",
+    "simulate": "simulation.simulator",
+    "validate": "montecarlo.validation",
+}
+
+__all__ = [
+    "Bandpowers",
+    "ConvergenceError",
+    "EstimatorOptions",
+    "Experiment",
+    "FlatrecError",
+    "FlatrecWarning",
+    "Grid",
+    "InputError",
+    "Lensing",
+    "NoiseCurves",
+    "Reconstructor",
+    "Simulation",
+    "Sources",
+    "Spectra",
+    "Validation",
+    "__version__",
+    "bandpowers",
+    "noise_curves",
+    "noise_derivatives",
+    "pair_covariance",
+    "simulate",
+    "validate",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'flatrec' has no attribute {name!r}")
+    return getattr(import_module(f"flatrec.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return list(__all__)
