@@ -13,7 +13,8 @@ from flatrec.version import FORMAT_VERSION
 
 MULTIPOLE_NAMES = ("l", "ell", "ells", "ls", "el", "multipole", "multipoles")
 
-_COMMENT = re.compile(r"#|(?<![^\s\"])(?:%|!|//)")
+# A spreadsheet's error code is a faulty cell, not the start of a comment.
+_COMMENT = re.compile(r"#(?!N/A|DIV/0!|VALUE!|REF!|NAME\?|NUM!)|(?<![^\s\"])(?:%|!|//)")
 _UNIT = r"\[[^\]]*\]|\([^)]*\)"
 _BOOLEANS = {"true": 1.0, "false": 0.0}
 
@@ -118,8 +119,14 @@ def _number(cell: str) -> float | None:
 
 def _is_row(cells: list[str]) -> bool:
     """Whether a line is data, even if faulty: a faulty first row must not be passed over as a title."""
+    if not cells:
+        return False
+    if not re.match(r"[-+.\d]|nan$", cells[0].lower()):
+        # A title may end in a number, as "version 3.1" or "ell 90 150" do, but not in one like these.
+        measured = re.search(r"\d(\.\d{4,}|[eEdD][-+]\d+)$", cells[-1])
+        return bool(measured) and not re.search("[=:]", "".join(cells))
     numeric = [_number(cell.replace(",", ".")) is not None for cell in cells]
-    if not any(numeric) or not re.match(r"[-+.\d]|nan$", cells[0].lower()):
+    if not any(numeric):
         return False
     words = [cell for cell, good in zip(cells, numeric, strict=True) if not good and cell[:1].isalpha()]
     return all(word.lower() in ("na", "n/a", "null", "none") for word in words) or sum(numeric) > len(words)
@@ -152,8 +159,14 @@ def _numbers(rows: dict[int, list[str]], source: str) -> Array:
     decimal_comma = not any("." in cell for cell in every) and any(
         "," in cell and not re.fullmatch(r"[-+]?[1-9]\d{0,2}(,\d{3})+", cell) for cell in every
     )
+    # A column of remarks is read as NaN.
+    remarks = [
+        all(cell[:1].isalpha() and _number(cell) is None for cell in column)
+        for column in zip(*rows.values(), strict=True)
+    ]
     values = []
-    for number, cells in rows.items():
+    for number, row in rows.items():
+        cells = ["nan" if remark else cell for cell, remark in zip(row, remarks, strict=True)]
         values.append([_number(cell.replace(",", ".") if decimal_comma else cell) for cell in cells])
         if None in values[-1]:
             raise InputError(

@@ -156,8 +156,10 @@ class Geometry:
         return result
 
     def _central_steps(self) -> tuple[Array, Array]:
-        steps = self.projection.steps(*(np.array((n - 1) / 2) for n in self.file_shape))
-        if not abs((steps[0] * steps[1].conjugate()).imag) > 0:
+        centre = [np.array((n - 1) / 2) for n in self.file_shape]
+        steps = self.projection.steps(*centre)
+        latitude = self.projection.sky(*centre)[1]
+        if not (abs((steps[0] * steps[1].conjugate()).imag) > 0 and abs(latitude) <= np.pi / 2):
             raise InputError("The map's WCS puts its centre off the sky. Check CRPIX, CRVAL and CDELT.")
         return steps
 

@@ -23,7 +23,7 @@ from flatrec.io.projection import HEALPIX_REMEDY
 from flatrec.io.text import GZIP_MAGIC, PathLike, read_bytes
 
 _BLOCK = 2880
-_UNSEEN = -1.6375e30
+_UNSEEN = -1e23  # HEALPix marks with −1.6375e30, which a change of unit may have scaled.
 _DTYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
 _STOKES = {1: "T", 2: "Q", 3: "U", 4: "V"}
 
@@ -46,7 +46,7 @@ class Image:
         with _reading(self.source):
             stored = self.stored(rows, columns)
             values = np.array(np.ma.getdata(stored), dtype=float)
-            missing = np.ma.getmaskarray(stored) | (abs(values - _UNSEEN) < 1e-5 * abs(_UNSEEN))
+            missing = np.ma.getmaskarray(stored) | (values < _UNSEEN)
             if stored.dtype.kind in "iu" and "BLANK" in self.header:
                 missing |= stored == self.header["BLANK"]
             values *= float(self.header.get("BSCALE", 1))
@@ -76,13 +76,10 @@ def open_images(path: PathLike) -> list[Image]:
 
 def array_images(array: Any, source: str, label: str = "") -> list[Image]:
     """The planes of an array, with the WCS of a pixell ndmap and the unit of an astropy Quantity."""
-    header: dict[str, Any] = {}
-    if getattr(array, "wcs", None) is not None:
-        from astropy.wcs import WCSHDO_P17
-
-        header = dict(array.wcs.to_header(relax=WCSHDO_P17))
-    if getattr(array, "unit", None) is not None:
-        header["BUNIT"] = str(array.unit)
+    first = array[0] if isinstance(array, list | tuple) and array else array
+    if any(_metadata(each) != _metadata(first) for each in (array if first is not array else ())):
+        raise InputError(f"The components of {source} differ in WCS or unit. Put them on the same ones.")
+    header = _metadata(first)
     try:
         values = np.ma.array(array, subok=False) if _has_mask(array) else np.asarray(array)
     except ValueError:
@@ -99,6 +96,17 @@ def array_images(array: Any, source: str, label: str = "") -> list[Image]:
         values.shape,
         lambda plane, rows, columns: (values[plane] if values.ndim > 2 else values)[rows, columns],
     )
+
+
+def _metadata(array: Any) -> dict[str, Any]:
+    header: dict[str, Any] = {}
+    if getattr(array, "wcs", None) is not None:
+        from astropy.wcs import WCSHDO_P17
+
+        header = dict(array.wcs.to_header(relax=WCSHDO_P17))
+    if getattr(array, "unit", None) is not None:
+        header["BUNIT"] = str(array.unit)
+    return header
 
 
 def _has_mask(array: Any) -> bool:
@@ -182,12 +190,10 @@ def _shape(header: Mapping[str, Any]) -> tuple[int, ...]:
 
 def _values(header: Any) -> dict[str, Any]:
     """The cards that can be parsed. A faulty one matters only if it is asked for, and is missed then."""
-    from astropy.io import fits
-
     values = {}
     for card in header.cards:
         card.verify("silentfix+ignore")
-        if isinstance(card.value, str | int | float) and card.keyword not in fits.Card._commentary_keywords:
+        if isinstance(card.value, str | int | float) and card.keyword not in ("", "COMMENT", "HISTORY"):
             values[card.keyword] = card.value
     return values
 
@@ -206,22 +212,26 @@ def _headers(path: PathLike) -> Iterator[tuple[dict[str, Any], int]]:
             raise InputError(f"{path} {what}. Give a map in FITS, .npy or .npz.")
         while block.startswith(b"SIMPLE") or (block and b"XTENSION".startswith(block[:8])):
             text = block
-            while not any(block.startswith(b"END     ", at) for at in range(0, _BLOCK, 80)):
+            while len(block) < _BLOCK or not any(
+                block.startswith(b"END ", at) for at in range(0, _BLOCK, 80)
+            ):
                 if not (block := stream.read(_BLOCK)):
                     raise EOFError("it ends inside a header")
                 text += block
             with warnings.catch_warnings(action="ignore"):
-                header = _values(
-                    fits.Header.fromstring(text.decode("latin-1").replace("Â", "").replace("µ", "u"))
-                )
+                # FITS forbids a micro sign, but BUNIT is found with one.
+                text = re.sub(rb"[\xc2\xce][\xb5\xbc]", b" u", text).replace(b"\xb5", b"u")
+                header = _values(fits.Header.fromstring(text.decode("latin-1")))
             start, shape = stream.tell(), _shape(header)
             size = (math.prod(shape) + header.get("PCOUNT", 0)) * abs(header["BITPIX"]) // 8 if shape else 0
             if size > 0:
                 stream.seek(start + size - 1)
                 if not stream.read(1):
                     raise EOFError("it ends inside the data")
+            # Some writers leave out the padding of the last HDU, but none writes a part of it.
+            if 0 < len(stream.read(-size % _BLOCK)) < -size % _BLOCK:
+                raise EOFError("it ends inside a block")
             yield header, start
-            stream.read(-size % _BLOCK)
             block = stream.read(_BLOCK)
 
 

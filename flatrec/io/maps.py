@@ -16,7 +16,7 @@ from flatrec.io.geometry import Geometry, pixel_sides
 from flatrec.io.images import Image, array_images, open_images
 from flatrec.io.output import plain, write_atomically
 from flatrec.io.projection import Projection
-from flatrec.io.stokes import stokes_images
+from flatrec.io.stokes import stokes_images, temperature_first
 from flatrec.io.text import PathLike
 from flatrec.io.units import T_CMB, convention_name, microkelvin, per_square_microkelvin
 from flatrec.version import FORMAT_VERSION, __version__
@@ -81,7 +81,7 @@ def read_weights(path: PathLike | Array, like: Geometry) -> Array:
 
     An inverse variance whose BUNIT is K⁻² or mK⁻² is converted to µK⁻².
     """
-    images = _images(path)
+    images = temperature_first(_images(path))
     source = images[0].source
     if len(images) > 3:
         raise InputError(f"{source} holds {len(images)} images. Give one, or T and P, or T, Q and U.")
@@ -176,6 +176,7 @@ def _maps(
         plane[np.isinf(plane)] = np.nan
         if np.isnan(plane).all():
             raise InputError(f"A map in {image.source} is NaN or UNSEEN all over the patch.")
+    _require_microkelvin(images, data, unit)
     return Maps(geometry.to_grid(data), geometry, tuple(dict.fromkeys(notes)))
 
 
@@ -246,6 +247,17 @@ def _scale(image: Image, unit: str | None, notes: list[str]) -> float:
     if not stated:
         notes.append(f"No unit is stated in {image.source}: µK is assumed (see --unit).")
     return scale
+
+
+def _require_microkelvin(images: list[Image], data: Array, unit: str | None) -> None:
+    """Refuse to assume µK where that is absurd: the CMB's polarization alone is several µK."""
+    if unit is None and not any(str(image.header.get("BUNIT", "")).strip() for image in images):
+        rms = np.nanstd(data[0])
+        if 0 < rms < 1e-3:
+            raise InputError(
+                f"There is no unit in {images[0].source}, and an rms of {rms:.1e} is far too small for µK. "
+                "Say which it is with --unit: K or dT/T."
+            )
 
 
 def _is_iau(images: list[Image], convention: str | None, notes: list[str]) -> bool:

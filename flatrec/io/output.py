@@ -88,7 +88,8 @@ class Output:
     ):
         self.folder = Path(folder)
         self._overwrite = overwrite
-        self._inputs = [Path(path) for path in inputs]
+        # A table may be named as PATH:COLUMN.
+        self._inputs = [Path(name) for path in inputs for name in (path, os.fspath(path).rsplit(":", 1)[0])]
         try:
             nearest = next(path for path in (self.folder, *self.folder.absolute().parents) if path.exists())
             if not nearest.is_dir():

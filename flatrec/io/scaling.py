@@ -26,7 +26,7 @@ def d_over_c(l: Array) -> Array:
 
 def is_ours(table: Table, l: Array, tt: Array) -> bool:
     """Whether flatrec wrote this, for however odd a cosmology, and nobody has rescaled it since."""
-    return "flatrec_version" in table.preamble and 1e-2 < np.interp(200, l, tt) / _TT_AT_200 < 1e2
+    return "flatrec_version" in table.preamble and 1e-2 < float(np.interp(200, l, tt)) / _TT_AT_200 < 1e2
 
 
 def cmb_scale(table: Table, label: str, l: Array, tt: Array) -> tuple[Array, bool]:

@@ -225,16 +225,18 @@ def _at_every_l(path: Path, l: Array, columns: Array) -> Array:
         if gap > 100:
             raise InputError(
                 f"{path} has a gap of {gap:g} in l, too wide to follow the acoustic peaks. Give the spectra "
-                "from l = 2, in steps of 50 or less."
+                "from l = 2, in steps of 20 or less."
             )
-        if l[0] > 20:
-            message = f"{path} starts at l = {l[0]:g}; its spectra are continued flat below that."
+        if gap > 25 and len(columns) > 1:
+            message = f"{path} has gaps of up to {gap:g} in l; filling them costs a per cent or more in EE."
             warnings.warn(message, FlatrecWarning, stacklevel=4)
         at, filled = np.maximum(every, l[0]), []
         for row in columns:
+            values = CubicSpline(l, row)(at)
             if (row > 0).all():
-                filled.append(np.exp(CubicSpline(np.log(l), np.log(row))(np.log(at))))
-            else:
-                filled.append(np.maximum(CubicSpline(l, row)(at), 0 if row.min() >= 0 else -np.inf))
+                # A spline in the logarithms follows slopes better, and a plain one the acoustic troughs.
+                acoustic = (at >= 100) & (at < 3000) & (values > 0) & (len(columns) > 1)
+                values = np.where(acoustic, values, np.exp(CubicSpline(np.log(l), np.log(row))(np.log(at))))
+            filled.append(np.maximum(values, 0) if row.min() >= 0 else values)
         columns = np.array(filled)
     return np.pad(columns / d_over_c(every), ((0, 0), (2, 0)))

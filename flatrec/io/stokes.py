@@ -38,7 +38,18 @@ def stokes_images(images: list[Image]) -> tuple[list[Image], list[str]]:
         raise InputError(f"The maps in {sources} are {found}. Give T, or Q and U, or T, Q and U.")
     if len(kept) == 2 and not any(labels):
         notes.append("The two maps are taken as Q and U.")
+    if len(kept) == 1 and not labels[0] and _stokes_of_file(kept[0].source) in ("Q", "U"):
+        notes.append(f"{sources} is a single map, so it is taken as T, whatever its name.")
     return [kept[names.index(name)] for name in expected], notes
+
+
+def temperature_first(images: list[Image]) -> list[Image]:
+    """Weights in the order T, P or T, Q, U if each is labelled so, and otherwise as they come."""
+    names = [re.sub(_COMPANIONS, "", image.label).strip("_- ") for image in images]
+    names = ["P" if name in ("P", "POL") else _stokes(name) for name in names]
+    if sorted(names) not in (["P", "T"], ["Q", "T", "U"]):
+        return images
+    return [images[names.index(name)] for name in "TPQU" if name in names]
 
 
 def _stokes(label: str) -> str:

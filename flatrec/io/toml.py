@@ -13,7 +13,7 @@ def read_toml(path: PathLike, known: Iterable[str]) -> dict[str, Any]:
     """The file's flat keys, in lower case and with `_` for `-`. Each must be one of `known`."""
     text = read_text(path)
     try:
-        document = tomllib.loads(_with_plain_exponents(text))
+        document = tomllib.loads(_respelt(text))
     except (ValueError, RecursionError) as error:
         raise InputError(
             f"{path} is not valid TOML: {error}. Write one `key = value` a line, with text in straight "
@@ -39,8 +39,9 @@ def _normal(key: str) -> str:
     return key.strip().lower().replace("-", "_")
 
 
-def _with_plain_exponents(text: str) -> str:
-    """Fortran's 1.5D0, and True or FALSE, as TOML spells them. Neither is valid TOML, so nothing is lost."""
+def _respelt(text: str) -> str:
+    """Fortran's 1.5D0, True or FALSE, and no-break spaces around keys, none of which is valid TOML."""
     start, end = r"(?im)^([ \t]*[\w-]+[ \t]*=[ \t]*)", r"(?=[ \t]*(?:#|$))"
+    text = re.sub(r"(?m)^[\w\s-]+=[^\S\n]*", lambda match: match[0].replace("\u00a0", " "), text)
     text = re.sub(start + r"([-+]?\d+(?:\.\d+)?)d([-+]?\d+)" + end, r"\1\2e\3", text)
     return re.sub(start + "(true|false)" + end, lambda match: match[1] + match[2].lower(), text)
