@@ -122,7 +122,7 @@ def _planes(
 ) -> list[Image]:
     if shape and _is_healpix(shape[-1]) and math.prod(shape[:-1]) <= 4:
         raise InputError(f"{source} is a HEALPix map, and {HEALPIX_REMEDY}")
-    if len(shape) < 2 or min(shape[-2:]) < 4 or sum(n != 1 for n in shape[:-2]) > 1:
+    if len(shape) < 2 or 0 in shape or min(shape[-2:]) < 4 or sum(n != 1 for n in shape[:-2]) > 1:
         raise InputError(
             f"{source} has shape {shape}. Give (ny, nx) or (components, ny, nx), at least 4 × 4."
         )

@@ -187,7 +187,7 @@ def _unpadded(l: Array, columns: Array) -> tuple[Array, Array]:
 def _mended_tail(l: Array, cmb: Array) -> Array:
     """EE, raised to TE²/TT where it is lost in CAMB's numerical noise, far down the damping tail."""
     tt, ee, _, te = cmb
-    least = np.divide(te**2, tt, out=np.zeros_like(tt), where=tt > 0)
+    least = np.divide(te**2, tt, out=np.zeros_like(tt), where=tt > 1e-20)
     return np.where((l > 4000) & (ee < least) & (least - ee < 1e-5 * ee.max()), least, ee)
 
 

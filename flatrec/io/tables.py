@@ -38,7 +38,9 @@ def sorted_rows(table: Table) -> tuple[int, Array]:
             f"Column {axis + 1} of {table.source} is not a list of multipoles, in order and with no "
             f"repeats{where}. Put l in the first column, and sort the rows by it."
         )
-    return axis, table.values if steps[0] > 0 else table.values[::-1]
+    rows = table.values if steps[0] > 0 else table.values[::-1]
+    # Numbers this large stand for infinity, and their products would overflow.
+    return axis, np.where(abs(rows) > 1e140, np.inf, rows)
 
 
 def read_curve(source: PathLike) -> tuple[Array, Array]:
@@ -104,12 +106,14 @@ def read_profile(source: PathLike) -> tuple[Array, Array]:
     """
     table, _, l, profile = _read(source)
     _require_finite(source, l, profile)
-    if profile[0] == 0:
+    if abs(profile[0]) < 1e-100:
         raise InputError(f"The profile in {source} starts at zero, so it cannot be scaled to 1 there.")
     profile = profile / profile[0]
     if not _is_radial(table, l):
         return l, profile
     radius = l * _radial_unit(table, l, profile)
+    if np.diff(radius).min() < 1e-15:
+        raise InputError(f"Two radii in {source} are all but equal. Remove one of those rows.")
     if radius[-1] > np.radians(10):
         raise InputError(
             f"The profile in {source} reaches {np.degrees(radius[-1]):.3g}°. Cut it at 10° or less, or "

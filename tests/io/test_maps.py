@@ -54,7 +54,7 @@ SAME = {
     "cube": lambda: [hdu()],
     "float32": lambda: [hdu(TQU.astype("f4"))],
     "scaled integers": lambda: [scaled()],
-    "unsigned integers": lambda: [hdu(TQU + 1000, BZERO=-1000.0)],
+    "an offset": lambda: [hdu(TQU + 1000, BZERO=-1000.0)],
     "empty primary": lambda: [fits.PrimaryHDU(), hdu(kind=fits.ImageHDU)],
     "header in the primary": lambda: [hdu(None), *extensions(["", "", ""], base={})],
     "three HDUs": lambda: [hdu(TQU[0]), *extensions(["", ""], (1, 2))],
@@ -246,6 +246,12 @@ def test_other_files_are_not_maps(tmp_path):
     for name, reason in [("a.fits", "not a FITS"), ("b.npy", "complex"), ("c.fits", "no file")]:
         with pytest.raises(InputError, match=reason):
             read_maps(tmp_path / name, pixel_arcmin=2)
+
+
+@pytest.mark.parametrize("array", [None, [], [[1, 2], [3]], np.zeros((0, 5, 5)), np.zeros(100)])
+def test_other_objects_are_not_maps(array):
+    with pytest.raises(InputError, match="the array"):
+        as_maps(array, pixel_arcmin=2)
 
 
 @pytest.fixture(scope="module")

@@ -171,3 +171,6 @@ def test_coarse_sampling(tmp_path, data, ffp10):
     np.testing.assert_allclose(tables.phi[used], ffp10.phi[used], rtol=3e-3)
     tt, ee, _, te = ffp10.unlensed[:, used]
     assert (abs(tables.unlensed[3, used] - te) < 3e-3 * np.sqrt(tt * ee)).all()
+    np.savetxt(tmp_path / "coarse.txt", rows[1::2], header="L TT EE BB TE PP TP EP")
+    with pytest.warns(FlatrecWarning, match="gaps of up to 40"):
+        read_spectra(tmp_path / "coarse.txt")

@@ -118,7 +118,7 @@ def test_a_missing_file_and_a_folder(tmp_path):
 
 
 def test_padding_is_not_noise(save):
-    assert read_noise(save(columns("", [0, 1, *L, 4000], [0, np.nan, *NOISE, np.inf])))[0].tolist() == L
+    assert read_noise(save(columns("", [0, 1, *L, 4000], [0, np.nan, *NOISE, 1e308])))[0].tolist() == L
 
 
 def test_a_beam_in_steradians_is_scaled_to_one(save):
