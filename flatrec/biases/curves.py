@@ -71,16 +71,23 @@ def noise_curves(
     Where the noise is not isotropic, 1/N0 and N1 are averaged over the direction of L.
     """
     catalogue = curve_catalogue(spectra, experiment, fields, weights, options)
-    described = catalogue.each(estimators, harden, curl=curl)
     multipoles = checked_multipoles(L, catalogue.covariance.lmax)
+    described = catalogue.each(estimators, harden, curl=curl)
+    return curves_of(described, spectra, multipoles, n1_tolerance if n1 else None)
+
+
+def curves_of(
+    described: list[Estimator], spectra: Spectra, multipoles: Array, n1_tolerance: float | None = None
+) -> NoiseCurves:
+    """N1 is computed if it has a tolerance."""
     n0 = dict(zip((estimator.name for estimator in described), n0_curves(described, multipoles), strict=True))
-    n1_curves = {}
-    for estimator in described if n1 else ():
-        finite = np.isfinite(n0[estimator.name])
-        n1_curves[estimator.name] = np.zeros(multipoles.shape)
-        if finite.any():
-            n1_curves[estimator.name][finite] = N1(estimator, spectra.phi, n1_tolerance)(multipoles[finite])
-    return NoiseCurves(multipoles, spectra.phi.cut(multipoles), n0, n1_curves)
+    n1 = {}
+    if n1_tolerance is not None:
+        for estimator in described:
+            n1[estimator.name] = curve = np.zeros(multipoles.shape)
+            if (finite := np.isfinite(n0[estimator.name])).any():
+                curve[finite] = N1(estimator, spectra.phi, n1_tolerance)(multipoles[finite])
+    return NoiseCurves(multipoles, spectra.phi.cut(multipoles), n0, n1)
 
 
 class PairCovariance(NamedTuple):

@@ -99,12 +99,35 @@ class N1:
         for angle in angles:
             vector = L * np.sin(angle), L * np.cos(angle)
             ny, nx = (2 * max(1, int(np.ceil((self.estimator.lmax - abs(c) / 2) / step))) for c in vector)
-            K, kernel = n1_kernel(self.estimator, Lattice(vector, (ny, nx), (step, step)))
+            lattice = Lattice(vector, (ny, nx), (step, step), self.estimator.edges[1:])
+            K, kernel = n1_kernel(self.estimator, lattice)
+            kernel[np.ix_(*[(-1, 0, 1)] * 2)] *= _near_origin(self.phi, step)
             multipoles.append(K.ravel())
             kernels.append(kernel.ravel() / len(angles))
         K, kernel = np.concatenate(multipoles), np.concatenate(kernels)
         shares = kernel * self.phi.cut(K)
         return Converged(shares.sum(), max(abs(shares.sum()), 0.05 * abs(shares).sum()), K, kernel, step)
+
+
+def _near_origin(phi: Curve, step: float) -> Array:
+    """Weights (3, 3) for the lattice points around K = 0, which remove the sum's error of order step².
+
+    There the summand is K⁴ C^φφ(K) (a + b cos 4θ + …). A square lattice neither resolves the first factor
+    nor averages the cosine to zero, so the eight nearest points are weighted to make both integrals exact.
+    """
+
+    def shape(K: Array) -> Array:
+        return K**4 * phi.cut(K) * np.exp(-((K / (2.5 * step)) ** 4))
+
+    x = np.arange(-6, 7)
+    points, radii = step * (x + 1j * x[:, None]), np.linspace(0, 6 * step, 600)
+    values = shape(abs(points))
+    missing = np.trapezoid(2 * np.pi * radii * shape(radii), radii) / step**2 - values.sum()
+    skew = np.sum(values * np.cos(4 * np.angle(points)))
+    if not values[6, 7] * values[7, 7] > 0:
+        return np.ones((3, 3))
+    side, corner = 1 + (missing - skew) / (8 * values[6, 7]), 1 + (missing + skew) / (8 * values[7, 7])
+    return np.array([[corner, side, corner], [side, 1, side], [corner, side, corner]])
 
 
 def _spline(values: dict[float, float]) -> CubicSpline:

@@ -22,11 +22,15 @@ from flatrec.sky.matrix import Matrix, add_to, multiply, transpose
 
 
 class Lattice(NamedTuple):
-    """The pairs l1, l2 = L/2 ± k, for k on a lattice of `shape` and `step` (y, x) that is centred on 0."""
+    """The pairs l1, l2 = L/2 ± k, for k on a lattice of `shape` and `step` (y, x) that is centred on 0.
+
+    Where it stands for the continuous plane, `edges` are the multipoles at which the weights jump.
+    """
 
     L: tuple[float, float]
     shape: tuple[int, int]
     step: tuple[float, float]
+    edges: tuple[int, ...] = ()
 
     def first_leg(self) -> Points:
         ly, lx = (
@@ -35,12 +39,20 @@ class Lattice(NamedTuple):
         )
         return Points(lx[None, :], ly[:, None])
 
+    def overhang(self, points: Points) -> Array:
+        """For the last point of a row before l1 crosses an edge: how far past its own cell that lies, in steps."""
+        overhang = np.zeros(self.shape)
+        for edge in self.edges:
+            distance = (np.sqrt(np.maximum(edge**2 - points.ly**2, 0)) - points.lx) / self.step[1]
+            overhang += np.where((distance >= 0) & (distance < 1) & (points.lx > 0), distance - 0.5, 0)
+        return overhang * (abs(points.ly) < max(self.edges, default=0))
+
 
 def n1_kernel(estimator: Estimator, lattice: Lattice) -> tuple[Array, Array]:
     """|K| and the kernel whose sum with C^φφ(K) is N1. The estimator is normalised on the same lattice."""
     points = lattice.first_leg()
     cell = lattice.step[0] * lattice.step[1] / (2 * np.pi) ** 2
-    weights = _sky_weights(estimator, points, Points(np.array(lattice.L[1]), np.array(lattice.L[0])), cell)
+    weights = _sky_weights(estimator, lattice, points, cell)
     lensing = replace(estimator.target, curl=False)  # the sky has no curl, whatever is estimated
     legs, tensors = _real_form(lensing)
     shape = (fft.fast_size(2 * lattice.shape[0] - 1), fft.fast_size(2 * lattice.shape[1] - 1))
@@ -80,24 +92,40 @@ def _pair_matrix(coupling: Coupling, points: Points, L: Points) -> Matrix:
             first = scale * coupling.outer(L) * first
             for j, second in seconds.items():
                 add_to(half, (i, j), (first * second[::-1, ::-1]).real)
-    whole = dict(half)
-    for entry, values in transpose(_reverse(half)).items():
-        add_to(whole, entry, values)
-    return whole
+    return _plus_symmetrised({}, half)
 
 
-def _sky_weights(estimator: Estimator, points: Points, L: Points, cell: float) -> Matrix:
+def _plus_symmetrised(matrix: Matrix, half: Matrix) -> Matrix:
+    """matrix + half_XY(l1, l2) + half_YX(l2, l1)."""
+    total = dict(matrix)
+    for entry, values in (*half.items(), *transpose(_reverse(half)).items()):
+        add_to(total, entry, values)
+    return total
+
+
+def _up_to_edges(weights: Matrix, overhang: Array) -> Matrix:
+    """Weights whose sum ends on each edge, not at the nearest cell: that jitter is most of a lattice's error."""
+    jumps = {entry: -overhang * np.diff(values, axis=1, append=0) for entry, values in weights.items()}
+    return _plus_symmetrised(weights, jumps)
+
+
+def _sky_weights(estimator: Estimator, lattice: Lattice, points: Points, cell: float) -> Matrix:
     """Ξ_XY(l1, l2): the normalised estimator's weight on the fields before the filter."""
+    L = Points(np.array(lattice.L[1]), np.array(lattice.L[0]))
     matrices = {c: _pair_matrix(c, points, L) for c in dict.fromkeys(estimator.parts + estimator.constraints)}
     parts = [matrices[part] for part in estimator.parts]
     filter_matrix = estimator.filter.response(points.lx, points.ly)
     on_sky = [multiply(transpose(filter_matrix), part, _reverse(filter_matrix)) for part in parts]
+    overhang = lattice.overhang(points)
+    on_sky = [_up_to_edges(part, overhang) for part in on_sky]
     response = np.array([[_inner(part, matrices[c]) for c in estimator.constraints] for part in on_sky])
     noise = None
     if len(parts) > 1:
         covariance = estimator.filter.covariance(points.lx, points.ly)
         spread = [multiply(covariance, part, transpose(_reverse(covariance))) for part in parts]
+        spread = [_up_to_edges(part, overhang) for part in spread]
         noise = np.array([[_inner(first, second) for second in spread] for first in parts])
+        noise = (noise + noise.T) / 2
     weights: Matrix = {}
     for c, part in zip(coefficients(cell * response / 2, noise), on_sky, strict=True):
         for entry, values in part.items():

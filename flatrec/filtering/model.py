@@ -121,7 +121,7 @@ class InverseCovariance:
 
     @property
     def isotropic(self) -> bool:
-        return self.assumed.experiment.isotropic and (self.data or self.assumed).experiment.isotropic
+        return all(c.experiment.isotropic for c in (self.assumed, self.data or self.assumed))
 
     def response(self, lx: Array, ly: Array) -> Matrix:
         return self._inverse(self.assumed(lx, ly), lx, ly)

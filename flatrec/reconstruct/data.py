@@ -59,12 +59,13 @@ def require_same_pixels(geometry: Geometry, grid: Grid, what: str) -> None:
         raise InputError(f"{what} has {sizes[0]}, where {sizes[1]} are expected. Use maps of one patch.")
 
 
-def footprint_of(versions: Sequence[Maps], *, mask: Any = None, ivar: Any = None) -> Footprint:
+def footprint_of(
+    geometry: Geometry, versions: Sequence[Maps], *, mask: Any = None, ivar: Any = None
+) -> Footprint:
     """The pixels where the mask is positive and no version of the data is NaN.
 
     `mask` is a file or an array, or a list of files that multiply; `ivar` may be two files, for T and for P.
     """
-    geometry = versions[0].geometry
     grid = Grid(geometry.shape, geometry.pixel_arcmin)
     if geometry.flatness > NOT_FLAT:
         message = (

@@ -59,6 +59,11 @@ class Method:
             return not footprint.even
         return self.filter == "cutsky" and not (footprint.even and footprint.periodic)
 
+    def window(self, footprint: Footprint) -> Array:
+        """Roughly the share of the full response that each pixel of the padded grid has."""
+        taper = None if self.solves(footprint) else footprint.taper(self.taper_arcmin)
+        return footprint.padded.seen.astype(float) if taper is None else taper**2
+
 
 def pipeline_bytes(grid: Grid, estimators: Sequence[Estimator], *, solves: bool = False) -> float:
     """Roughly the peak memory of a pipeline in double precision, with one set of maps in and out."""
@@ -79,10 +84,7 @@ def pipeline_bytes(grid: Grid, estimators: Sequence[Estimator], *, solves: bool 
 
 
 class Pipeline:
-    """Maps on the footprint's grid in; modes of each estimate out, on the band `out` of the padded grid.
-
-    `window` is the share of the full response that each pixel of the padded grid has, or None for all of it.
-    """
+    """Maps on the footprint's grid in; modes of each estimate out, on the band `out` of the padded grid."""
 
     def __init__(self, footprint: Footprint, estimators: Sequence[Estimator], method: Method):
         self.footprint, self.estimators, self.method = footprint, tuple(estimators), method
@@ -105,12 +107,6 @@ class Pipeline:
         other = copy(self)
         other.estimators, other._evaluators = tuple(estimators), self._normalised(estimators)
         return other
-
-    @property
-    def window(self) -> Array | None:
-        if self._solves:
-            return self.footprint.padded.seen.astype(float)
-        return None if self._taper is None else self._taper**2
 
     def __call__(self, maps: Array, cleaned: Array | None = None) -> list[Array]:
         return self.quadratic(self.filter(maps, cleaned))

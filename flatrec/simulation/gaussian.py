@@ -40,16 +40,22 @@ def white_modes(band: Band, rng: np.random.Generator) -> Array:
     return modes
 
 
+def correlate(cmb: CMBSpectra, l: Array) -> tuple[Array, Array, Array, Array]:
+    """The Cholesky factor (t, c, e, b): for unit Gaussians g, T = t g1, E = c g1 + e g2 and B = b g3."""
+    tt, ee, bb, te = (curve.cut(l) for curve in (cmb.tt, cmb.ee, cmb.bb, cmb.te))
+    e_from_t = np.divide(te, np.sqrt(tt), out=np.zeros_like(te), where=tt > 0)
+    return np.sqrt(tt), e_from_t, np.sqrt(np.maximum(ee - e_from_t**2, 0)), np.sqrt(bb)
+
+
 class GaussianCMB:
     """Correlated T, E and B with the given spectra, on the modes of a band that are within its lmax."""
 
     def __init__(self, band: Band, cmb: CMBSpectra):
         self._band = band
-        tt, ee, bb, te = (curve.cut(band.l) * band.inside for curve in (cmb.tt, cmb.ee, cmb.bb, cmb.te))
-        self._t = np.sqrt(tt)
-        self._e_from_t = np.divide(te, self._t, out=np.zeros_like(te), where=tt > 0)
-        self._e = np.sqrt(np.maximum(ee - self._e_from_t**2, 0))
-        self._b = np.sqrt(bb) if bb.any() else None
+        self._t, self._e_from_t, self._e, b = (
+            amplitude * band.inside for amplitude in correlate(cmb, band.l)
+        )
+        self._b = b if b.any() else None
 
     def __call__(self, rng: np.random.Generator) -> tuple[Array, Array, Array]:
         first, second = white_modes(self._band, rng), white_modes(self._band, rng)

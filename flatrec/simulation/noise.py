@@ -34,8 +34,8 @@ class StationaryPower:
 class Noise:
     """White noise pixel by pixel, at the footprint's depth, plus whatever the experiment has above that."""
 
-    def __init__(self, footprint: Footprint, experiment: Experiment):
-        fields, self._shape = experiment.fields, (len(experiment.fields), *footprint.grid.shape)
+    def __init__(self, footprint: Footprint, experiment: Experiment, fields: tuple[int, ...]):
+        self._shape = (len(fields), *footprint.grid.shape)
         variance = footprint.variance(experiment, fields)
         self._sigma = np.sqrt(
             variance[:, :1, :1] if footprint.even else np.where(np.isinf(variance), 0, variance)

@@ -27,15 +27,17 @@ class Simulator:
         spectra: Spectra,
         experiment: Experiment,
         *,
+        fields: tuple[int, ...] | None = None,
         sources: Sources | None = None,
         accuracy: float = DEFAULT_ACCURACY,
         threads: int = 1,
     ):
         self.footprint, self.sources, self.threads = footprint, sources, threads
-        self.experiment = experiment = footprint.calibrated(experiment, experiment.fields)
-        if sources is not None and T not in experiment.fields:
+        self.fields = fields = fields or experiment.fields
+        self.experiment = experiment = footprint.calibrated(experiment, fields)
+        if sources is not None and T not in fields:
             raise InputError("Sources are in temperature, which this experiment lacks. Give noise_t.")
-        lmax = max(experiment.range(field)[1] for field in experiment.fields)
+        lmax = max(experiment.range(field)[1] for field in fields)
         spectra.require(lmax)
         footprint.grid.require(lmax)
         require_memory(simulation_bytes(footprint.grid, lmax), "Simulating this patch")
@@ -43,13 +45,10 @@ class Simulator:
         self.skies = LensedSkies(grid, spectra, lmax, accuracy=accuracy, threads=threads)
         self.band = band = Band(grid, self.skies.band.lmax)
         self.transfer = experiment.transfer(band.lx, band.ly, grid)
-        self.noise = Noise(footprint.padded, experiment)
+        self.noise = Noise(footprint.padded, experiment, fields)
         self.foregrounds = None
         if experiment.foreground_t is not None or experiment.foreground_p is not None:
-            power = {
-                i: experiment.foreground(i, band.l) * band.inside * self.transfer**2
-                for i in experiment.fields
-            }
+            power = {i: experiment.foreground(i, band.l) * band.inside * self.transfer**2 for i in fields}
             self.foregrounds = StationaryPower(band, power)
 
     def __call__(self, seed: int, index: int = 0, *, phi_index: int | None = None) -> "Realisation":
@@ -106,9 +105,9 @@ class Realisation:
 
     @property
     def signal(self) -> Array:
-        """The Stokes maps that the experiment has, without their noise."""
+        """The Stokes maps of the simulator's fields, without their noise."""
         simulator = self.simulator
-        maps = simulator.beamed(self.lensed[list(simulator.experiment.fields)])
+        maps = simulator.beamed(self.lensed[list(simulator.fields)])
         if simulator.foregrounds is not None:
             maps += simulator.foregrounds(self.generator(Stream.FOREGROUNDS))
         maps = simulator.masked(maps)

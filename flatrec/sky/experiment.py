@@ -110,9 +110,9 @@ class Experiment:
 
     @property
     def isotropic(self) -> bool:
-        """Whether noise and cuts depend on |l| alone. The pixel window is not counted."""
+        """Whether noise, beam and cuts depend on |l| alone."""
         two_dimensional = any(isinstance(self._noise(field), Noise2D) for field in self.fields)
-        return not (two_dimensional or self.lx_min or self.ly_min)
+        return not (two_dimensional or self.lx_min or self.ly_min or self.pixel_window)
 
     @property
     def white(self) -> bool:
@@ -222,6 +222,8 @@ def beside(
     """The settings of a TOML file, with those that name `files` found from that file's folder."""
 
     def located(value: Any) -> Any:
+        if isinstance(value, list):
+            return [located(item) for item in value]
         if not isinstance(value, str) or value.strip().replace(".", "", 1).isdigit():
             return value
         return str(Path(toml).parent / value)

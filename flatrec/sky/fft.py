@@ -27,8 +27,8 @@ _plans = threading.local()
 
 
 def fast_size(least: int) -> int:
-    """The first length from `least` on that has only small prime factors."""
-    return int(ducc0.fft.good_size(int(least), False))
+    """The first length from `least` on whose only prime factors are 2, 3 and 5."""
+    return int(ducc0.fft.good_size(int(least), True))
 
 
 def complex_type(dtype: DTypeLike) -> np.dtype:

@@ -23,7 +23,7 @@ class Bessel:
     """J_s(l·r) as matrices (l, r), each order made once, when it is first asked for."""
 
     def __init__(self, l: Array, r: Array):
-        self._x = np.multiply.outer(l, r)
+        self._x = np.maximum(np.multiply.outer(l, r), 1e-30)
         self._orders = [special.j0(self._x), special.j1(self._x)]
 
     def __getitem__(self, order: int) -> Array:

@@ -17,7 +17,8 @@ from flatrec.sky.hankel import Bessel, radial_nodes
 
 _REACH = 0.35  # lensing changes no correlation beyond this angle
 _ORDERS = 4
-_STEP = 5
+_STEP = 6
+_TAIL = 2000  # lensing moves power by up to this much in l
 
 
 def lens_spectra(unlensed: Array, phi: Array) -> tuple[Array, Array]:
@@ -25,14 +26,14 @@ def lens_spectra(unlensed: Array, phi: Array) -> tuple[Array, Array]:
     from scipy.interpolate import CubicSpline
 
     size = unlensed.shape[1]
-    lmax = max(size, phi.size) - 1
+    lmax = size + _TAIL
     l = np.concatenate([np.arange(1, 200), np.arange(200, lmax + 1, _STEP)])
     l = l[l <= lmax]
     measure = l * np.gradient(l) / (2 * np.pi)
     r, weights = radial_nodes(2.2 * lmax, _REACH)
     bessel = Bessel(l, r)
 
-    deflection = measure * l**2 * np.interp(l, np.arange(phi.size), phi, right=0)
+    deflection = measure * l**2 * _continued(phi, l)
     variance, anisotropy = deflection.sum() - deflection @ bessel[0], deflection @ bessel[2]
     half_square = l[:, None] ** 2 / 2
     damping = np.exp(-half_square * variance)
@@ -43,7 +44,8 @@ def lens_spectra(unlensed: Array, phi: Array) -> tuple[Array, Array]:
         lensing = sum(factors[abs(n)] * bessel[spin + 2 * n] for n in range(-_ORDERS, _ORDERS + 1))
         return bessel[spin] @ (weights * ((measure * kernel) @ lensing))
 
-    tt, ee, bb, te = (np.interp(l, np.arange(size), row, right=0) for row in unlensed)
+    tt, ee, bb = (_continued(row, l) for row in unlensed[:3])
+    te = np.interp(l, np.arange(size), unlensed[3], right=0)
 
     def spectra(t: Array, plus: Array, minus: Array, cross: Array) -> Array:
         changes = np.array([t, (plus + minus) / 2, (plus - minus) / 2, cross])
@@ -59,6 +61,16 @@ def lens_spectra(unlensed: Array, phi: Array) -> tuple[Array, Array]:
         (change(l * te, 1) + change(l * te, 3)) / (2 * l),
     )
     return lensed, gradient
+
+
+def _continued(spectrum: Array, l: Array) -> Array:
+    """The spectrum at l, going on beyond its end as the power law that fits its last fifth."""
+    values, last = np.interp(l, np.arange(spectrum.size), spectrum, right=0), spectrum.size - 1
+    tail = np.arange(int(0.8 * last), last + 1)
+    if (spectrum[tail] > 0).all():
+        slope, level = np.polyfit(np.log(tail / last), np.log(spectrum[tail]), 1)
+        values[l > last] = np.exp(level) * (l[l > last] / last) ** min(slope, -2)
+    return values
 
 
 def _modified_bessel(order: int, x: Array) -> Array:

@@ -50,7 +50,8 @@ class CMBSpectra:
 class Spectra:
     """A cosmology's spectra: `unlensed`, `lensed` and `gradient` (each with tt, ee, bb, te), and `phi`.
 
-    Each is called with multipoles, as in `spectra.lensed.tt(l)` or `spectra.phi(L)`.
+    Each is called with multipoles, as in `spectra.lensed.tt(l)` or `spectra.phi(L)`. `phi` is the flat
+    sky's: L⁴ times it is the full sky's [L(L+1)]² C_L, so that the two have the same convergence.
     """
 
     unlensed: CMBSpectra
@@ -97,8 +98,9 @@ class Spectra:
         lensed: ArrayLike | None = None,
         gradient: ArrayLike | None = None,
     ) -> Self:
-        """From raw C_l at l = 0, 1, 2, …: rows TT, EE, BB, TE in µK². Missing kinds are computed."""
+        """From raw full-sky C_l at l = 0, 1, 2, …: rows TT, EE, BB, TE in µK². Missing kinds are computed."""
         primary, potential = CMBSpectra.from_table(unlensed), Curve(np.asarray(phi))
+        potential = Curve(potential.table * flat_over_full(potential.lmax))
         if lensed is None or gradient is None:
             from flatrec.sky.lensed import lens_spectra
 
@@ -119,7 +121,7 @@ class Spectra:
             unlensed=self.unlensed.table,
             lensed=self.lensed.table,
             gradient=self.gradient.table,
-            phi=self.phi.table,
+            phi=self.phi.table / flat_over_full(self.phi.lmax),
         )
         write_spectra(prefix, tables, comment=comment)
 
@@ -164,11 +166,21 @@ class Spectra:
             np.array([self.lensed.table[:, :size], self.gradient.table[:, :size]]) + (new - old)[..., :size]
         )
         lensed[:3] = lensed[:3].clip(0)
-        return self.from_arrays(self.unlensed.table, amplitude * phi, lensed=lensed, gradient=gradient)
+        return type(self)(
+            self.unlensed,
+            CMBSpectra.from_table(lensed),
+            CMBSpectra.from_table(gradient),
+            Curve(amplitude * phi),
+        )
 
     def __repr__(self) -> str:
         tables = self.unlensed.table, self.lensed.table, self.gradient.table, self.phi.table
         return f"spectra {fingerprint(*tables)} to l = {self.lmax}"
+
+
+def flat_over_full(lmax: int) -> Array:
+    """((L + 1) / L)², which takes a spectrum of φ from the sphere to the plane, for L from 0."""
+    return (1 + 1 / np.maximum(np.arange(lmax + 1), 1)) ** 2
 
 
 def in_couplings(spectra: Spectra, weights: str) -> CMBSpectra:
