@@ -1,0 +1,1 @@
+"""Campaigns of simulations: running and resuming them, validation, and debiased bandpowers."""

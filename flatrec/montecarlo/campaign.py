@@ -1,0 +1,152 @@
+"""A validation campaign: an analysis, and the skies to try it on."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from flatrec import settings as known
+from flatrec.arrays import Array
+from flatrec.errors import InputError
+from flatrec.estimators.names import parse
+from flatrec.reconstruct.analysis import Analysis, named_values, plain
+from flatrec.reconstruct.pipeline import pipeline_bytes
+from flatrec.settings import Settings
+from flatrec.simulation.gaussian import Stream, generator
+from flatrec.simulation.simulator import Simulator, simulation_bytes
+from flatrec.simulation.sources import Sources
+from flatrec.sky.experiment import Experiment, T
+from flatrec.sky.footprint import Footprint
+from flatrec.sky.spectra import Spectra
+
+OWN = ("fields", "sims", "seed", "bins", "curl", "splits", "data_lensing", "data_noise")
+KEYS = (*known.ANALYSIS, *known.PATCH, *known.SOURCES, *OWN)
+
+FEWEST_SIMS = 8
+FEWEST_SPLITS = 4
+
+
+@dataclass(frozen=True)
+class Campaign:
+    """`sky` is the experiment that is simulated: the analysis's own, less the shot noise of `sources`.
+
+    data_lensing, data_noise: factors on C^φφ and on the noise power of the skies that stand in for data.
+    """
+
+    analysis: Analysis
+    sky: Experiment
+    edges: Array
+    sims: int
+    seed: int = 0
+    curl: bool = True
+    sources: Sources | None = None
+    splits: int = 1
+    data_lensing: float = 1.0
+    data_noise: float = 1.0
+
+    def __post_init__(self) -> None:
+        generator(self.seed, 0, Stream.CMB)
+        if self.sims < FEWEST_SIMS:
+            raise InputError(f"Errors need at least {FEWEST_SIMS} simulations, not {self.sims}.")
+        if self.splits != 1 and self.splits < FEWEST_SPLITS:
+            raise InputError(
+                f"The cross-only spectrum needs {FEWEST_SPLITS} or more splits, not {self.splits}."
+            )
+        if not (0 < self.data_lensing < np.inf and 0 < self.data_noise < np.inf):
+            raise InputError("data_lensing and data_noise are factors on a power, and must be above 0.")
+        if self.sources is not None and not self.analytic:
+            raise InputError(
+                "The bias from sources is measured on whole, periodic skies. Leave out one or the other."
+            )
+        if any(parse(name).cleaned for name in self.analysis.names):
+            self._check_cleaned()
+        # Mistakes in the settings should surface here, and not in every worker.
+        self.analysis.footprint.grid.require(max(self.analysis.estimators()[0].lmax, self.analysis.lmax_phi))
+
+    @classmethod
+    def read(cls, path: str | os.PathLike[str] | None, changes: Mapping[str, Any]) -> Self:
+        return cls.from_settings(Settings.read(path, KEYS, changes))
+
+    @classmethod
+    def from_settings(cls, settings: Settings) -> Self:
+        sky, sources = settings.experiment(default="so"), settings.sources()
+        experiment = sky if sources is None else sources.added_to(sky)
+        (_, footprint), names = settings.patch(sky), settings.names("gmv,oh03,sqe")
+        analysis = settings.analysis(footprint, experiment, names, settings.get("fields", kind=str))
+        return cls(
+            analysis,
+            sky,
+            settings.edges(analysis),
+            settings.get("sims", 100),
+            settings.get("seed", 0),
+            settings.get("curl", True),
+            sources,
+            settings.get("splits", 1),
+            settings.get("data_lensing", 1.0),
+            settings.get("data_noise", 1.0),
+        )
+
+    @property
+    def analytic(self) -> bool:
+        """Whether the skies are simple enough for the analytic N0 and N1 to be their whole bias."""
+        footprint = self.analysis.footprint
+        return (
+            footprint.even
+            and footprint.periodic
+            and (self.splits, self.data_lensing, self.data_noise) == (1, 1, 1)
+        )
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """All that a result depends on. The number of simulations is not among it: a campaign can grow."""
+        own = {name: getattr(self, name) for name in ("seed", "curl", "splits", "data_lensing", "data_noise")}
+        sources = {} if self.sources is None else named_values(self.sources)
+        own |= {"bins": ",".join(f"{edge:g}" for edge in self.edges)}
+        return self.analysis.settings | plain(
+            own | {f"source_{name}": value for name, value in sources.items()}
+        )
+
+    @property
+    def threads(self) -> int:
+        return self.analysis.method.threads
+
+    @property
+    def worker_bytes(self) -> float:
+        footprint, estimators = self.analysis.footprint, self.analysis.estimators()
+        pipeline = pipeline_bytes(footprint.grid, estimators, solves=self.analysis.method.solves(footprint))
+        return 150e6 + pipeline + simulation_bytes(footprint.grid, self.analysis.covariance.lmax)
+
+    def simulator(self) -> Simulator:
+        return self._simulator(self.analysis.footprint, self.analysis.spectra, self.sky)
+
+    def data_simulator(self) -> Simulator:
+        """For the skies that stand in for data, which may differ from what the analysis assumes."""
+        footprint, factor = self.analysis.footprint, self.data_noise
+        if footprint.ivar is not None:
+            footprint = replace(footprint, ivar=footprint.ivar / factor)
+        spectra = self.analysis.spectra.with_lensing_scaled(self.data_lensing)
+        return self._simulator(footprint, spectra, self.sky.with_noise_scaled(factor, factor))
+
+    def _simulator(self, footprint: Footprint, spectra: Spectra, experiment: Experiment) -> Simulator:
+        fields = self.analysis.covariance.fields
+        return Simulator(
+            footprint, spectra, experiment, fields=fields, sources=self.sources, threads=self.threads
+        )
+
+    def _check_cleaned(self) -> None:
+        options = self.analysis.options
+        if not self.analytic or not options.shared_noise:
+            raise InputError("A cleaned leg is simulated only on whole, periodic skies, with shared_noise.")
+        if options.cleaned_noise is not None and T in self.sky.fields:
+            l = np.arange(*self.sky.range(T), dtype=float)
+            experiments = self.sky.cleaned(options.cleaned_noise), self.analysis.experiment
+            cleaned, plain_map = (
+                e.noise(T, l, 0 * l) + e.foreground(T, l) * e.transfer(l, 0 * l) ** 2 for e in experiments
+            )
+            if (cleaned < plain_map).any():
+                raise InputError(
+                    "cleaned_noise is below the first map's noise and foregrounds, which it must include "
+                    "when the noise is shared. Raise it."
+                )

@@ -1,0 +1,50 @@
+"""The binned spectra of a pipeline's estimates."""
+
+from collections.abc import Sequence
+from typing import Self
+
+import numpy as np
+
+from flatrec.arrays import Array
+from flatrec.biases.n1 import N1
+from flatrec.estimators.estimator import Estimator
+from flatrec.reconstruct.pipeline import Pipeline
+from flatrec.sky.binning import Bins
+from flatrec.sky.curve import Curve
+from flatrec.sky.grid import Band
+
+_N1_TOLERANCE = 0.02  # N1 is at most a tenth of the power, so this is well inside the verdict's allowance
+
+Estimates = Sequence[Array] | Array
+"""A set of modes for each estimator."""
+
+
+class BinnedPower:
+    """C^κκ by (estimator, bin), over the modes for which each estimator has an estimate."""
+
+    def __init__(self, band: Band, edges: Array, n0: Estimates):
+        self.bins = [Bins(band, edges, np.isfinite(noise)) for noise in n0]
+
+    @classmethod
+    def of(cls, pipeline: Pipeline, edges: Array) -> Self:
+        return cls(pipeline.out, edges, [pipeline.n0(estimator) for estimator in pipeline.estimators])
+
+    def __call__(self, first: Estimates, second: Estimates | None = None) -> Array:
+        pairs = zip(self.bins, first, first if second is None else second, strict=True)
+        return np.array([bins.power(a, b, bins.to_kappa) for bins, a, b in pairs])
+
+    def each(self, modes: Array) -> list[Array]:
+        """The same modes for every estimator, such as those of the true φ."""
+        return [modes] * len(self.bins)
+
+    def mean(self, spectra: Estimates) -> Array:
+        """The same average of a C^φφ that is given for each mode."""
+        return np.array([b.mean(b.select(c) * b.to_kappa) for b, c in zip(self.bins, spectra, strict=True)])
+
+
+def binned_n1(estimator: Estimator, phi: Curve, bins: Bins) -> Array:
+    """The analytic N1, as C^κκ."""
+    L, at = np.unique(bins.l, return_inverse=True)
+    return (
+        bins.mean(N1(estimator, phi, _N1_TOLERANCE)(L)[at] * bins.to_kappa) if L.size else np.zeros(len(bins))
+    )
