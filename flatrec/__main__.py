@@ -1,0 +1,6 @@
+"""`python -m flatrec`."""
+
+from flatrec.cli.main import main
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,62 @@
+"""What the commands print: warnings, progress and tables."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
+
+import click
+
+if TYPE_CHECKING:
+    from flatrec.report.page import Table
+
+warned: list[str] = []
+"""The warnings of this run, which reports repeat."""
+
+
+def show_warning() -> Callable[..., None]:
+    """A replacement for `warnings.showwarning` that prints each message once, without its source line."""
+    warned.clear()
+
+    def show(message: Warning | str, *_: Any, **__: Any) -> None:
+        if str(message) not in warned:
+            warned.append(str(message))
+            click.echo(f"Warning: {message}", err=True)
+
+    return show
+
+
+@contextmanager
+def progress_bar(description: str) -> Iterator[Callable[[int, int], None]]:
+    """A bar on a terminal; in a log, a line for every tenth of the work."""
+    from rich import progress
+    from rich.console import Console
+
+    console = Console(stderr=True)
+    if not console.is_terminal:
+        tenths: set[int] = set()
+
+        def log(done: int, total: int) -> None:
+            if 10 * done // total not in tenths:
+                tenths.add(10 * done // total)
+                click.echo(f"{description}: {done} of {total} done", err=True)
+
+        yield log
+        return
+    columns = (
+        progress.BarColumn(),
+        progress.MofNCompleteColumn(),
+        progress.TimeRemainingColumn(elapsed_when_finished=True),
+    )
+    with progress.Progress(description, *columns, console=console) as bar:
+        task = bar.add_task(description, total=None)
+        yield lambda done, total: bar.update(task, completed=done, total=total)
+
+
+def print_table(table: "Table") -> None:
+    lines = [table.header, *table.rows]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    click.echo()
+    for line in lines:
+        text = "  ".join(cell.ljust(width) for cell, width in zip(line, widths, strict=True)).rstrip()
+        click.secho(text, bold=line is table.header)
+    click.echo()

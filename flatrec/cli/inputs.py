@@ -1,0 +1,99 @@
+"""Reading the maps of a command, and saying what was assumed."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from glob import glob
+from pathlib import Path
+from typing import Any
+
+import click
+import numpy as np
+
+from flatrec.arrays import Array
+from flatrec.errors import InputError, unknown
+from flatrec.filtering.model import FIELDS, STOKES
+from flatrec.io.geometry import Geometry
+from flatrec.reconstruct.data import footprint_of
+from flatrec.reconstruct.plausibility import check_power
+from flatrec.reconstruct.reconstructor import Reconstructor
+from flatrec.settings import METHOD, Settings
+from flatrec.sky.footprint import Footprint
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """`versions` are the maps (n, ny, nx) of each group of files; `notes` were printed, and go in the report."""
+
+    versions: list[Array]
+    geometry: Geometry
+    footprint: Footprint
+    notes: list[str]
+    described: dict[str, Any]
+
+
+def read_inputs(settings: Settings, groups: Sequence[Sequence[Path]]) -> Inputs:
+    """Each group of files holds one version of the data: all of it, a split, or a cleaned temperature."""
+    read = [settings.reader()(group) for group in groups]
+    if wanted := settings.get("fields", kind=str):
+        read = [replace(maps, data=_chosen(maps.data, wanted)) for maps in read]
+    geometry = read[0].geometry
+    footprint = footprint_of(geometry, read, **settings.given(("mask", "ivar")))
+    (ny, nx), (dy, dx) = geometry.shape, geometry.pixel_arcmin
+    area = footprint.seen.mean() * footprint.grid.area / np.radians(1) ** 2
+    shape = (
+        "periodic"
+        if geometry.periodic
+        else f"a cut-out that departs from flatness by up to {geometry.flatness:.1%}"
+    )
+    notes = [
+        f"{STOKES[len(read[0].data)].upper()} on {ny} × {nx} pixels of {dy:.4g} × {dx:.4g} arcmin, {shape}; "
+        f"{area:.4g} deg² are observed.",
+        *dict.fromkeys(note for maps in read for note in maps.notes),
+    ]
+    for note in notes:
+        click.echo(note)
+    described = {"maps": ", ".join(path.name for group in groups for path in group)}
+    return Inputs([maps.data for maps in read], geometry, footprint, notes, described)
+
+
+def reconstructor_for(settings: Settings, inputs: Inputs, estimator: str, **more: Any) -> Reconstructor:
+    """Maps that cannot be what the experiment describes are refused before the set-up."""
+    experiment, footprint, stokes = settings.experiment(), inputs.footprint, STOKES[len(inputs.versions[0])]
+    analysis = settings.analysis(footprint, experiment, (), stokes)
+    footprint.grid.require(analysis.covariance.lmax)
+    check_power(inputs.versions[0], footprint, analysis.covariance, refuse=True)
+    return Reconstructor(
+        footprint.grid,
+        analysis.spectra,
+        experiment,
+        estimator,
+        harden=settings.get("harden", ()),
+        weights=analysis.weights,
+        options=analysis.options,
+        mask=footprint.mask,
+        ivar=footprint.ivar,
+        periodic=footprint.periodic,
+        fields=stokes,
+        **settings.given(METHOD),
+        **more,
+    )
+
+
+def expanded(patterns: Iterable[str]) -> list[str]:
+    """The files that match each pattern, in the order of their names."""
+    files = []
+    for pattern in patterns:
+        matches = [pattern] if Path(pattern).is_file() else sorted(glob(pattern))  # noqa: PTH207
+        if not matches:
+            raise InputError(f"No file matches {pattern}. Check the pattern, and put it in quotes.")
+        files += matches
+    return files
+
+
+def _chosen(data: Array, wanted: str) -> Array:
+    if wanted not in FIELDS:
+        raise unknown("fields", wanted, FIELDS)
+    have = STOKES[len(data)]
+    if wanted not in have:
+        raise InputError(f"--fields {wanted} asks for more than the map's {have.upper()}. Leave it out.")
+    return data[[have.index(letter) for letter in wanted]]
