@@ -2,14 +2,14 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn, Self
 
 import numpy as np
 
 from flatrec.arrays import Array
 from flatrec.errors import InputError
 from flatrec.estimators.catalogue import EstimatorOptions
-from flatrec.estimators.names import parse
+from flatrec.estimators.names import parse, split_list
 from flatrec.filtering.model import STOKES
 from flatrec.reconstruct.analysis import Analysis
 from flatrec.reconstruct.pipeline import Method, Pipeline
@@ -23,6 +23,7 @@ from flatrec.sky.spectra import Spectra
 if TYPE_CHECKING:
     from flatrec.io.geometry import Layout
     from flatrec.reconstruct.data import Reader
+    from flatrec.reconstruct.posterior import MapEstimator
 
 
 class ModeNoise(NamedTuple):
@@ -37,6 +38,7 @@ class Reconstructor:
     """Estimates the lensing potential from maps on one grid. An instance serves one thread at a time.
 
     estimator, harden, weights, options: which estimator; see docs/estimators.md.
+    iterations: the most that the estimator "map" may take, by default 50; see docs/map-estimate.md.
     mask: (ny, nx), positive where there are data.
     ivar: the inverse variance of each pixel in µK⁻², which sets the level of the noise: one map, or (T, P).
     periodic: False for a cut-out, whose opposite edges do not join.
@@ -65,6 +67,7 @@ class Reconstructor:
         max_steps: int = 1000,
         fields: str | None = None,
         lmax_phi: int | None = None,
+        iterations: int | None = None,
         precision: str = "double",
         threads: int = 1,
     ):
@@ -76,12 +79,18 @@ class Reconstructor:
             precision=precision,
             threads=threads,
         )
-        footprint, names = Footprint(grid, mask, ivar, periodic), (str(parse(estimator, harden)),)
+        self._iterative, self._iterations = _is_map(estimator, harden), iterations
+        if iterations is not None and not self._iterative:
+            raise InputError(f"{estimator} does not iterate. Leave out iterations, or use the estimator map.")
+        footprint = Footprint(grid, mask, ivar, periodic)
+        names = ("gmv" if self._iterative else str(parse(estimator, harden)),)
         self.grid = grid
         self._analysis = Analysis(
             footprint, spectra, experiment, names, fields, weights, options or EstimatorOptions(), method
         )
-        self._pipelines = {STOKES[len(self._analysis.covariance.fields)]: self._analysis.pipeline()}
+        self._pipelines: dict[str, Pipeline] = {}
+        self._posteriors: dict[str, MapEstimator] = {}
+        self._set_up(self._analysis)
         self._curls: dict[Pipeline, Pipeline] = {}
         self._reader: Reader | None = None
         self._checked = False
@@ -114,7 +123,7 @@ class Reconstructor:
             unit=unit, convention=convention, pixel_arcmin=pixel_arcmin, periodic=periodic, region=region
         )
         read = reader(maps)
-        footprint = footprint_of([read], mask=mask, ivar=ivar)
+        footprint = footprint_of(read.geometry, [read], mask=mask, ivar=ivar)
         settings |= {"mask": footprint.mask, "ivar": footprint.ivar, "periodic": footprint.periodic}
         self = cls(
             footprint.grid, spectra, experiment, estimator, **{"fields": STOKES[len(read.data)]} | settings
@@ -122,16 +131,31 @@ class Reconstructor:
         self._reader = reader
         return self
 
-    def __call__(self, maps: Any, *, cleaned: Any = None) -> Lensing:
+    def __call__(
+        self, maps: Any, *, cleaned: Any = None, progress: Callable[[int, int], None] | None = None
+    ) -> Lensing:
         """Reconstruct from T (ny, nx), from (Q, U), or from (T, Q, U), in µK and with the beam in them.
 
         Files and pixell maps are taken too. `cleaned` is the second temperature map of a `+cleaned` estimator.
         The first maps are compared with the model, with a warning if their unit or the sign of U looks wrong.
+        The estimator "map" calls `progress`(done, most) after each iteration; the two are equal at the last.
         """
         data, layout = self._canonical(maps)
         analysis = self._analysis_of(data)
-        if analysis.stokes not in self._pipelines:
-            self._pipelines[STOKES[len(data)]] = analysis.pipeline()
+        self._set_up(analysis)
+        if self._iterative:
+            if cleaned is not None:
+                raise InputError(
+                    "The estimator map takes no cleaned map. Use a +cleaned quadratic estimator."
+                )
+            estimate = self._posteriors[STOKES[len(data)]](data, progress=progress)
+            return self._result(
+                estimate.normalised,
+                layout,
+                wiener=lambda: estimate.phi,
+                curl=_no_curl,
+                convergence=estimate.record,
+            )
         pipeline = self._pipelines[STOKES[len(data)]]
         filtered = pipeline.filter(data, None if cleaned is None else self._canonical(cleaned)[0][0])
         (modes,), (estimator,) = pipeline.quadratic(filtered), pipeline.estimators
@@ -143,13 +167,29 @@ class Reconstructor:
         )
 
     def noise(self) -> ModeNoise:
-        """The analytic N0 on this grid's own modes, at the mean depth and as if nothing were masked."""
+        """The analytic N0 on this grid's own modes, at the mean depth and as if nothing were masked.
+
+        For the estimator "map" it is the iterated N0.
+        """
+        if self._iterative:
+            out, posterior = self._analysis.out, next(iter(self._posteriors.values()))
+            return ModeNoise(out.lx[0].copy(), out.ly[:, 0].copy(), posterior.n0.copy())
         pipeline = next(iter(self._pipelines.values()))
         return ModeNoise(
             pipeline.out.lx[0].copy(),
             pipeline.out.ly[:, 0].copy(),
             pipeline.n0(pipeline.estimators[0]).copy(),
         )
+
+    def _set_up(self, analysis: Analysis) -> None:
+        stokes = STOKES[len(analysis.covariance.fields)]
+        if self._iterative and stokes not in self._posteriors:
+            from flatrec.reconstruct.posterior import ITERATIONS, MapEstimator
+
+            iterations = ITERATIONS if self._iterations is None else self._iterations
+            self._posteriors[stokes] = MapEstimator(analysis, iterations=iterations)
+        elif not self._iterative and stokes not in self._pipelines:
+            self._pipelines[stokes] = analysis.pipeline()
 
     def _analysis_of(self, data: Array) -> Analysis:
         analysis = replace(self._analysis, stokes=STOKES[len(data)])
@@ -185,7 +225,7 @@ class Reconstructor:
         require_same_pixels(read.geometry, self.grid, "The map")
         return read.data, read.geometry.layout
 
-    def _result(self, modes: Array, layout: "Layout | None", **lazy: Callable[[], Array]) -> Lensing:
+    def _result(self, modes: Array, layout: "Layout | None", **parts: Any) -> Lensing:
         analysis = self._analysis
         out = analysis.out
 
@@ -193,7 +233,7 @@ class Reconstructor:
             image = analysis.footprint.crop(out.synthesise(values, threads=analysis.method.threads))
             return image if layout is None else layout.to_file(image)
 
-        return Lensing(out, modes, to_map=to_map, **lazy)
+        return Lensing(out, modes, to_map=to_map, **parts)
 
     def _curl(self, pipeline: Pipeline) -> Pipeline:
         (estimator,) = pipeline.estimators
@@ -202,6 +242,19 @@ class Reconstructor:
         if pipeline not in self._curls:
             self._curls[pipeline] = pipeline.with_estimators([estimator.curl()])
         return self._curls[pipeline]
+
+
+def _is_map(estimator: str, harden: str | Iterable[str]) -> bool:
+    base, *options = split_list(estimator, "+") or [""]
+    if base == "map" and (options or split_list(harden)):
+        raise InputError(
+            "The estimator map cannot be hardened or cleaned. Use a quadratic estimator for that."
+        )
+    return base == "map"
+
+
+def _no_curl() -> NoReturn:
+    raise InputError("The estimator map has no curl twin. Use gmv for the null test.")
 
 
 def _plain_list(maps: Any) -> bool:

@@ -1,6 +1,6 @@
 """The result of a reconstruction."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cached_property
 
 import numpy as np
@@ -19,7 +19,8 @@ def wiener_gain(spectra: Spectra, band: Band, n0: Array) -> Array:
 class Lensing:
     """An estimate of the lensing potential. Each map has the input's shape, and is made when asked for.
 
-    On a masked map the estimate still holds the mean field, unless it came from `bandpowers`.
+    On a masked map the estimate still holds the mean field, unless it came from `bandpowers` or is the MAP.
+    `convergence` is the MAP's record, as columns by iteration, and None for a quadratic estimator.
     """
 
     def __init__(
@@ -30,7 +31,9 @@ class Lensing:
         to_map: Callable[[Array], Array],
         wiener: Callable[[], Array],
         curl: Callable[[], Array],
+        convergence: Mapping[str, Array] | None = None,
     ):
+        self.convergence = convergence
         self._band, self._modes, self._to_map, self._wiener, self._curl = band, modes, to_map, wiener, curl
 
     @cached_property
@@ -45,7 +48,7 @@ class Lensing:
 
     @cached_property
     def wiener(self) -> Array:
-        """φ through the Wiener filter C^φφ / (C^φφ + N0): the map to delens with."""
+        """φ through the Wiener filter C^φφ / (C^φφ + N0), or the MAP itself: the map to delens with."""
         return self._to_map(self._wiener().astype(self._modes.dtype))
 
     @cached_property

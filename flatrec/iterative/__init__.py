@@ -1,0 +1,1 @@
+"""The iterative maximum-a-posteriori estimate of φ."""

@@ -1,0 +1,103 @@
+"""The mean of the likelihood's gradient, which is the gradient of ½ ln det Cov(φ)."""
+
+from collections.abc import Callable
+from itertools import combinations_with_replacement
+
+import numpy as np
+
+from flatrec.arrays import Array
+from flatrec.filtering.cutsky import stationary_power
+from flatrec.filtering.model import InverseCovariance
+from flatrec.iterative.reference import CutSky, EvenSky
+from flatrec.sky import fft
+from flatrec.sky.experiment import B, E, T
+from flatrec.sky.footprint import Footprint
+from flatrec.sky.grid import Band, to_qu
+from flatrec.sky.matrix import Matrix, multiply, transpose
+
+_SIMULATIONS = 16
+_TOLERANCE = 0.03
+_RINGS = 24
+
+
+def coverage(footprint: Footprint) -> Array | None:
+    """Each pixel's depth over the mean depth, up to 1, and 0 under the mask; None if that is 1 everywhere."""
+    if footprint.even:
+        return None
+    depth = footprint.seen * (1.0 if footprint.ivar is None else footprint.ivar[-1])
+    return np.minimum(depth / depth[footprint.seen].mean(), 1)
+
+
+def mask_mean_field(
+    cut: CutSky,
+    model: InverseCovariance,
+    estimate: Callable[[Array], Array],
+    out: Band,
+    *,
+    rng: np.random.Generator,
+    threads: int = 1,
+) -> Array:
+    """The mean of `estimate`(X̄) over Gaussian skies seen through the mask and the depth of `cut`.
+
+    `estimate` is a quadratic estimator, scaled so that its noise is white. From each sky's result is taken
+    that of the same sky seen whole and at even depth, times the mask: this has no mean, and it cancels the
+    noise everywhere but near the edges. Each ring of L is then scaled down by its share of noise.
+    """
+    grid, seen = out.grid, np.isfinite(cut.variance)
+    whole = EvenSky(cut.band, model, threads=threads)
+    values, vectors = np.linalg.eigh(np.moveaxis(stationary_power(grid, model), (0, 1), (2, 3)))
+    root = (vectors * np.sqrt(values.clip(0) / grid.pixel_area)[..., None, :]) @ vectors.swapaxes(-1, -2)
+    uneven = np.sqrt(np.where(seen, cut.variance, 0))
+    white = [model.assumed.experiment.white_noise(field) / grid.pixel_area for field in model.fields]
+    total, squares = np.zeros(out.shape, complex), np.zeros(out.shape)
+    for _ in range(_SIMULATIONS):
+        draws, noise = rng.standard_normal((2, *seen.shape))
+        sky = fft.irfft2(np.einsum("yxij,jyx->iyx", root, fft.rfft2(draws)), grid.shape)
+        control = estimate(whole.filter(sky + np.sqrt(white)[:, None, None] * noise))
+        sample = estimate(cut.filter(sky + uneven * noise, _TOLERANCE)[0])
+        sample = sample - out.analyse(seen[0] * out.synthesise(control))
+        total += sample
+        squares += abs(sample) ** 2
+    mean = total / _SIMULATIONS
+    variance = (squares / _SIMULATIONS - abs(mean) ** 2) / (_SIMULATIONS - 1)
+    ring = (_RINGS * np.sqrt(out.l / out.lmax)).astype(int)
+    noise, power = (np.bincount(ring.ravel(), part.ravel()) for part in (variance, abs(mean) ** 2))
+    share = np.divide(power - noise, power, out=np.zeros(power.shape), where=power > noise)
+    return mean * share[ring] * out.inside
+
+
+def second_order(band: Band, inverse: Matrix, unlensed: Band, power: Matrix, out: Band) -> Array:
+    """½ tr(Cov⁻¹ ∂²Cov / ∂φ_L ∂φ_L*) at φ = 0, per unit area, for each mode of `out`.
+
+    That is ∫ d²l/(2π)² tr[G(l) K(l − L) − G(l) K(l)], with K(l) = (L·l)² C(l), between the Stokes maps.
+    Less the Fisher information 1/N0, it is the curvature R of ½ ln det Cov.
+    `inverse` is G on `band` and `power` is C on `unlensed`, both between T, E and B.
+    """
+    ny, nx = (
+        fft.fast_size(max((a + b + c) // 2, a, b, c))
+        for a, b, c in zip(band.shape, unlensed.shape, out.shape, strict=True)
+    )
+    weights, power = _between_stokes(inverse, band), _between_stokes(power, unlensed)
+    flows = np.zeros((3, ny, nx))
+    for i, j in combinations_with_replacement(range(3), 2):
+        if (i, j) in weights and (i, j) in power:
+            weight = fft.synthesise(weights[i, j].astype(complex), (ny, nx)) * (1 if i == j else 2)
+            for flow, moment in zip(flows, _moments(unlensed), strict=True):
+                flow += weight * fft.synthesise((moment * power[i, j]).astype(complex), (ny, nx))
+    total = np.zeros(out.shape)
+    for flow, moment, times in zip(flows, _moments(out), (1, 2, 1), strict=True):
+        modes = fft.analyse(flow, out.shape, float).real
+        total += times * moment * (modes - modes[out.shape[0] // 2, out.shape[1] // 2])
+    return total / band.grid.area
+
+
+def _moments(band: Band) -> tuple[Array, Array, Array]:
+    return band.lx**2, band.lx * band.ly, band.ly**2
+
+
+def _between_stokes(matrix: Matrix, band: Band) -> Matrix:
+    one, zero, phase = np.ones(()), np.zeros(()), band.phase(2)
+    rotation: Matrix = {(0, T): one}
+    rotation[1, E], rotation[2, E] = to_qu(one, zero, phase)
+    rotation[1, B], rotation[2, B] = to_qu(zero, one, phase)
+    return multiply(rotation, matrix, transpose(rotation))
