@@ -35,7 +35,7 @@ class CutSkyFilter:
         *,
         mask: Array | None = None,
         ivar: Array | None = None,
-        tolerance: float = 5e-4,
+        tolerance: float = 1e-3,
         max_steps: int = 1000,
         dtype: DTypeLike = np.float64,
         threads: int = 1,

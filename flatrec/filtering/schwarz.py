@@ -19,7 +19,10 @@ from flatrec.sky import fft
 _SIDE, _STRIDE = 12, 8  # of a block, in nodes
 _COARSENING = 2
 _COARSE_GAIN = 0.6  # each lattice repeats part of the last one's work, so it counts for less
-_FREE = 0.1  # a node joins the blocks if W there is below this share of M's diagonal
+# A node is free, and joins the blocks, if W there is below a share of M's diagonal: the first of these
+# shares whose blocks fit the budget. An ivar that scatters from pixel to pixel could free every node.
+_FREE = 0.1, 0.03, 0.01
+_BUDGET = 100  # matrix entries for each node and pair of maps, with any grid counted as 512² or more
 _FREE_COARSE = 1.0  # higher, to admit splines whose tails leave the mask
 _EVEN = 16  # a block in which W varies by less than this factor is taken to be even
 _DIAGONAL_GAIN = 4.0  # overlaps count a free node about this often: give the other nodes as much
@@ -37,11 +40,17 @@ class Schwarz:
     def __init__(self, symbol: Array, weight: Array, *, finest: bool = True):
         kernel = fft.ifft2(symbol.astype(complex)).real / weight.size
         centre = np.trace(kernel[..., 0, 0]) / len(kernel)
-        free = weight < (_FREE if finest else _FREE_COARSE) * centre
-        self._diagonal = np.where(free | (not finest), 0, _DIAGONAL_GAIN / (weight + symbol.max())).astype(
-            "f4"
-        )
-        self._blocks = _Blocks(kernel, weight / centre, free, centre) if free.any() else None
+        for share in _FREE if finest else (_FREE_COARSE,):
+            free = weight < share * centre
+            equal = _equal_blocks(weight / centre, free)
+            entries = sum(
+                same[0].size ** 2 * (len(same) if len(same) < _SHARED else 1) for same in equal.values()
+            )
+            if entries <= _BUDGET * max(weight.size, 512**2):
+                break
+        rest = ~free & finest
+        self._diagonal = (rest * _DIAGONAL_GAIN / (weight + symbol.max())).astype("f4")
+        self._blocks = _Blocks(kernel, equal, centre) if equal else None
         self._coarse = None
         if free.any() and max(weight.shape) > _SIDE:
             rows, columns = (_splines(n) for n in weight.shape)
@@ -68,15 +77,10 @@ class Schwarz:
 class _Blocks:
     """Σ Rᵀ (R K Rᵀ)⁻¹ R over overlapping squares, where R picks the free nodes of one square."""
 
-    def __init__(self, kernel: Array, weight: Array, free: Array, centre: float):
-        n, (ny, nx) = len(kernel), free.shape
+    def __init__(self, kernel: Array, equal: dict[bytes, list[Array]], centre: float):
+        n, _, ny, nx = kernel.shape
         y, x = (axis.ravel() for axis in np.indices((min(_SIDE, ny), min(_SIDE, nx))))
         square = kernel[:, :, y[:, None] - y, x[:, None] - x].transpose(0, 2, 1, 3).reshape(n * y.size, -1)
-        equal = defaultdict(list)
-        for nodes in _squares(free):
-            diagonal = _simplified(weight.flat[nodes], free.flat[nodes])
-            entries = nodes[diagonal > 0] + free.size * np.arange(n)[:, None]
-            equal[diagonal.tobytes()].append(entries.ravel())
 
         def inverse(key: bytes) -> Array:
             diagonal = centre * np.tile(np.frombuffer(key), n)
@@ -85,13 +89,14 @@ class _Blocks:
 
         self._matrices, indices = [], []
         stacks: dict[int, list[tuple[bytes, Array]]] = defaultdict(list)
-        for key, members in equal.items():
+        for key, same in equal.items():
+            members = [(nodes + ny * nx * np.arange(n)[:, None]).ravel() for nodes in same]
             if len(members) >= _SHARED:
                 self._matrices.append(inverse(key))
                 indices.append(np.array(members))
             else:
                 size = -(-members[0].size // _PADDING) * _PADDING
-                stacks[size] += [(key, entries) for entries in members]
+                stacks[size] += [(key, own) for own in members]
         for size, stack in stacks.items():
             matrices, index = np.zeros((len(stack), size, size), "f4"), np.zeros((len(stack), size), int)
             for matrix, row, (key, own) in zip(matrices, index, stack, strict=True):
@@ -108,6 +113,15 @@ class _Blocks:
             vectors = part.reshape(-1, size) if matrix.ndim == 2 else part.reshape(-1, 1, size)
             vectors[...] = vectors @ matrix
         np.add.at(result.reshape(-1), self._index, values)
+
+
+def _equal_blocks(weight: Array, free: Array) -> dict[bytes, list[Array]]:
+    """The flat node numbers of each block, listed under the bytes of its simplified W."""
+    equal = defaultdict(list)
+    for nodes in _squares(free):
+        diagonal = _simplified(weight.flat[nodes], free.flat[nodes])
+        equal[diagonal.tobytes()].append(nodes[diagonal > 0])
+    return equal
 
 
 def _squares(free: Array) -> Iterator[Array]:
