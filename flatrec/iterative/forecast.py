@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import lru_cache
+from numbers import Integral
 from typing import NamedTuple
 
 import numpy as np
@@ -47,6 +48,8 @@ def iterated_n0(
         raise unknown("spectra to delens", delens, ("all", "bb"))
     if not 0 < tolerance < 1:
         raise InputError(f"The tolerance must be between 0 and 1, not {tolerance}.")
+    if lmax_phi is not None and (not isinstance(lmax_phi, Integral) or lmax_phi < 2):
+        raise InputError(f"lmax_phi must be a whole number, 2 or more, not {lmax_phi!r}.")
     covariance = Covariance.of(spectra, experiment, fields)
     return iterate(
         covariance, str(parse(estimator)), weights, lmax_phi or covariance.lmax, delens, tolerance
@@ -70,14 +73,13 @@ def iterate(
     unlensed, phi = spectra.unlensed.table[:, l], spectra.phi.table[l]
     tables = np.array([spectra.lensed.table[:, l], spectra.gradient.table[:, l]])
     whole = np.array(lens_spectra(unlensed, phi))
-    hidden = np.zeros_like(unlensed)
-    hidden[1] = unlensed[1] * (1 - _measured_e(covariance, l))
+    hidden = unlensed[1] * (1 - _measured_e(covariance, l))
     last = None
     for _ in range(_MOST_PASSES):
         known = np.interp(l, L, signal**2 / (signal + n0), left=0, right=0)
         # Changes are added to the given spectra, which keep their own accuracy.
         change = np.array(lens_spectra(unlensed, phi - known)) - whole
-        change[0, 2] += lens_spectra(hidden, known)[0][2]  # B made from E that was not measured stays
+        change[0, 2] += first_order_bb(hidden, known)  # B made from E that was not measured stays
         if delens == "bb":
             change[:, [0, 1, 3]] = change[1] = 0
         lensed, gradient = tables + change
@@ -105,6 +107,22 @@ def positive(table: Array) -> CMBSpectra:
     tt, ee, bb = table[:3].clip(0)
     bound = np.sqrt(tt * ee)
     return CMBSpectra.from_table([tt, ee, bb, table[3].clip(-bound, bound)])
+
+
+def first_order_bb(ee: Array, phi: Array) -> Array:
+    """∫ d²L/(2π)² (L·l')² sin²2(ψ' − ψ) C^EE(l') C^φφ(L), with l' = l − L. All are by integer l from 0."""
+    from scipy.interpolate import CubicSpline
+
+    every = np.arange(ee.size)
+    l = np.linspace(0, np.sqrt(every[-1]), 60)[:, None, None] ** 2
+    edges = np.linspace(0, np.sqrt(phi.size - 1), 161) ** 2
+    L, angle = (edges[1:] + edges[:-1])[:, None] / 2, (np.arange(48) + 0.5) * np.pi / 48
+    x, y = l - L * np.cos(angle), -L * np.sin(angle)
+    square = x * x + y * y
+    coupling = (L * l * np.cos(angle) - L * L) * 2 * x * y / square
+    rings = (coupling**2 * np.interp(np.sqrt(square), every, ee, right=0)).mean(axis=-1)
+    weights = np.interp(L[:, 0], np.arange(phi.size), phi) * np.diff(edges**2) / (4 * np.pi)
+    return CubicSpline(l.ravel(), rings @ weights)(every)
 
 
 def _measured_e(covariance: Covariance, l: Array) -> Array:

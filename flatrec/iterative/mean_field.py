@@ -15,7 +15,6 @@ from flatrec.sky.footprint import Footprint
 from flatrec.sky.grid import Band, to_qu
 from flatrec.sky.matrix import Matrix, multiply, transpose
 
-_SIMULATIONS = 16
 _TOLERANCE = 0.03
 _RINGS = 24
 
@@ -34,6 +33,7 @@ def mask_mean_field(
     estimate: Callable[[Array], Array],
     out: Band,
     *,
+    simulations: int,
     rng: np.random.Generator,
     threads: int = 1,
 ) -> Array:
@@ -50,7 +50,7 @@ def mask_mean_field(
     uneven = np.sqrt(np.where(seen, cut.variance, 0))
     white = [model.assumed.experiment.white_noise(field) / grid.pixel_area for field in model.fields]
     total, squares = np.zeros(out.shape, complex), np.zeros(out.shape)
-    for _ in range(_SIMULATIONS):
+    for _ in range(simulations):
         draws, noise = rng.standard_normal((2, *seen.shape))
         sky = fft.irfft2(np.einsum("yxij,jyx->iyx", root, fft.rfft2(draws)), grid.shape)
         control = estimate(whole.filter(sky + np.sqrt(white)[:, None, None] * noise))
@@ -58,8 +58,8 @@ def mask_mean_field(
         sample = sample - out.analyse(seen[0] * out.synthesise(control))
         total += sample
         squares += abs(sample) ** 2
-    mean = total / _SIMULATIONS
-    variance = (squares / _SIMULATIONS - abs(mean) ** 2) / (_SIMULATIONS - 1)
+    mean = total / simulations
+    variance = (squares / simulations - abs(mean) ** 2) / (simulations - 1)
     ring = (_RINGS * np.sqrt(out.l / out.lmax)).astype(int)
     noise, power = (np.bincount(ring.ravel(), part.ravel()) for part in (variance, abs(mean) ** 2))
     share = np.divide(power - noise, power, out=np.zeros(power.shape), where=power > noise)

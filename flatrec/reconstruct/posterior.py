@@ -68,13 +68,20 @@ class MapEstimator:
     """Finds the most probable φ, starting from GMV. An instance serves one thread at a time.
 
     iterations: the most that are taken; they stop once the record's `gradient` is below `tolerance`.
-    seed: of the simulations that give the mean field of a mask or of uneven depth.
+    seed, simulations: of the skies that give the mean field of a mask or of uneven depth; 0 leaves it out.
     """
 
     def __init__(
-        self, analysis: Analysis, *, iterations: int = ITERATIONS, seed: int = 0, tolerance: float = TOLERANCE
+        self,
+        analysis: Analysis,
+        *,
+        iterations: int = ITERATIONS,
+        seed: int = 0,
+        simulations: int = 16,
+        tolerance: float = TOLERANCE,
     ):
-        _check(analysis, iterations, seed, tolerance)
+        _check(analysis, iterations, seed, simulations, tolerance)
+        self._simulations = simulations
         self.analysis, self._iterations, self._seed, self._tolerance = analysis, iterations, seed, tolerance
         covariance, spectra, out = analysis.covariance, analysis.spectra, analysis.out
         require_memory(_BYTES_PER_MODE * out.grid.area * (covariance.lmax / np.pi) ** 2, "The MAP estimate")
@@ -153,7 +160,7 @@ class MapEstimator:
 
     def _mean_field(self) -> Array:
         out, scale = self.analysis.out, np.sqrt(self._information)
-        if isinstance(self._reference, EvenSky):
+        if isinstance(self._reference, EvenSky) or not self._simulations:
             return np.zeros(out.shape, complex)
         whiten = np.divide(1, scale, out=np.zeros(out.shape), where=scale > 0)
         return scale * mask_mean_field(
@@ -161,6 +168,7 @@ class MapEstimator:
             self._filtering,
             lambda filtered: whiten * self._quadratic(filtered),
             out,
+            simulations=self._simulations,
             rng=np.random.default_rng(self._seed),
             threads=self.analysis.method.threads,
         )
@@ -181,12 +189,14 @@ class MapEstimator:
         return np.where(analysis.out.inside, GaussianBiases(domain).n0(estimator), np.inf)
 
 
-def _check(analysis: Analysis, iterations: int, seed: int, tolerance: float) -> None:
+def _check(analysis: Analysis, iterations: int, seed: int, simulations: int, tolerance: float) -> None:
     if analysis.names != ("gmv",):
         raise InputError(f"The MAP estimate starts from gmv alone, not from {', '.join(analysis.names)}.")
     for name, value, least in ("iterations", iterations, 1), ("seed", seed, 0):
         if not isinstance(value, Integral) or value < least:
             raise InputError(f"{name} must be a whole number, {least} or more, not {value!r}.")
+    if not isinstance(simulations, Integral) or simulations < 0 or simulations == 1:
+        raise InputError(f"The mean field needs 2 or more simulations, or 0 for none, not {simulations!r}.")
     if not 1e-3 <= tolerance < 1:
         raise InputError(f"The tolerance must be from 0.001 to 1 standard deviation, not {tolerance}.")
     if analysis.method.filter == "taper" and not analysis.footprint.padded.even:
