@@ -13,6 +13,9 @@ from flatrec.version import __version__
 if TYPE_CHECKING:
     from flatrec.biases.curves import NoiseCurves, noise_curves, pair_covariance
     from flatrec.biases.derivatives import noise_derivatives
+    from flatrec.delensing.delenser import Delenser, Delensing
+    from flatrec.delensing.forecast import DelensingForecast, delensing_forecast
+    from flatrec.delensing.tracers import Tracers
     from flatrec.estimators.catalogue import EstimatorOptions
     from flatrec.montecarlo.bandpowers import Bandpowers, bandpowers
     from flatrec.montecarlo.validation import Validation, validate
@@ -26,6 +29,9 @@ if TYPE_CHECKING:
 
 _HOMES = {
     "Bandpowers": "montecarlo.bandpowers",
+    "Delenser": "delensing.delenser",
+    "Delensing": "delensing.delenser",
+    "DelensingForecast": "delensing.forecast",
     "EstimatorOptions": "estimators.catalogue",
     "Experiment": "sky.experiment",
     "Grid": "sky.grid",
@@ -35,8 +41,10 @@ _HOMES = {
     "Simulation": "simulation.simulator",
     "Sources": "simulation.sources",
     "Spectra": "sky.spectra",
+    "Tracers": "delensing.tracers",
     "Validation": "montecarlo.validation",
     "bandpowers": "montecarlo.bandpowers",
+    "delensing_forecast": "delensing.forecast",
     "noise_curves": "biases.curves",
     "noise_derivatives": "biases.derivatives",
     "pair_covariance": "biases.curves",
@@ -47,6 +55,9 @@ _HOMES = {
 __all__ = [
     "Bandpowers",
     "ConvergenceError",
+    "Delenser",
+    "Delensing",
+    "DelensingForecast",
     "EstimatorOptions",
     "Experiment",
     "FlatrecError",
@@ -59,9 +70,11 @@ __all__ = [
     "Simulation",
     "Sources",
     "Spectra",
+    "Tracers",
     "Validation",
     "__version__",
     "bandpowers",
+    "delensing_forecast",
     "noise_curves",
     "noise_derivatives",
     "pair_covariance",

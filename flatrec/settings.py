@@ -10,9 +10,10 @@ from typing import Any, Self
 import numpy as np
 
 from flatrec.arrays import Array
+from flatrec.delensing.tracers import Tracers
 from flatrec.errors import InputError, unknown
 from flatrec.estimators.catalogue import EstimatorOptions
-from flatrec.estimators.names import parse, split_list
+from flatrec.estimators.names import is_map, parse, split_list
 from flatrec.io.geometry import Geometry
 from flatrec.io.maps import read_geometry
 from flatrec.io.toml import read_toml
@@ -93,7 +94,7 @@ class Settings:
             accepted, description = _KINDS[kind]
             if not isinstance(value, accepted) or (isinstance(value, bool) and kind is not bool):
                 raise InputError(f"{name} must be {description}, not {value!r}.")
-            return value.lower() if kind is str else kind(value)
+            return str(value).lower() if kind is str else kind(value)
         return value
 
     def given(self, names: Iterable[str]) -> dict[str, Any]:
@@ -132,7 +133,10 @@ class Settings:
     def names(self, default: str) -> tuple[str, ...]:
         """The estimators, each with the hardenings that were asked for."""
         names = split_list(self._values.get("estimator", default))
-        return tuple(dict.fromkeys(str(parse(name, self.get("harden", ()))) for name in names))
+        harden = self.get("harden", ())
+        return tuple(
+            dict.fromkeys("map" if is_map(name, harden) else str(parse(name, harden)) for name in names)
+        )
 
     def pair(self, name: str, kind: type, separator: str = "x") -> Any:
         """(y, x) from a number, a list or text such as 256x512; None if it is not given."""
@@ -220,6 +224,9 @@ class Settings:
     ) -> Analysis:
         weights, method = self.get("weights", "gradient"), self.method()
         return Analysis(footprint, self.spectra(), experiment, names, stokes, weights, self.options(), method)
+
+    def tracers(self) -> Tracers | None:
+        return Tracers.read(self.get("tracer_spectra")) if "tracer_spectra" in self else None
 
     def edges(self, analysis: Analysis) -> Array:
         return bin_edges(self.get("bins"), analysis)

@@ -56,7 +56,7 @@ def read_inputs(settings: Settings, groups: Sequence[Sequence[Path]]) -> Inputs:
     return Inputs([maps.data for maps in read], geometry, footprint, notes, described)
 
 
-def reconstructor_for(settings: Settings, inputs: Inputs, estimator: str, **more: Any) -> Reconstructor:
+def reconstructor_for(settings: Settings, inputs: Inputs, estimator: str) -> Reconstructor:
     """Maps that cannot be what the experiment describes are refused before the set-up."""
     experiment, footprint, stokes = settings.experiment(), inputs.footprint, STOKES[len(inputs.versions[0])]
     analysis = settings.analysis(footprint, experiment, (), stokes)
@@ -74,8 +74,7 @@ def reconstructor_for(settings: Settings, inputs: Inputs, estimator: str, **more
         ivar=footprint.ivar,
         periodic=footprint.periodic,
         fields=stokes,
-        **settings.given(METHOD),
-        **more,
+        **settings.given((*METHOD, "iterations")),
     )
 
 

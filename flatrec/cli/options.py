@@ -127,12 +127,26 @@ READING: Group = [
     option("periodic", bool, None, "The map wraps around its edges, and is exactly flat."),
 ]
 THREADS: Group = [option("threads", int, "N", "Threads in each process. [default: 1]")]
-METHOD: Group = [
-    option("filter", str, "KIND", "cutsky (exact), taper (quick), or auto: cutsky with a mask or ivar."),
-    option("taper-arcmin", float, "ARCMIN", "Width of the taper. [default: 30]"),
+SOLVER: Group = [
+    option("iterations", int, "N", "Most iterations of the estimator map. [default: 50]"),
     option("max-steps", int, "N", "Most steps of a cut-sky solve. [default: 1000]"),
     option("precision", str, "KIND", "double (default) or single."),
     *THREADS,
+]
+METHOD: Group = [
+    option("filter", str, "KIND", "cutsky (exact), taper (quick), or auto: cutsky with a mask or ivar."),
+    option("taper-arcmin", float, "ARCMIN", "Width of the taper. [default: 60]"),
+    *SOLVER,
+]
+LMAX_TEMPLATE: Group = [
+    option("lmax-template", int, "L", "Last multipole of B that is delensed. [default: 200]")
+]
+DELENSING: Group = [
+    *LMAX_TEMPLATE,
+    switch("exclude-b", "Whether those B modes stay out of φ, as they should. [default: yes]"),
+]
+TRACER_SPECTRA: Group = [
+    option("tracer-spectra", str, "FILE", "Spectra of external tracers: columns L, auto, cross.")
 ]
 SEED: Group = [option("seed", int, "N", "Seed of the simulations. [default: 0]")]
 MONTE_CARLO: Group = [

@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Callable
-from concurrent.futures import Executor
 from functools import wraps
 from typing import Any
 
@@ -31,7 +30,6 @@ def on_ranks(command: Callable[..., int | None]) -> Callable[..., int | None]:
             raise InputError(
                 "The ranks cannot see each other: mpi4py uses another MPI than the launcher. Match them."
             )
-        executor: Executor | None
         with MPICommExecutor() as executor:
             return 0 if executor is None else command(executor=executor, **options)
 

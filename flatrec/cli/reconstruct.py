@@ -11,6 +11,7 @@ from flatrec.cli.console import print_table, progress_bar, warned
 from flatrec.cli.options import option
 from flatrec.cli.ranks import on_ranks
 from flatrec.errors import InputError
+from flatrec.estimators.names import is_map
 
 if TYPE_CHECKING:
     from flatrec.cli.inputs import Inputs
@@ -39,6 +40,11 @@ _MAPS = {
     "kappa.fits": ("kappa", "convergence, unit response"),
     "phi_wiener.fits": ("wiener", "Wiener-filtered lensing potential"),
 }
+_RECORD = "convergence.ecsv"
+_NO_MEAN_FIELD = "The map is periodic and of even depth, so it has no mean field."
+_ITERATED = (
+    "phi_wiener.fits is the most probable φ, mean field allowed for; phi.fits is that over C / (C + N0)."
+)
 _MEAN_FIELD = "The mean field of the edges, mask and depth is still in the maps; --sims N subtracts it."
 
 
@@ -71,19 +77,19 @@ def command(
 
     values |= {name: expanded(values[name]) or None for name in ("sim_maps", "sim_kappas")}
     settings, folder = Settings(options.given(values)), out or Path("out/reconstruction")
+    estimator = settings.get("estimator", "gmv")
     debias = "sims" in settings or "sim_maps" in settings
     if not debias and (needy := settings.given(("splits", "sim_kappas", "bins"))):
         raise InputError(
             f"--{next(iter(needy)).replace('_', '-')} is for bandpowers, which need simulations. Add --sims N."
         )
-    names = [*_MAPS, "noise.ecsv", REPORT, *BANDPOWER_FILES * debias]
+    names = [*_MAPS, "noise.ecsv", REPORT, *BANDPOWER_FILES * debias, *[_RECORD] * is_map(estimator)]
     output = Output(
         folder, names, overwrite=bool(overwrite), inputs=options.files_among([maps, *values.values()])
     )
     settings.experiment()
 
     groups = [[path] for path in maps] if "splits" in settings else [list(maps)]
-    estimator = settings.get("estimator", "gmv")
     if "cleaned" in settings:
         groups, estimator = [*groups, [settings.get("cleaned")]], f"{estimator}+cleaned"
     inputs = read_inputs(settings, groups)
@@ -93,11 +99,11 @@ def command(
         result = _bandpowers(reconstructor, inputs, settings, folder / "sims", bool(overwrite), executor)
         lensing, lead = result.lensing, amplitude_sentence(result)
     else:
-        lensing = reconstructor(
-            inputs.versions[0], cleaned=inputs.versions[-1] if "cleaned" in settings else None
-        )
+        cleaned = inputs.versions[-1] if "cleaned" in settings else None
+        with progress_bar("Iterating") as progress:
+            lensing = reconstructor(inputs.versions[0], cleaned=cleaned, progress=progress)
         whole = inputs.footprint.even and inputs.footprint.periodic
-        lead = "The map is periodic and of even depth, so it has no mean field." if whole else _MEAN_FIELD
+        lead = _ITERATED if reconstructor._iterative else _NO_MEAN_FIELD if whole else _MEAN_FIELD
     with output as staging:
         _write(staging, reconstructor, inputs, lensing, result, lead)
     if result is not None:
@@ -144,16 +150,21 @@ def _write(
     result: "Bandpowers | None",
     lead: str,
 ) -> None:
-    import numpy as np
-
-    from flatrec.biases.curves import curves_of
     from flatrec.io.maps import write_map
+    from flatrec.io.output import write_ecsv
     from flatrec.report.page import write_report
-    from flatrec.report.reconstruction import bandpower_section, map_section, raw_section
+    from flatrec.report.reconstruction import (
+        bandpower_section,
+        convergence_sections,
+        map_section,
+        raw_section,
+    )
     from flatrec.report.tables import write_bandpowers, write_noise
 
     analysis = reconstructor._analysis
     described = inputs.described | analysis.settings | {"mean_field_subtracted": result is not None}
+    if lensing.convergence is not None:
+        described |= {"estimator": "map", "mean_field_subtracted": True}
     for name, (attribute, content) in _MAPS.items():
         write_map(
             folder / name,
@@ -163,7 +174,7 @@ def _write(
             unit="",
             settings=described,
         )
-    curves = curves_of(analysis.estimators(curl=True), analysis.spectra, np.arange(2, analysis.lmax_phi + 1))
+    curves = reconstructor._curves()
     write_noise(folder / "noise.ecsv", curves, {"settings": described})
     data = inputs.versions[0]
     sections = [
@@ -174,7 +185,10 @@ def _write(
             lensing._to_map(lensing._wiener() * analysis.out.l**2 / 2),
         )
     ]
-    if result is None:
+    if lensing.convergence is not None:
+        write_ecsv(folder / _RECORD, lensing.convergence, meta={"settings": described})
+        sections += convergence_sections(lensing.convergence)
+    elif result is None:
         modes = [lensing._modes, *[lensing._curl() for _ in list(curves.n0)[1:]]]
         sections.append(raw_section(analysis, dict(zip(curves.n0, modes, strict=True)), curves))
     else:

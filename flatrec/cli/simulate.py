@@ -86,7 +86,7 @@ def _simulated(settings: Any) -> tuple[Any, list[Any], dict[str, Any]]:
     if curved:
         footprint.grid.require(max(experiment.range(field)[1] for field in experiment.fields))
         sphere = CurvedSky(spectra, experiment, seed=seed, index=index, **method)
-        maps = [sphere.observed(geometry, footprint), sphere.potential(geometry), sphere.kappa(geometry)]
+        maps = list(sphere.patches([geometry], footprint)[0])
     else:
         sky = Simulation(Simulator(footprint, spectra, experiment, sources=sources, **method)(seed, index))
         maps = [

@@ -17,6 +17,9 @@ _OWN: options.Group = [
     option("splits", int, "N", "Use the cross-only spectrum of this many noise splits."),
     option("data-lensing", float, "X", "Factor on C^φφ of the skies that stand in for data."),
     option("data-noise", float, "X", "Factor on their noise power."),
+    option("delens", bool, None, "Validate delensing in place of the spectrum; the estimator may be map."),
+    option("r", float, "R", "With --delens, check that tensors of this r pass through."),
+    *options.DELENSING,
 ]
 
 

@@ -34,6 +34,16 @@ def split_list(names: str | Iterable[str], separator: str = ",") -> list[str]:
     return list(dict.fromkeys(word for word in words if word))
 
 
+def is_map(name: str, harden: str | Iterable[str] = ()) -> bool:
+    """Whether this is the iterative estimator, which is not described by couplings."""
+    base, *options = split_list(name, "+") or [""]
+    if base == "map" and (options or split_list(harden)):
+        raise InputError(
+            "The estimator map cannot be hardened or cleaned. Use a quadratic estimator for that."
+        )
+    return base == "map"
+
+
 def parse(name: str, harden: str | Iterable[str] = ()) -> Name:
     """Check a name, and add the hardenings in `harden` to those that it has."""
     base, *options = split_list(name, "+") or [""]

@@ -53,14 +53,19 @@ class Covariance:
     def lmax(self) -> int:
         return max(self.experiment.range(field)[1] for field in self.fields)
 
-    def sky(self, l: Array) -> Matrix:
-        """The lensed CMB and the foregrounds, before the beam; zero beyond the end of the spectra."""
+    def cmb(self, l: Array) -> Matrix:
+        """The lensed spectra; zero beyond their end."""
         cmb = self.spectra.lensed
         curves = {T: cmb.tt, E: cmb.ee, B: cmb.bb}
-        power = {(i, i): curves[i].cut(l) + self.experiment.foreground(i, l) for i in self.fields}
+        power = {(i, i): curves[i].cut(l) for i in self.fields}
         if T in self.fields and E in self.fields:
             power[T, E] = power[E, T] = cmb.te.cut(l)
         return power
+
+    def sky(self, l: Array) -> Matrix:
+        """The lensed CMB and the foregrounds, before the beam."""
+        power = self.cmb(l)
+        return power | {(i, i): power[i, i] + self.experiment.foreground(i, l) for i in self.fields}
 
     def deconvolution(self, lx: Array, ly: Array) -> Array:
         """1 / (beam × pixel window), and 0 beyond lmax, where that need not be finite."""
@@ -130,6 +135,11 @@ class InverseCovariance:
         total = self.assumed(lx, ly)
         inverse = self._inverse(total, lx, ly)
         return multiply(inverse, total if self.data is None else self.data(lx, ly), transpose(inverse))
+
+    def wiener(self, l: Array) -> Matrix:
+        """The matrix that takes X̄ to the Wiener-filtered lensed CMB."""
+        cmb = self.assumed.cmb(l)
+        return {(i, j): values for (i, j), values in cmb.items() if self.joint or i == j}
 
     def _inverse(self, total: Matrix, lx: Array, ly: Array) -> Matrix:
         inverse: Matrix = {}

@@ -11,7 +11,7 @@ import numpy as np
 from flatrec.arrays import Array
 from flatrec.errors import InputError
 from flatrec.estimators.names import parse
-from flatrec.io.geometry import Layout
+from flatrec.io.geometry import Geometry
 from flatrec.montecarlo.campaign import Campaign
 from flatrec.montecarlo.debiasing import Debiasing, null_probability
 from flatrec.montecarlo.own import SimulationFiles
@@ -90,7 +90,7 @@ def bandpowers(
     """
     if (maps is None) == (splits is None or len(splits) == 0):
         raise InputError("Give either the maps or their splits.")
-    versions, layouts = zip(
+    versions, geometries = zip(
         *(reconstructor._canonical(version) for version in ([maps] if splits is None else splits)),
         strict=True,
     )
@@ -100,13 +100,13 @@ def bandpowers(
     )
     chosen = Simulations(sims, seed, tuple(simulations), tuple(kappas), reader)
     resources = Resources(workers, executor, progress)
-    return debiased(reconstructor, versions, layouts[0], chosen, bins, resources, folder, overwrite)
+    return debiased(reconstructor, versions, geometries[0], chosen, bins, resources, folder, overwrite)
 
 
 class Simulations(NamedTuple):
     """flatrec's own, by their number and seed, unless the user's files are given."""
 
-    count: int
+    sims: int
     seed: int
     maps: tuple[PathLike, ...]
     kappas: tuple[PathLike, ...]
@@ -116,7 +116,7 @@ class Simulations(NamedTuple):
 def debiased(
     reconstructor: Reconstructor,
     versions: Sequence[Array],
-    layout: Layout | None,
+    geometry: Geometry | None,
     simulations: Simulations,
     bins: Any,
     resources: Resources,
@@ -129,11 +129,15 @@ def debiased(
             "The splits do not all hold the same Stokes maps. Give T, (Q, U) or (T, Q, U) for each."
         )
     analysis = reconstructor._analysis_of(np.mean(versions, axis=0))
+    if reconstructor._iterative:
+        raise InputError(
+            "Bandpowers are for the quadratic estimators, not for map. Use gmv, or leave out --sims."
+        )
     if parse(analysis.names[0]).cleaned:
         raise InputError("Bandpowers are not simulated for a cleaned leg. Use a hardened estimator.")
     variance = analysis.footprint.variance(analysis.covariance.experiment, analysis.covariance.fields)
     data = np.where(np.isfinite(variance), versions, 0.0)
-    own, count, settings = None, simulations.count, {"data": fingerprint(data)}
+    own, count, settings = None, simulations.sims, {"data": fingerprint(data)}
     if simulations.maps or simulations.kappas:
         if len(data) > 1:
             raise InputError("Your own simulations cannot be used with splits. Leave out one or the other.")
@@ -148,7 +152,7 @@ def debiased(
         modes, n0 = debiasing.without_mean_field(result), debiasing.theory["n0_modes"][0]
         lensing = reconstructor._result(
             modes[0],
-            layout,
+            geometry,
             wiener=lambda: modes[0] * wiener_gain(analysis.spectra, analysis.out, n0),
             curl=(lambda: modes[1]) if len(modes) > 1 else lambda: reconstructor(versions[0]).curl,
         )

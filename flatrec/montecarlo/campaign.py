@@ -9,10 +9,13 @@ import numpy as np
 
 from flatrec import settings as known
 from flatrec.arrays import Array
+from flatrec.delensing.engine import Plan
+from flatrec.delensing.forecast import LMAX_TEMPLATE
 from flatrec.errors import InputError
 from flatrec.estimators.names import parse
 from flatrec.reconstruct.analysis import Analysis, named_values, plain
 from flatrec.reconstruct.pipeline import pipeline_bytes
+from flatrec.reconstruct.posterior import ITERATIONS
 from flatrec.settings import Settings
 from flatrec.simulation.gaussian import Stream, generator
 from flatrec.simulation.simulator import Simulator, simulation_bytes
@@ -22,7 +25,8 @@ from flatrec.sky.footprint import Footprint
 from flatrec.sky.spectra import Spectra
 
 OWN = ("fields", "sims", "seed", "bins", "curl", "splits", "data_lensing", "data_noise")
-KEYS = (*known.ANALYSIS, *known.PATCH, *known.SOURCES, *OWN)
+DELENSING = ("r", "lmax_template", "exclude_b", "iterations")
+KEYS = (*known.ANALYSIS, *known.PATCH, *known.SOURCES, *OWN, "delens", *DELENSING)
 
 FEWEST_SIMS = 8
 FEWEST_SPLITS = 4
@@ -33,6 +37,7 @@ class Campaign:
     """`sky` is the experiment that is simulated: the analysis's own, less the shot noise of `sources`.
 
     data_lensing, data_noise: factors on C^φφ and on the noise power of the skies that stand in for data.
+    plans: with any, it is these that are validated, and tensors of this `r` should pass through them.
     """
 
     analysis: Analysis
@@ -45,6 +50,8 @@ class Campaign:
     splits: int = 1
     data_lensing: float = 1.0
     data_noise: float = 1.0
+    plans: tuple[Plan, ...] = ()
+    r: float = 0.0
 
     def __post_init__(self) -> None:
         generator(self.seed, 0, Stream.CMB)
@@ -60,6 +67,10 @@ class Campaign:
             raise InputError(
                 "The bias from sources is measured on whole, periodic skies. Leave out one or the other."
             )
+        if self.plans and (self.sources or (self.splits, self.data_lensing, self.data_noise) != (1, 1, 1)):
+            raise InputError("A delensing campaign has no sources, splits or altered data. Leave those out.")
+        if not 0 <= self.r < np.inf:
+            raise InputError(f"The tensor-to-scalar ratio must be 0 or more, not {self.r}.")
         if any(parse(name).cleaned for name in self.analysis.names):
             self._check_cleaned()
         # Mistakes in the settings should surface here, and not in every worker.
@@ -75,6 +86,14 @@ class Campaign:
         experiment = sky if sources is None else sources.added_to(sky)
         (_, footprint), names = settings.patch(sky), settings.names("gmv,oh03,sqe")
         analysis = settings.analysis(footprint, experiment, names, settings.get("fields", kind=str))
+        plans: tuple[Plan, ...] = ()
+        if settings.get("delens", False):
+            plans = tuple(_plan(settings, analysis, name) for name in names)
+            analysis = replace(analysis, names=tuple(plan.analysis.names[0] for plan in plans))
+        elif stray := settings.given(DELENSING):
+            raise InputError(
+                f"{next(iter(stray))} belongs to a delensing campaign. Set delens, or leave it out."
+            )
         return cls(
             analysis,
             sky,
@@ -86,6 +105,8 @@ class Campaign:
             settings.get("splits", 1),
             settings.get("data_lensing", 1.0),
             settings.get("data_noise", 1.0),
+            plans,
+            settings.get("r", 0.0),
         )
 
     @property
@@ -104,6 +125,8 @@ class Campaign:
         own = {name: getattr(self, name) for name in ("seed", "curl", "splits", "data_lensing", "data_noise")}
         sources = {} if self.sources is None else named_values(self.sources)
         own |= {"bins": ",".join(f"{edge:g}" for edge in self.edges)}
+        for plan in self.plans:
+            own |= {"delens": ",".join(plan.name for plan in self.plans), "r": self.r} | plain(plan.settings)
         return self.analysis.settings | plain(
             own | {f"source_{name}": value for name, value in sources.items()}
         )
@@ -150,3 +173,12 @@ class Campaign:
                     "cleaned_noise is below the first map's noise and foregrounds, which it must include "
                     "when the noise is shared. Raise it."
                 )
+
+
+def _plan(settings: Settings, analysis: Analysis, name: str) -> Plan:
+    return Plan(
+        replace(analysis, names=("gmv" if name == "map" else name,)),
+        settings.get("iterations", ITERATIONS) if name == "map" else None,
+        settings.get("lmax_template", LMAX_TEMPLATE),
+        settings.get("exclude_b", True),
+    )

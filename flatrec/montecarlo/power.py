@@ -13,8 +13,6 @@ from flatrec.sky.binning import Bins
 from flatrec.sky.curve import Curve
 from flatrec.sky.grid import Band
 
-_N1_TOLERANCE = 0.02  # N1 is at most a tenth of the power, so this is well inside the verdict's allowance
-
 Estimates = Sequence[Array] | Array
 """A set of modes for each estimator."""
 
@@ -45,6 +43,4 @@ class BinnedPower:
 def binned_n1(estimator: Estimator, phi: Curve, bins: Bins) -> Array:
     """The analytic N1, as C^κκ."""
     L, at = np.unique(bins.l, return_inverse=True)
-    return (
-        bins.mean(N1(estimator, phi, _N1_TOLERANCE)(L)[at] * bins.to_kappa) if L.size else np.zeros(len(bins))
-    )
+    return bins.mean(N1(estimator, phi)(L)[at] * bins.to_kappa) if L.size else np.zeros(len(bins))

@@ -29,11 +29,11 @@ class Dataset:
         self._filtered = [pipeline.filter(maps) for maps in splits]
         self._squares = [pipeline.quadratic(filtered) for filtered in self._filtered]
         m = len(self._filtered)
+        total = np.zeros((len(power.bins), len(power.bins[0])))
         if m == 1:
-            self.estimate = np.array(self._squares[0])
-            self.offset = np.zeros((len(power.bins), len(power.bins[0])))
+            self.estimate, self.offset = np.array(self._squares[0]), total
             return
-        rows, total = np.zeros((m, *np.shape(self._squares[0])), complex), 0.0
+        rows = np.zeros((m, *np.shape(self._squares[0])), complex)
         for i, j in combinations(range(m), 2):
             pair = self._bilinear(i, self, j)
             rows[[i, j]] += pair

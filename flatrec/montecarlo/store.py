@@ -2,6 +2,7 @@
 
 import io
 import json
+import os
 import zipfile
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -65,7 +66,7 @@ class Store:
 
 @contextmanager
 def open_store(
-    folder: str | Path | None, settings: Mapping[str, Any], *, overwrite: bool = False
+    folder: str | os.PathLike[str] | None, settings: Mapping[str, Any], *, overwrite: bool = False
 ) -> Iterator[Store]:
     """The store of a campaign with these settings, locked against other runs; a temporary one for None.
 

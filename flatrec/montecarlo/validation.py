@@ -10,6 +10,7 @@ import numpy as np
 
 from flatrec.montecarlo.campaign import Campaign
 from flatrec.montecarlo.debiasing import Debiasing
+from flatrec.montecarlo.delensing import measure_delensing
 from flatrec.montecarlo.pairs import PairJob
 from flatrec.montecarlo.runner import Progress, Resources
 from flatrec.montecarlo.statistics import ALLOWANCE, SIGMAS, Measured, pull, ratio, threshold
@@ -54,13 +55,17 @@ def validate(
 
 
 def run_validation(campaign: Campaign, store: Store, resources: Resources) -> Validation:
+    described = {"sims": campaign.sims, "settings": campaign.settings}
+    if campaign.plans:
+        measured, picture = measure_delensing(campaign, store, resources)
+        return Validation(measured | described, picture)
     if campaign.analytic:
         measured, picture = measure_whole_sky(campaign, store, resources)
     else:
         measured, picture = Debiasing(PairJob(campaign), store, resources).held_out()
     for entry in measured["estimators"].values():
         entry["empty"] = entry["modes"] == 0
-    described = {"unit": UNIT, "sims": campaign.sims, "edges": campaign.edges, "settings": campaign.settings}
+    described |= {"unit": UNIT, "edges": campaign.edges}
     return Validation(verdict(measured) | described | measured, picture)
 
 

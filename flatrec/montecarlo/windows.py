@@ -23,7 +23,7 @@ def bandpower_windows(bins: Bins, window: Array, phi: Curve) -> tuple[Array, Arr
     copies = np.where((lx == 0) | (2 * np.arange(lx.size) == nx), 1, 2)
     below, size = l.astype(int), phi.lmax + 1
     rows = np.zeros((len(bins), size))
-    for number in np.flatnonzero(bins.modes):
+    for number in np.flatnonzero(bins.modes).tolist():
         shares = (fft.rfft2(correlation * band.synthesise(bins.members(number) + 0j)).real * copies).ravel()
         shares /= shares.sum()
         for index, weight in (below, below + 1 - l), (below + 1, l - below):

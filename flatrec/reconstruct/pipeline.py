@@ -80,7 +80,7 @@ def pipeline_bytes(grid: Grid, estimators: Sequence[Estimator], *, solves: bool 
     parts = sum(len(estimator.parts) * (len(estimator.parts) + 6) for estimator in estimators)
     filters = len({estimator.filter for estimator in estimators})
     pixels = grid.shape[0] * grid.shape[1]
-    return modes * (150 * filters + 55 * legs + 20 * parts) + pixels * (32 + 2500 * filters * solves)
+    return modes * (150 * filters + 55 * legs + 20 * parts) + pixels * (32 + 1600 * filters * solves)
 
 
 class Pipeline:
@@ -127,13 +127,13 @@ class Pipeline:
             filtered[filtering] = {}
             for version, model in enumerate(_models(filtering)):
                 if model not in done:
-                    done[model] = self._apply(self._filter(model), versions[version], modes, version)
+                    done[model] = self._apply(self.filter_for(model), versions[version], modes, version)
                 filtered[filtering] |= {i + version * SECOND: field for i, field in done[model].items()}
         return filtered
 
     def quadratic(self, filtered: Filtered) -> list[Array]:
         """The modes of each estimator's φ̂."""
-        estimates = {}
+        estimates: dict[Estimator, Array] = {}
         for filtering, (estimators, evaluator) in self._evaluators.items():
             estimates.update(zip(estimators, evaluator(filtered[filtering]), strict=True))
         return [estimates[estimator] for estimator in self.estimators]
@@ -191,7 +191,7 @@ class Pipeline:
             for filtering, group in groups.items()
         }
 
-    def _filter(self, model: InverseCovariance) -> Filter:
+    def filter_for(self, model: InverseCovariance) -> Filter:
         """Made at first use: a cut-sky filter's set-up is long, and bad input should not wait for it."""
         if model not in self._filters:
             options: dict[str, Any] = {"dtype": self._dtype, "threads": self.method.threads}

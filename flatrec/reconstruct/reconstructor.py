@@ -7,13 +7,15 @@ from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn, Self
 import numpy as np
 
 from flatrec.arrays import Array
+from flatrec.biases.curves import NoiseCurves, azimuthal_n0, curves_of
 from flatrec.errors import InputError
 from flatrec.estimators.catalogue import EstimatorOptions
-from flatrec.estimators.names import parse, split_list
+from flatrec.estimators.names import is_map, parse
 from flatrec.filtering.model import STOKES
 from flatrec.reconstruct.analysis import Analysis
 from flatrec.reconstruct.pipeline import Method, Pipeline
 from flatrec.reconstruct.plausibility import check_power
+from flatrec.reconstruct.posterior import ITERATIONS, MapEstimator
 from flatrec.reconstruct.result import Lensing, wiener_gain
 from flatrec.sky.experiment import Experiment
 from flatrec.sky.footprint import TAPER_ARCMIN, Footprint
@@ -21,9 +23,8 @@ from flatrec.sky.grid import Grid
 from flatrec.sky.spectra import Spectra
 
 if TYPE_CHECKING:
-    from flatrec.io.geometry import Layout
+    from flatrec.io.geometry import Geometry
     from flatrec.reconstruct.data import Reader
-    from flatrec.reconstruct.posterior import MapEstimator
 
 
 class ModeNoise(NamedTuple):
@@ -79,7 +80,8 @@ class Reconstructor:
             precision=precision,
             threads=threads,
         )
-        self._iterative, self._iterations = _is_map(estimator, harden), iterations
+        self._iterative = is_map(estimator, harden)
+        self._iterations = ITERATIONS if self._iterative and iterations is None else iterations
         if iterations is not None and not self._iterative:
             raise InputError(f"{estimator} does not iterate. Leave out iterations, or use the estimator map.")
         footprint = Footprint(grid, mask, ivar, periodic)
@@ -140,7 +142,7 @@ class Reconstructor:
         The first maps are compared with the model, with a warning if their unit or the sign of U looks wrong.
         The estimator "map" calls `progress`(done, most) after each iteration; the two are equal at the last.
         """
-        data, layout = self._canonical(maps)
+        data, geometry = self._canonical(maps)
         analysis = self._analysis_of(data)
         self._set_up(analysis)
         if self._iterative:
@@ -151,7 +153,7 @@ class Reconstructor:
             estimate = self._posteriors[STOKES[len(data)]](data, progress=progress)
             return self._result(
                 estimate.normalised,
-                layout,
+                geometry,
                 wiener=lambda: estimate.phi,
                 curl=_no_curl,
                 convergence=estimate.record,
@@ -161,7 +163,7 @@ class Reconstructor:
         (modes,), (estimator,) = pipeline.quadratic(filtered), pipeline.estimators
         return self._result(
             modes,
-            layout,
+            geometry,
             wiener=lambda: modes * wiener_gain(analysis.spectra, pipeline.out, pipeline.n0(estimator)),
             curl=lambda: self._curl(pipeline).quadratic(filtered)[0],
         )
@@ -181,13 +183,20 @@ class Reconstructor:
             pipeline.n0(pipeline.estimators[0]).copy(),
         )
 
+    def _curves(self) -> NoiseCurves:
+        """N0 at every integer L, with the curl's where there is one."""
+        analysis = self._analysis
+        L = np.arange(2, analysis.lmax_phi + 1)
+        if not self._iterative:
+            return curves_of(analysis.estimators(curl=True), analysis.spectra, L)
+        return NoiseCurves(
+            L, analysis.spectra.phi.cut(L), {"map": azimuthal_n0(analysis.out, self.noise().n0, L)}, {}
+        )
+
     def _set_up(self, analysis: Analysis) -> None:
         stokes = STOKES[len(analysis.covariance.fields)]
-        if self._iterative and stokes not in self._posteriors:
-            from flatrec.reconstruct.posterior import ITERATIONS, MapEstimator
-
-            iterations = ITERATIONS if self._iterations is None else self._iterations
-            self._posteriors[stokes] = MapEstimator(analysis, iterations=iterations)
+        if self._iterations is not None and stokes not in self._posteriors:
+            self._posteriors[stokes] = MapEstimator(analysis, iterations=self._iterations)
         elif not self._iterative and stokes not in self._pipelines:
             self._pipelines[stokes] = analysis.pipeline()
 
@@ -198,8 +207,8 @@ class Reconstructor:
             self._checked = True
         return analysis
 
-    def _canonical(self, maps: Any) -> "tuple[Array, Layout | None]":
-        """Maps (n, ny, nx) in flatrec's conventions, and the layout that they came in."""
+    def _canonical(self, maps: Any) -> "tuple[Array, Geometry | None]":
+        """Maps (n, ny, nx) in flatrec's conventions, and the geometry that they came in."""
         if self._reader is None and type(maps) is not np.ndarray and not _plain_list(maps):
             from flatrec.reconstruct.data import Reader, is_files
 
@@ -218,20 +227,20 @@ class Reconstructor:
             )
         return data.reshape(-1, *self.grid.shape), None
 
-    def _read(self, reader: "Reader", maps: Any) -> "tuple[Array, Layout]":
+    def _read(self, reader: "Reader", maps: Any) -> "tuple[Array, Geometry]":
         from flatrec.reconstruct.data import require_same_pixels
 
         read = reader(maps)
         require_same_pixels(read.geometry, self.grid, "The map")
-        return read.data, read.geometry.layout
+        return read.data, read.geometry
 
-    def _result(self, modes: Array, layout: "Layout | None", **parts: Any) -> Lensing:
+    def _result(self, modes: Array, geometry: "Geometry | None", **parts: Any) -> Lensing:
         analysis = self._analysis
         out = analysis.out
 
         def to_map(values: Array) -> Array:
             image = analysis.footprint.crop(out.synthesise(values, threads=analysis.method.threads))
-            return image if layout is None else layout.to_file(image)
+            return image if geometry is None else geometry.layout.to_file(image)
 
         return Lensing(out, modes, to_map=to_map, **parts)
 
@@ -242,15 +251,6 @@ class Reconstructor:
         if pipeline not in self._curls:
             self._curls[pipeline] = pipeline.with_estimators([estimator.curl()])
         return self._curls[pipeline]
-
-
-def _is_map(estimator: str, harden: str | Iterable[str]) -> bool:
-    base, *options = split_list(estimator, "+") or [""]
-    if base == "map" and (options or split_list(harden)):
-        raise InputError(
-            "The estimator map cannot be hardened or cleaned. Use a quadratic estimator for that."
-        )
-    return base == "map"
 
 
 def _no_curl() -> NoReturn:

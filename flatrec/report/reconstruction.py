@@ -1,6 +1,6 @@
 """The report of a reconstruction."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -44,9 +44,31 @@ def raw_section(analysis: Analysis, maps: Mapping[str, Array], curves: NoiseCurv
     axes[0].legend(frameon=False)
     text = (
         "The estimate's power, divided by the share of the area that is observed, against the analytic N0. "
-        "Nothing is subtracted: this is a sanity check, and not a measurement. The curl should hold noise alone."
+        "N1 and the mean field are not drawn, so expect some excess: this is a sanity check, not a measurement."
     )
     return Section("spectra", "Raw spectra", text, figure)
+
+
+def convergence_sections(record: Mapping[str, Array] | None) -> Iterator[Section]:
+    """The MAP estimate's record, if there is one."""
+    if record is None:
+        return
+    figure, (fall, left) = panels(
+        ["−2 ln posterior, less the first", "Distance to the maximum [σ]"], "iteration", "", share=False
+    )
+    fall.plot(
+        record["iteration"],
+        record["minus_2_ln_posterior"] - record["minus_2_ln_posterior"][0],
+        "o-",
+        color=colour(0),
+    )
+    left.semilogy(record["iteration"], record["gradient"], "o-", color=colour(0))
+    yield Section(
+        "convergence",
+        "Convergence",
+        "The distance is an rms over modes, in posterior standard deviations.",
+        figure,
+    )
 
 
 def bandpower_table(result: Bandpowers) -> Table:

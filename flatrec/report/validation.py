@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from flatrec.arrays import Array
 from flatrec.montecarlo.statistics import ALLOWANCE, ratio
 from flatrec.montecarlo.validation import Validation
+from flatrec.report.delensing import campaign_sections, campaign_table
 from flatrec.report.page import Section, Table, write_report
 from flatrec.report.plots import KAPPA_POWER, colour, label, panels, points, sky_maps
 
@@ -20,6 +21,8 @@ _QUANTITIES = {"response": "response = 1", "auto": "auto = C + N0 + N1", "curl":
 
 
 def verdict_table(summary: Mapping[str, Any]) -> Table:
+    if summary["method"] == "delensing":
+        return campaign_table(summary)
     rows = [
         [
             label(check["estimator"]),
@@ -59,7 +62,9 @@ def extra_table(summary: Mapping[str, Any]) -> Table | None:
 
 def write_validation(folder: Path, validation: Validation, title: str) -> None:
     summary = validation.summary
-    sections = list(_sections(summary, validation._picture))
+    sections = list(
+        (campaign_sections if summary["method"] == "delensing" else _sections)(summary, validation._picture)
+    )
     write_report(
         folder, title, sections, lead=summary["test"], passed=summary["passed"], settings=summary["settings"]
     )

@@ -1,5 +1,7 @@
 """Averages over annuli in |l|."""
 
+from functools import cached_property
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -67,7 +69,7 @@ class Bins:
             * self.band.grid.area
         )
 
-    @property
+    @cached_property
     def to_kappa(self) -> Array:
         """The weight that turns C^φφ into C^κκ."""
         return self.l**4 / 4

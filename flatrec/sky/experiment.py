@@ -172,7 +172,11 @@ class Experiment:
 
     def with_noise_scaled(self, t: float, p: float) -> Self:
         """With the noise power of temperature times `t`, and that of polarization times `p`."""
-        noises = {f"noise_{'teb'[i]}": scaled(self._noise(i), t if i == T else p) for i in self.fields}
+        noises: dict[str, Any] = {
+            f"noise_{name}": scaled(noise, t if field == T else p)
+            for field, name in enumerate("teb")
+            if (noise := self._noise(field)) is not None
+        }
         return replace(self, noise_p=None, **noises)
 
     def _noise(self, field: int) -> Noise | None:
@@ -234,7 +238,10 @@ def beside(
 def _floor(noise: Noise) -> float:
     if isinstance(noise, Noise2D):
         return float(noise.power.min())
-    return float(noise.table.min()) if isinstance(noise, Curve) else (noise * ARCMIN) ** 2
+    if isinstance(noise, Curve):
+        # Tables often hold zeros for l = 0 and 1.
+        return float(noise.table[min(2, noise.lmax) :].min())
+    return (noise * ARCMIN) ** 2
 
 
 def _checked(name: str, value: Any) -> Any:

@@ -149,7 +149,7 @@ class Multiplier:
             _scatter(field(), columns, axis=-2)
             ducc0.fft.c2c(columns, axes=(0,), forward=False, out=columns, nthreads=self.threads)
         results = [np.empty((ny, self.out[1]), self.dtype) for _ in sums]
-        conjugated = {f for terms in sums for term in terms for f in term[:2] if f.conjugate}  # type: ignore[union-attr]
+        conjugated = {f for terms in sums for term in terms for f in term[:2] if f.conjugate}
 
         def multiply(rows: slice) -> None:
             n = rows.stop - rows.start

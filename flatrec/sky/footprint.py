@@ -13,7 +13,7 @@ from flatrec.sky.curve import fingerprint
 from flatrec.sky.experiment import E, Experiment, T
 from flatrec.sky.grid import Grid
 
-TAPER_ARCMIN = 30.0
+TAPER_ARCMIN = 60.0
 _GAP_ARCMIN = 60.0  # between opposite edges once padded: about the CMB's correlation length
 
 
@@ -43,7 +43,7 @@ class Footprint:
             )
 
     def _checked(self, name: str, most: int) -> Array:
-        values = np.ma.filled(np.ma.asarray(getattr(self, name), float), 0)
+        values: Array = np.ma.filled(np.ma.asarray(getattr(self, name), float), 0)
         if values.shape not in (self.grid.shape, *[(n + 1, *self.grid.shape) for n in range(most)]):
             raise InputError(
                 f"{name} has shape {values.shape}, but the map has {self.grid.shape}. Use its pixels."

@@ -149,7 +149,7 @@ class Spectra:
         def add(cmb: CMBSpectra) -> CMBSpectra:
             return replace(cmb, bb=Curve(cmb.bb.table + r * template.cut(np.arange(cmb.lmax + 1))))
 
-        return replace(self, **{kind: add(getattr(self, kind)) for kind in WEIGHTS})
+        return type(self)(add(self.unlensed), add(self.lensed), add(self.gradient), self.phi)
 
     def with_lensing_scaled(self, amplitude: float) -> Self:
         """With C^φφ times `amplitude`, and the lensed and gradient spectra that follow from it."""

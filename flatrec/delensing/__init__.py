@@ -1,0 +1,1 @@
+"""Templates of the lensing B modes, and forecasts of what they leave."""
