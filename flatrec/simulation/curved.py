@@ -1,5 +1,8 @@
 """Patches of a full sky lensed by lenspyx: what the flat-sky approximation is to be measured against."""
 
+from collections.abc import Sequence
+from typing import NamedTuple
+
 import ducc0
 import numpy as np
 
@@ -16,6 +19,14 @@ from flatrec.sky.remap import DEFAULT_ACCURACY
 from flatrec.sky.spectra import Spectra, flat_over_full
 
 _HEADROOM = 1000  # the time goes as the cube of the band limit
+
+
+class Patch(NamedTuple):
+    """The `observed` Stokes maps, with Q and U turned to the grid; and the true φ and κ = L(L+1)φ/2."""
+
+    observed: Array
+    phi: Array
+    kappa: Array
 
 
 class CurvedSky:
@@ -53,6 +64,7 @@ class CurvedSky:
 
         rings = ("thingauss", {"lmax": lmax + _HEADROOM // 2, "smax": 2})
         deflection = np.sqrt(l * (l + 1.0)) * self._phi
+        unlensed = unlensed.astype(np.complex64 if accuracy > 1e-6 else complex)  # lenspyx's own choice
         maps = lenspyx.alm2lenmap(unlensed, deflection, geometry=rings, epsilon=accuracy, nthreads=threads)
         sphere = lenspyx.get_geom(rings)
         self._teb = np.concatenate([
@@ -65,35 +77,28 @@ class CurvedSky:
                 self._teb[field] += np.sqrt(power)[l] * self._white(rng)
         self._teb *= experiment.transfer(multipoles, 0 * multipoles)[l]
 
-    def observed(self, geometry: Geometry, footprint: Footprint, *, number: int = 0) -> Array:
-        """The Stokes maps of a patch with Q and U turned to its grid, plus noise that differs with `number`."""
-        points, fields = _points(geometry), self._experiment.fields
-        t = ducc0.sht.synthesis_general(alm=self._teb[:1], spin=0, loc=points, **self._options)
-        qu = ducc0.sht.synthesis_general(alm=self._teb[1:], spin=2, loc=points, **self._options)
-        maps = geometry.to_grid(np.concatenate([t, qu]).reshape(3, *geometry.shape))[list(fields)]
-        rng = generator(self._seed, self._index, Stream.NOISE).spawn(number + 1)[number]
-        maps += Noise(footprint, footprint.calibrated(self._experiment, fields), fields)(rng)
-        return maps if footprint.mask is None else maps * (footprint.mask > 0)
-
-    def potential(self, geometry: Geometry) -> Array:
-        """φ on a patch."""
-        return self._scalar(self._phi, geometry)
-
-    def kappa(self, geometry: Geometry) -> Array:
-        """κ = L(L+1)φ/2 on a patch."""
-        return self._scalar(self._l * (self._l + 1.0) / 2 * self._phi, geometry)
-
-    def _scalar(self, alm: Array, geometry: Geometry) -> Array:
-        values = ducc0.sht.synthesis_general(alm=alm[None], spin=0, loc=_points(geometry), **self._options)
-        return values.reshape(geometry.shape)
+    def patches(self, geometries: Sequence[Geometry], footprint: Footprint) -> list[Patch]:
+        """Patches of one shape and footprint, each with its own noise. Many cost little more than one."""
+        positions = np.array([geometry.sky_positions() for geometry in geometries])
+        points = np.column_stack([np.pi / 2 - positions[:, 1].ravel(), positions[:, 0].ravel() % (2 * np.pi)])
+        kappa = self._l * (self._l + 1.0) / 2 * self._phi
+        fields = (self._teb[:1], 0), (self._teb[1:], 2), (self._phi[None], 0), (kappa[None], 0)
+        values = np.concatenate(
+            [
+                ducc0.sht.synthesis_general(alm=alm, spin=spin, loc=points, **self._options)
+                for alm, spin in fields
+            ]
+        ).reshape(5, len(geometries), *footprint.grid.shape)
+        stokes, rng = self._experiment.fields, generator(self._seed, self._index, Stream.NOISE)
+        noise = Noise(footprint, footprint.calibrated(self._experiment, stokes), stokes)
+        kept = 1 if footprint.mask is None else footprint.mask > 0
+        return [
+            Patch((geometry.to_grid(maps[:3])[list(stokes)] + noise(rng)) * kept, maps[3], maps[4])
+            for geometry, maps in zip(geometries, values.swapaxes(0, 1), strict=True)
+        ]
 
     def _white(self, rng: np.random.Generator) -> Array:
         """Harmonic coefficients with C_l = 1, in HEALPix's order: those with m = 0 come first, and are real."""
         alm = rng.standard_normal(2 * self._l.size).view(complex) / np.sqrt(2)
         alm[: self._lmax + 1] = alm[: self._lmax + 1].real * np.sqrt(2)
         return alm
-
-
-def _points(geometry: Geometry) -> Array:
-    ra, dec = geometry.sky_positions()
-    return np.column_stack([np.pi / 2 - dec.ravel(), ra.ravel() % (2 * np.pi)])
