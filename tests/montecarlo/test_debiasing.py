@@ -1,0 +1,101 @@
+"""Bandpowers from simulations, on skies that the simulations have not seen."""
+
+import numpy as np
+import pytest
+
+import flatrec as fr
+from flatrec.montecarlo.debiasing import null_probability
+from flatrec.montecarlo.windows import bandpower_windows
+from flatrec.simulation.survey import mock_depth, mock_mask
+from flatrec.sky.binning import Bins
+from flatrec.sky.grid import Band
+
+GRID = fr.Grid(128, 4.0)
+CAMPAIGN = {
+    "experiment": "cmbs4",
+    "lmax": 2000,
+    "size": 128,
+    "pixel": 4.0,
+    "estimator": "gmv",
+    "bins": 4,
+    "lmax_phi": 1500,
+    "workers": 1,
+}
+MASKED = {"border": 20, "holes": 15, "hole_radius": 8, "depth_variation": 0.6}
+
+
+def gmv_of(validation):
+    assert validation.passed
+    return validation.summary["estimators"]["gmv"]
+
+
+@pytest.mark.parametrize("amplitude", [1, 1.2])
+def test_masked_skies_give_back_their_amplitude(amplitude):
+    entry = gmv_of(fr.validate(**CAMPAIGN, **MASKED, sims=40, data_lensing=amplitude, curl=amplitude == 1))
+    assert entry["amplitude_error"] < 0.03
+    assert abs(entry["amplitude"] - amplitude) < 3 * entry["amplitude_error"]
+
+
+def test_simulated_biases_of_a_whole_sky_are_the_analytic_ones():
+    simulated = gmv_of(fr.validate(**CAMPAIGN, sims=120, data_noise=1 + 1e-9, curl=False))
+    analytic = gmv_of(fr.validate(**CAMPAIGN, sims=8, curl=False))
+    np.testing.assert_allclose(simulated["signal"], analytic["signal"], rtol=1e-3)
+    np.testing.assert_allclose(simulated["n0_of_simulations"], analytic["n0"], rtol=0.05)
+    np.testing.assert_allclose(simulated["n1"][1:], analytic["n1"][1:], rtol=0.15)
+
+
+@pytest.mark.parametrize("settings", [{"data_noise": 1.1}, {"data_noise": 1.3, "splits": 4}])
+def test_noisier_data_are_not_biased(settings):
+    """At this depth N0 is mostly noise, so the simulations' own N0 is far too low for the data."""
+    entry = gmv_of(
+        fr.validate(**CAMPAIGN | {"experiment": "so", "fields": "qu"}, sims=100, curl=False, **settings)
+    )
+    error = entry["auto_error"][-1]
+    if "splits" in settings:
+        noise_n0 = fr.noise_curves(
+            fr.Spectra.fiducial(), fr.Experiment.preset("so", lmax=2000), fields="qu", L=entry["L"]
+        ).n0["gmv"]
+        assert 0.3 * (noise_n0 * entry["L"] ** 4 / 4 - entry["n0"])[-1] > 10 * error
+    else:
+        assert (entry["auto"] - entry["signal"] - entry["n1"] - entry["n0_of_simulations"])[-1] > 10 * error
+
+
+def test_bandpowers_of_one_map_and_their_errors(spectra):
+    experiment = fr.Experiment.preset("cmbs4", lmax=2000)
+    place = {"mask": mock_mask(GRID, border_arcmin=0, holes=10, hole_arcmin=10), "periodic": False}
+    gmv = fr.Reconstructor(GRID, spectra, experiment, filter="taper", taper_arcmin=30, lmax_phi=1500, **place)
+    skies = [fr.simulate(GRID, spectra, experiment, seed=99, index=index, **place) for index in range(3)]
+    results = [fr.bandpowers(gmv, sky.observed, sims=24, bins=5, workers=1) for sky in skies]
+    pulls = np.array([(result.power - result.signal) / result.error for result in results])
+    assert 0.5 < np.sqrt(np.mean(pulls**2)) < 1.7
+    for result in results:
+        assert abs(result.amplitude - 1) < 3.5 * result.amplitude_error < 0.5
+        assert result.curl_probability > 1e-3
+    errors = [
+        np.std((lensing.kappa - skies[0].kappa * place["mask"]))
+        for lensing in (results[0].lensing, gmv(skies[0].observed))
+    ]
+    assert errors[0] < errors[1]
+
+
+def test_window_functions_predict_the_power_of_a_masked_field(spectra):
+    from flatrec.simulation.gaussian import white_modes
+
+    band = Band(GRID, 2700)
+    window = mock_mask(GRID, border_arcmin=80, holes=30, hole_arcmin=15) * mock_depth(GRID, 0.5)
+    bins, rng = Bins(band, [40, 200, 600, 1500]), np.random.default_rng(0)
+    windows, signal = bandpower_windows(bins, window, spectra.phi)
+    amplitude = np.sqrt(spectra.phi(band.l)) * band.l**2 / 2
+    seen = (band.analyse(window * band.synthesise(amplitude * white_modes(band, rng))) for _ in range(500))
+    measured = np.mean([bins.power(modes, modes) for modes in seen], axis=0) / np.mean(window**2)
+    np.testing.assert_allclose(measured, signal, rtol=0.025)
+    np.testing.assert_allclose(windows.sum(axis=1), 1)
+
+
+def test_the_null_probability_is_uniform():
+    rng = np.random.default_rng(0)
+    values = [
+        null_probability(rng.normal(size=6), rng.normal(size=(10, 6)).var(axis=0, ddof=1), 10)
+        for _ in range(2000)
+    ]
+    np.testing.assert_allclose(np.quantile(values, [0.05, 0.5]), [0.05, 0.5], atol=0.025)

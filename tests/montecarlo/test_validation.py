@@ -1,0 +1,100 @@
+"""Small campaigns that must pass, and faults that must make them fail."""
+
+import numpy as np
+import pytest
+
+import flatrec as fr
+from flatrec.biases import gaussian
+from flatrec.biases.n1 import N1
+from flatrec.montecarlo import statistics
+
+DEEP = {"experiment": "cmbs4", "size": 256, "pixel": 3.0, "bins": 4, "workers": 1}
+SMALL = DEEP | {"lmax": 2000, "size": 160, "pixel": 4.0}
+QUICK = DEEP | {"estimator": "gmv", "curl": False, "sims": 40}
+
+
+def failed(validation):
+    return {check["quantity"] for check in validation.summary["checks"] if not check["passed"]}
+
+
+def test_the_papers_three_estimators_pass_with_their_curls():
+    summary = fr.validate(**DEEP, sims=60).summary
+    assert summary["passed"]
+    assert len(summary["checks"]) == 9
+    for measured in summary["noise_ratios"].values():
+        assert (measured["theory"] < 0.99).all()
+        assert (abs(measured["ratio"] - measured["theory"]) < 4 * measured["ratio_error"] + 0.005).all()
+    for name in "tt", "ee", "te", "bb":
+        cmb = summary["lensed_over_theory"]
+        assert (abs(cmb[name] - 1) < 0.01 + 3.5 * cmb[f"{name}_error"]).all()
+
+
+@pytest.mark.parametrize(
+    "estimator",
+    [
+        "tt,te,ee,tb,eb",
+        "ho02,te-ho02",
+        "shear,magnification,hybrid,hybrid-global",
+        "gmv+source+mask,sqe+profile,gmv+cleaned",
+    ],
+)
+def test_the_other_estimators_pass(estimator):
+    l = np.arange(5000.0)
+    options = {"lmax_magnification": 1400, "cleaned_noise": 20, "profile": (l, np.exp(-((l / 2500) ** 2)))}
+    validation = fr.validate(**SMALL, **options, estimator=estimator, sims=60, curl=False, lmax_phi=1200)
+    assert validation.passed
+    assert all(entry["response_error"].min() < 0.06 for entry in validation.summary["estimators"].values())
+
+
+@pytest.mark.parametrize(
+    "settings", [{"fields": "t"}, {"fields": "qu"}, {"lx_min": 150, "knee_t": 1500, "pixel_window": True}]
+)
+def test_other_data_pass(settings):
+    assert fr.validate(**SMALL | QUICK | {"size": 160, "pixel": 4.0, "lmax_phi": 1200}, **settings).passed
+
+
+def test_the_verdict_fails_without_n1(monkeypatch):
+    monkeypatch.setattr(N1, "__call__", lambda self, L: np.zeros(len(L)))
+    assert failed(fr.validate(**QUICK)) == {"auto"}
+
+
+@pytest.mark.parametrize("factor", [0.97, 1.03])
+def test_the_verdict_fails_when_the_normalisation_is_three_per_cent_off(monkeypatch, factor):
+    right = gaussian.coefficients
+    monkeypatch.setattr(gaussian, "coefficients", lambda *matrices: factor * right(*matrices))
+    assert "response" in failed(fr.validate(**QUICK))
+
+
+def test_single_precision_gives_the_same_bandpowers():
+    double, single = (
+        fr.validate(**QUICK | {"sims": 8}, precision=p).summary["estimators"]["gmv"]
+        for p in ("double", "single")
+    )
+    assert 0 < abs(single["auto"] / double["auto"] - 1).max() < 1e-4
+
+
+def test_an_empty_bin_is_flagged():
+    entry = fr.validate(**QUICK | {"sims": 8, "size": 48, "lmax": 1000, "bins": [10, 50, 500]}).summary[
+        "estimators"
+    ]["gmv"]
+    assert entry["empty"].tolist() == [True, False]
+    assert all(np.isfinite(values).all() for values in entry.values())
+
+
+def test_hardening_stops_nine_tenths_of_the_sources():
+    sources = {"source_power": 8, "source_density": 10, "source_bias": 2}
+    summary = fr.validate(
+        **QUICK | {"experiment": "so", "estimator": "gmv,gmv+source", "lmax_phi": 1500}, **sources
+    ).summary
+    plain, hardened = summary["estimators"].values()
+    assert summary["passed"]
+    assert abs(plain["amplitude_bias"]) > 10 * (
+        abs(hardened["amplitude_bias"]) + 2 * hardened["amplitude_bias_error"]
+    )
+    assert 1 < hardened["noise_cost"] < 1.3
+
+
+def test_the_jackknife_gives_the_error_of_a_mean():
+    samples = np.random.default_rng(0).normal(size=(30, 4))
+    np.testing.assert_allclose(statistics.jackknife(lambda x: x, samples), statistics.mean(samples))
+    assert statistics.threshold(10**6) == pytest.approx(3.5, abs=1e-3)
