@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from flatrec.arrays import Array
 from flatrec.biases.gaussian import GaussianBiases
 from flatrec.biases.isotropic import IsotropicDomain
-from flatrec.biases.n1 import DEFAULT_TOLERANCE, N1
+from flatrec.biases.n1 import DEFAULT_TOLERANCE, N1, share_of
 from flatrec.biases.on_grid import GridDomain
 from flatrec.errors import InputError, unknown
 from flatrec.estimators.catalogue import Catalogue, EstimatorOptions
@@ -23,6 +23,7 @@ from flatrec.sky.experiment import Experiment
 from flatrec.sky.grid import ARCMIN, Band, Grid
 from flatrec.sky.spectra import Spectra
 
+_NEGLIGIBLE = 0.01  # of N0: a smaller N1 is known to its tolerance times this, and not times itself
 _MODES_ACROSS = 501  # of the patch that stands in for the plane when the noise is not isotropic
 
 
@@ -67,7 +68,7 @@ def noise_curves(
 
     L: rising multipoles; by default every integer from 2 to the largest lmax.
     fields: "t", "qu" or "tqu"; by default all that the experiment has.
-    n1_tolerance: the relative accuracy to which N1 is refined.
+    n1_tolerance: the relative accuracy to which N1 is refined, wherever it is above 1 % of N0.
     Where the noise is not isotropic, 1/N0 and N1 are averaged over the direction of L.
     """
     catalogue = curve_catalogue(spectra, experiment, fields, weights, options)
@@ -86,7 +87,8 @@ def curves_of(
         for estimator in described:
             n1[estimator.name] = curve = np.zeros(multipoles.shape)
             if (finite := np.isfinite(n0[estimator.name])).any():
-                curve[finite] = N1(estimator, spectra.phi, n1_tolerance)(multipoles[finite])
+                floor = share_of(_NEGLIGIBLE, multipoles[finite], n0[estimator.name][finite])
+                curve[finite] = N1(estimator, spectra.phi, n1_tolerance, floor)(multipoles[finite])
     return NoiseCurves(multipoles, spectra.phi.cut(multipoles), n0, n1)
 
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from flatrec.arrays import Array
+from flatrec.arrays import Array, Radial
 from flatrec.biases.trispectrum import Lattice, n1_kernel
 from flatrec.errors import FlatrecWarning, InputError
 from flatrec.estimators.estimator import Estimator
@@ -25,7 +25,7 @@ _CLOSEST_NODES = 12
 
 
 class Converged(NamedTuple):
-    """N1 = Σ kernel · C^φφ(K). Errors are relative to `scale`, which is |N1| unless that crosses zero."""
+    """N1 = Σ kernel · C^φφ(K). Errors are taken relative to `scale`."""
 
     value: float
     scale: float
@@ -36,11 +36,15 @@ class Converged(NamedTuple):
 
 @dataclass(frozen=True)
 class N1:
-    """The N1 bias of an estimator, on a sky whose lensing potential has the spectrum `phi`."""
+    """The N1 bias of an estimator, on a sky whose lensing potential has the spectrum `phi`.
+
+    `tolerance` is relative to N1, or to `floor`(L) where N1 is below that, as it is where it crosses zero.
+    """
 
     estimator: Estimator
     phi: Curve
     tolerance: float = DEFAULT_TOLERANCE
+    floor: Radial = np.zeros_like
 
     def __post_init__(self) -> None:
         if not 1e-4 <= self.tolerance <= 0.1:
@@ -106,7 +110,13 @@ class N1:
             kernels.append(kernel.ravel() / len(angles))
         K, kernel = np.concatenate(multipoles), np.concatenate(kernels)
         shares = kernel * self.phi.cut(K)
-        return Converged(shares.sum(), max(abs(shares.sum()), 0.05 * abs(shares).sum()), K, kernel, step)
+        scale = max(abs(shares.sum()), 0.05 * abs(shares).sum(), float(self.floor(np.array(L))))
+        return Converged(shares.sum(), scale, K, kernel, step)
+
+
+def share_of(share: float, L: Array, n0: Array) -> Radial:
+    """A floor for `N1`: this share of an N0 that is given at rising multipoles."""
+    return lambda at: share * np.interp(at, L, n0 * np.asarray(L, float) ** 4) / at**4
 
 
 def _near_origin(phi: Curve, step: float) -> Array:

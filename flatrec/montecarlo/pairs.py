@@ -113,7 +113,9 @@ class _Worker:
         }
         if self.job.own is not None:
             pairs = zip(pipeline.estimators, self.power.bins, strict=True)
-            result["analytic_n1"] = np.array([binned_n1(estimator, phi, bins) for estimator, bins in pairs])
+            result["analytic_n1"] = np.array(
+                [binned_n1(pipeline, estimator, phi, bins) for estimator, bins in pairs]
+            )
         return result
 
     def _data_result(self, _: int) -> Result:

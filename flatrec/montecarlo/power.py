@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from flatrec.arrays import Array
-from flatrec.biases.n1 import N1
+from flatrec.biases.n1 import N1, share_of
 from flatrec.estimators.estimator import Estimator
 from flatrec.reconstruct.pipeline import Pipeline
 from flatrec.sky.binning import Bins
@@ -40,7 +40,10 @@ class BinnedPower:
         return np.array([b.mean(b.select(c) * b.to_kappa) for b, c in zip(self.bins, spectra, strict=True)])
 
 
-def binned_n1(estimator: Estimator, phi: Curve, bins: Bins) -> Array:
-    """The analytic N1, as C^κκ."""
-    L, at = np.unique(bins.l, return_inverse=True)
-    return bins.mean(N1(estimator, phi)(L)[at] * bins.to_kappa) if L.size else np.zeros(len(bins))
+def binned_n1(pipeline: Pipeline, estimator: Estimator, phi: Curve, bins: Bins) -> Array:
+    """The analytic N1, as C^κκ, to 1 % of itself or to 0.1 % of N0."""
+    L, first, at = np.unique(bins.l, return_index=True, return_inverse=True)
+    if not L.size:
+        return np.zeros(len(bins))
+    floor = share_of(0.1, L, bins.select(pipeline.n0(estimator))[first])
+    return bins.mean(N1(estimator, phi, floor=floor)(L)[at] * bins.to_kappa)

@@ -53,7 +53,7 @@ class _Worker:
         }
         binned = {name: bins.mean(values * bins.to_kappa) for name, values in spectra.items()}
         return binned | {
-            "n1": binned_n1(estimator, self.spectra.phi, bins),
+            "n1": binned_n1(self.pipeline, estimator, self.spectra.phi, bins),
             "L": bins.centres,
             "modes": bins.modes,
         }

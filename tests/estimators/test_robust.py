@@ -178,9 +178,9 @@ def test_hardened_tt_and_shear_have_symlenss_noise(spectra):
     )
     theirs = {"tt+source": hardened.get_Nl(), "shear": shear}
     ky, kx = np.array([1, 3, 7, -11]), np.array([1, -2, 5, 9])
-    print("response of symlens's own shear", np.array(own / whole)[ky, kx])
+    print("response of symlens's own shear", np.array(own)[ky, kx] / np.array(whole)[ky, kx])
     for name, kappa_noise in theirs.items():
-        n0 = fr.Reconstructor(grid, spectra, experiment, name).noise().n0 * band.l**4 / 4
+        n0 = fr.Reconstructor(grid, spectra, experiment, name).noise().n0 * np.maximum(band.l, 1) ** 4 / 4
         ratio = n0[band.shape[0] // 2 + ky, band.shape[1] // 2 + kx] / np.array(kappa_noise)[ky, kx]
         print(name, L[ky, kx], ratio)
         np.testing.assert_allclose(ratio, 1, atol=1e-3)

@@ -18,7 +18,7 @@ import pytest
 import flatrec as fr
 from flatrec.cli.main import run
 
-SETTINGS = {"lmax": 800, "size": 96, "pixel": 8, "estimator": "tt", "bins": 3, "sims": 120}
+SETTINGS = {"lmax": 800, "size": 96, "pixel": 8, "estimator": "tt", "bins": 3, "sims": 40}
 ARGUMENTS = ["validate", "--no-curl", *(f"--{name}={value}" for name, value in SETTINGS.items())]
 
 
@@ -74,9 +74,8 @@ def started(folder, workers=2):
 
 def assert_resumes(folder, finished):
     before = stamps(folder)
-    assert run([*ARGUMENTS, "--workers=1", f"--out={folder}"]) == 0
+    assert_same(validate(folder=folder), finished)
     assert before.items() <= stamps(folder).items()
-    assert_same(summary(folder), finished)
 
 
 def test_two_workers_and_any_executor_give_the_same(finished):

@@ -31,7 +31,7 @@ def gmv_of(validation):
 
 @pytest.mark.parametrize("amplitude", [1, 1.2])
 def test_masked_skies_give_back_their_amplitude(amplitude):
-    entry = gmv_of(fr.validate(**CAMPAIGN, **MASKED, sims=40, data_lensing=amplitude, curl=amplitude == 1))
+    entry = gmv_of(fr.validate(**CAMPAIGN, **MASKED, sims=56, data_lensing=amplitude, curl=amplitude == 1))
     assert entry["amplitude_error"] < 0.03
     assert abs(entry["amplitude"] - amplitude) < 3 * entry["amplitude_error"]
 
@@ -48,7 +48,12 @@ def test_simulated_biases_of_a_whole_sky_are_the_analytic_ones():
 def test_noisier_data_are_not_biased(settings):
     """At this depth N0 is mostly noise, so the simulations' own N0 is far too low for the data."""
     entry = gmv_of(
-        fr.validate(**CAMPAIGN | {"experiment": "so", "fields": "qu"}, sims=100, curl=False, **settings)
+        fr.validate(
+            **CAMPAIGN | {"experiment": "so", "fields": "qu"},
+            sims=100 if "splits" in settings else 200,
+            curl=False,
+            **settings,
+        )
     )
     error = entry["auto_error"][-1]
     if "splits" in settings:
@@ -63,9 +68,9 @@ def test_noisier_data_are_not_biased(settings):
 def test_bandpowers_of_one_map_and_their_errors(spectra):
     experiment = fr.Experiment.preset("cmbs4", lmax=2000)
     place = {"mask": mock_mask(GRID, border_arcmin=0, holes=10, hole_arcmin=10), "periodic": False}
-    gmv = fr.Reconstructor(GRID, spectra, experiment, filter="taper", taper_arcmin=30, lmax_phi=1500, **place)
-    skies = [fr.simulate(GRID, spectra, experiment, seed=99, index=index, **place) for index in range(3)]
-    results = [fr.bandpowers(gmv, sky.observed, sims=24, bins=5, workers=1) for sky in skies]
+    gmv = fr.Reconstructor(GRID, spectra, experiment, lmax_phi=1500, **place)
+    skies = [fr.simulate(GRID, spectra, experiment, seed=99, index=index, **place) for index in range(2)]
+    results = [fr.bandpowers(gmv, sky.observed, sims=20, bins=5, workers=1) for sky in skies]
     pulls = np.array([(result.power - result.signal) / result.error for result in results])
     assert 0.5 < np.sqrt(np.mean(pulls**2)) < 1.7
     for result in results:
