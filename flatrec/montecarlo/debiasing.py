@@ -58,7 +58,16 @@ class Debiasing:
         if "signal" in means:
             gain = ratio(means["signal"], means["truth"])
         elif "cross" in means:
-            gain = ratio(means["cross"], means["truth"]) ** 2
+            # The squared response has the right shape in L, but is low by the response's variance over the
+            # patch. One factor, fitted to the power of the user's simulations, makes up for that.
+            gain, theory = ratio(means["cross"], means["truth"]) ** 2, self.theory
+            expected = gain * (means["truth"] + 2 * theory["mean_square_window"] * theory["analytic_n1"])
+            weights = ratio(
+                theory["count"] * theory["signal"], (theory["signal"] + theory["analytic_n0"]) ** 2
+            )
+            gain *= ratio(
+                *(np.sum(weights * power, axis=-1, keepdims=True) for power in (means["excess"], expected))
+            )
         return self.theory["mean_square_window"] * gain[..., self._twins, :]
 
     def n1(self, means: Means) -> Array:

@@ -1,13 +1,14 @@
 """Simulations that the user made."""
 
 import os
+import warnings
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from flatrec.arrays import Array
-from flatrec.errors import InputError
+from flatrec.errors import FlatrecWarning, InputError
 from flatrec.filtering.model import STOKES
 from flatrec.io.maps import read_scalar
 from flatrec.reconstruct.analysis import Analysis
@@ -30,6 +31,12 @@ class SimulationFiles:
             raise InputError(
                 f"There are {len(self.maps)} simulations but {len(self.kappas)} κ maps. Give one for each."
             )
+        if not self.kappas:
+            message = (
+                "Without the simulations' true κ the normalisation is that of the observed area alone, which leaves "
+                "the bandpowers of a small or holed patch low by 10 % or more. Give their κ maps."
+            )
+            warnings.warn(message, FlatrecWarning, 2)
         for path in (*self.maps, *self.kappas):
             if not Path(path).is_file():
                 raise InputError(f"There is no simulation file {path}. Check the path.")

@@ -169,5 +169,7 @@ class _Worker:
         result = {"n0": 2 * a.mixed_power(b)}
         if kappa_a is not None and kappa_b is not None:
             truth = self._windowed(self.pipeline.footprint.pad(kappa_a - kappa_b))
-            result |= {"cross": self.power(a.estimate - b.estimate, truth), "truth": self.power(truth)}
+            difference = a.estimate - b.estimate  # which has no mean field
+            result |= {"cross": self.power(difference, truth), "truth": self.power(truth)}
+            result["excess"] = self.power(difference) - 2 * result["n0"]
         return (a, b), (a, b), result

@@ -85,7 +85,7 @@ def test_a_sky_that_flatrec_did_not_make(data, tmp_path, name, response, error, 
 
 
 def test_a_masked_cut_out_to_bandpowers_with_flatrecs_simulations_or_ones_own(tmp_path, capsys):
-    shallow = "--noise-t=3", "--beam=3", "--lmax=1200"
+    deep = "--noise-t=1", "--beam=3", "--lmax=1600"
     patch = (
         "--size=72",
         "--pixel=6",
@@ -100,7 +100,7 @@ def test_a_masked_cut_out_to_bandpowers_with_flatrecs_simulations_or_ones_own(tm
         assert (
             flatrec(
                 "simulate",
-                *shallow,
+                *deep,
                 *patch,
                 "--seed=3",
                 f"--index={index}",
@@ -113,7 +113,7 @@ def test_a_masked_cut_out_to_bandpowers_with_flatrecs_simulations_or_ones_own(tm
     command = (
         "reconstruct",
         data / "observed.fits",
-        *shallow,
+        *deep,
         "--mask",
         data / "mask.fits",
         "--ivar",
