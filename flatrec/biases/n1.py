@@ -21,6 +21,7 @@ _FIRST_STEP = 70.0  # about a quarter of the spacing of the acoustic peaks
 _REFINEMENT = 1.3
 _FEWEST_POINTS = 40
 _MOST_POINTS = 900
+_WIDEST_NODES = 210  # with their midpoints, three to each of N1's acoustic wiggles
 _CLOSEST_NODES = 12
 
 
@@ -53,7 +54,8 @@ class N1:
     def __call__(self, L: Array) -> Array:
         """N1 at rising multipoles L: computed at each if they are few, and otherwise interpolated."""
         L = np.asarray(L, dtype=float)
-        nodes = np.unique(np.concatenate([np.geomspace(L[0], L[-1], 4)[:2], np.linspace(L[0], L[-1], 9)]))
+        even = np.linspace(L[0], L[-1], 2 + int((L[-1] - L[0]) / _WIDEST_NODES))
+        nodes = np.unique(np.concatenate([np.geomspace(L[0], L[-1], 4)[:2], even]))
         if L.size <= 2 * nodes.size:
             return np.array([self.at(one).value for one in L])
         known = {node: self.at(node).value * node**4 for node in nodes}

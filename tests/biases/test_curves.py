@@ -49,7 +49,7 @@ def test_n1_is_the_four_dimensional_integral(spectra, setting, name, L, curl):
 
 
 def test_interpolated_n1_is_within_its_tolerance(spectra):
-    experiment, L = fr.Experiment.preset("cmbs4", lmax=1500), np.array([5, 77, 333, 901, 1444])
+    experiment, L = fr.Experiment.preset("planck"), np.array([5, 77, 333, 901, 1444, 2020, 2777])
     curve = fr.noise_curves(spectra, experiment, n1=True).n1["gmv"]
     exact = fr.noise_curves(spectra, experiment, n1=True, L=L, n1_tolerance=0.002).n1["gmv"]
     np.testing.assert_allclose(curve[L - 2], exact, rtol=0.01)

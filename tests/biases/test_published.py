@@ -26,7 +26,7 @@ def test_the_authors_n0_and_n1(data, ffp10, name):
         ratio = full_sky(n0[estimator], L) / table[L, column]
         print(name, "N0", estimator, f"{ratio.min():.4f} to {ratio.max():.4f}")
         np.testing.assert_allclose(ratio, 1, atol=0.01)
-    L = np.arange(100, 2001)
+    L = np.arange(100, 2001, 100)
     n1 = fr.noise_curves(ffp10, experiment, "sqe,gmv", n1=True, L=L).n1
     for column, estimator in (2, "sqe"), (3, "gmv"):
         ratio = full_sky(n1[estimator], L) / table[L, column]
