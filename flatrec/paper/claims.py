@@ -54,15 +54,10 @@ def _n0_claims(c: PaperCurves) -> Iterator[Claim]:
     yield _about(
         "Planck: SQE over GMV near L = 2000", 6, _excess(c, "planck", "sqe", "gmv", 1700, 2300).max()
     )
-    for name in _DEEP:
-        yield _about(
-            f"{TITLES[name]}: SQE over GMV for L ≤ 100", 11, _excess(c, name, "sqe", "gmv", 0, 100).mean()
-        )
-        yield _about(
-            f"{TITLES[name]}: SQE over GMV near L = 2000",
-            12,
-            _excess(c, name, "sqe", "gmv", 1700, 2300).max(),
-        )
+    for name, percent in zip(_DEEP, (11, 12), strict=True):
+        text = f"{TITLES[name]}: SQE over GMV"
+        yield _about(f"{text} for L ≤ 100", percent, _excess(c, name, "sqe", "gmv", 0, 100).mean())
+        yield _about(f"{text} near L = 2000", percent, _excess(c, name, "sqe", "gmv", 1700, 2300).max())
     gains = np.concatenate([_excess(c, name, "sqe", "ho02") for name in PRESETS])
     yield _about("SQE over HO02, least", 1, gains.min())
     yield _about("SQE over HO02, most", 8, gains.max())
