@@ -1,7 +1,7 @@
 """The MAP estimate at CMB-S4 depth, on pixels of 1.5 arcmin.
 
 python benchmarks/map.py speed [--size 512 1024] [--masked] [--fields tqu]
-python benchmarks/map.py accuracy [--size 256] [--sims 8] [--masked] [--fields tqu] [--lmin-b 201] [--experiment so]
+python benchmarks/map.py accuracy [--size 256] [--sims 8] [--masked] [--fields tqu] [--lmin-b 201]
 
 On a periodic patch, `speed` also runs LensIt's iterator on the same maps, if `lensit` can be imported.
 Set OMP_NUM_THREADS=1 and OPENBLAS_NUM_THREADS=1: the times are those of the processor.
@@ -113,6 +113,7 @@ def accuracy(size, options):
             )
             error = (after / before).std(ddof=1) / np.sqrt(len(skies))
             print(f"  BB left     {after.sum() / before.sum():.3f} ± {error:.3f}", flush=True)
+            print("  on each sky", after / before)
 
 
 def observe(size, options):
@@ -141,7 +142,7 @@ def time_flatrec(size, options, maps, truth):
         f"correlation {correlation(analysis.out, estimate.phi, truth)[0]:.4f}",
         flush=True,
     )
-    # The time to each lower correlation, for the comparison: a shorter descent is the start of the full one.
+    # The time to each lower correlation: a shorter descent is the start of the full one.
     with warnings.catch_warnings(action="ignore", category=fr.FlatrecWarning):
         for iterations in range(1, options.stages + 1):
             phi = MapEstimator(analysis, iterations=iterations)(maps[PLANES[options.fields]]).phi
@@ -199,8 +200,8 @@ def time_lensit(size, options, maps, truth):
         for iteration in range(11):
             phi = band.analyse(potential.alm2map(iterator.iterate(iteration, "p")))
             seconds = time.process_time() - started
-            row = f"{iteration:2} {seconds:7.1f} s  {correlation(band, phi, truth)[0]:.4f}  {peak_megabytes():.0f} MB"
-            print(f"LensIt {size}²: {row}", file=sys.__stdout__, flush=True)
+            row = f"{iteration:2} {seconds:7.1f} s  {correlation(band, phi, truth)[0]:.4f}"
+            print(f"LensIt {size}²: {row}  {peak_megabytes():.0f} MB", file=sys.__stdout__, flush=True)
             if seconds > options.patience:
                 break
 
