@@ -147,7 +147,8 @@ def time_flatrec(size, options, maps, truth):
         for iterations in range(1, options.stages + 1):
             phi = MapEstimator(analysis, iterations=iterations)(maps[PLANES[options.fields]]).phi
             print(
-                f"  {iterations:2} {marks[iterations]:7.1f} s  {correlation(analysis.out, phi, truth)[0]:.4f}",
+                f"  {iterations:2} {marks[iterations]:7.1f} s  "
+                f"{correlation(analysis.out, phi, truth)[0]:.4f}",
                 flush=True,
             )
 
