@@ -48,7 +48,7 @@ class Evaluator:
             ]
             for estimator, coefficients in estimators
         ]
-        self._modes, self._work = np.empty((2, *band.shape), precision)
+        self._modes = np.empty(band.shape, precision)
 
     def __call__(self, fields: Fields) -> list[Array]:
         legs = [partial(self._leg, weights, fields) for weights in self._weights]
@@ -64,11 +64,7 @@ class Evaluator:
         return estimates
 
     def _leg(self, weights: list[tuple[int, Array]], fields: Fields) -> Array:
-        (channel, weight), *others = weights
-        np.multiply(weight, fields[channel], out=self._modes)
-        for channel, weight in others:
-            self._modes += np.multiply(weight, fields[channel], out=self._work)
-        return self._modes
+        return fft.weighted_sum([(weight, fields[channel]) for channel, weight in weights], self._modes)
 
     def _product(self, term: Term) -> fft.Product:
         factors, scale = [], term.scale

@@ -10,7 +10,7 @@ from flatrec.errors import InputError
 from flatrec.filtering.model import InverseCovariance
 from flatrec.sky import fft
 from flatrec.sky.experiment import B, E, T
-from flatrec.sky.grid import Band, Grid, to_eb
+from flatrec.sky.grid import Band, Grid, direction, to_eb
 
 Fields = dict[int, Array]
 """The filtered modes X̄ on a band, by channel."""
@@ -42,26 +42,29 @@ class FourierFilter:
         threads: int = 1,
     ):
         self.band = band = band or Band(grid, model.assumed.lmax)
-        self._fields, self._taper, self._dtype, self._threads = model.fields, taper, dtype, threads
+        self._taper, self._dtype, self._threads = taper, dtype, threads
         # One matrix from the modes of T, Q, U to those of T̄, Ē, B̄: the rotation, the beam and C⁻¹.
-        phase, deconvolution = band.phase(2), model.assumed.deconvolution(band.lx, band.ly)
+        # All of these are real maps, so half of the band is enough.
+        lx, ly = band.lx[:, band.shape[1] // 2 :], band.ly
+        phase, deconvolution = direction(lx, ly) ** 2, model.assumed.deconvolution(lx, ly)
         one, zero = np.ones(()), np.zeros(())
         (eq, bq), (eu, bu) = to_eb(one, zero, phase), to_eb(zero, one, phase)
         q, u = len(model.fields) - 2, len(model.fields) - 1
         rotation = {T: [(0, one)], E: [(q, eq), (u, eu)], B: [(q, bq), (u, bu)]}
-        self._weights = [
-            (channel, stokes, (inverse * deconvolution * factor).astype(fft.complex_type(dtype)))
-            for (channel, field), inverse in model.response(band.lx, band.ly).items()
-            for stokes, factor in rotation[field]
-        ]
+        self._weights: dict[int, list[tuple[int, Array]]] = {}
+        for (channel, field), inverse in model.response(lx, ly).items():
+            for stokes, factor in rotation[field]:
+                weight = (inverse * deconvolution * factor).astype(fft.complex_type(dtype))
+                self._weights.setdefault(channel, []).append((stokes, weight))
 
     def __call__(self, maps: Array) -> Fields:
         return self.filter_modes(self.modes(maps))
 
     def modes(self, maps: Array) -> list[Array]:
-        """The modes of the tapered Stokes maps, which several filters on one band can share."""
+        """Half of the modes of each tapered Stokes map, which several filters on one band can share."""
+        shape, threads = self.band.shape, self._threads
         modes = [
-            self.band.analyse(self._tapered(image), self._dtype, threads=self._threads) for image in maps
+            fft.analyse_half(self._tapered(image), shape, self._dtype, threads=threads) for image in maps
         ]
         # One bad pixel spoils every mode, so there is no need to search the maps.
         if not all(np.isfinite(stokes[0, 0]) for stokes in modes):
@@ -69,14 +72,13 @@ class FourierFilter:
         return modes
 
     def filter_modes(self, modes: list[Array]) -> Fields:
-        fields: Fields = {}
-        work = np.empty_like(modes[0])
-        for channel, stokes, weight in self._weights:
-            if channel in fields:
-                fields[channel] += np.multiply(weight, modes[stokes], out=work)
-            else:
-                fields[channel] = weight * modes[stokes]
-        return fields
+        half = np.empty_like(modes[0])
+        return {
+            channel: fft.unfold(
+                fft.weighted_sum([(weight, modes[stokes]) for stokes, weight in weights], half)
+            )
+            for channel, weights in self._weights.items()
+        }
 
     def _tapered(self, image: Array) -> Array:
         if self._taper is None:

@@ -61,29 +61,47 @@ def mirror(modes: Array) -> Array:
     return modes[..., ::-1, ::-1].conj()
 
 
-def unfold(half: Array, band: Shape) -> Array:
-    """The band of a real map, from modes in the layout of `rfft2`."""
-    kx = band[1] // 2
-    modes = np.empty((*half.shape[:-2], *band), half.dtype)
-    _gather(half[..., : kx + 1], modes[..., kx:], axis=-2)
-    np.conjugate(modes[..., ::-1, :kx:-1], out=modes[..., :kx])
+def unfold(half: Array) -> Array:
+    """The whole band of a real map, from its columns at and to the right of the centre."""
+    kx = half.shape[1] - 1
+    modes = np.empty((len(half), 2 * kx + 1), half.dtype)
+    modes[:, kx:] = half
+    np.conjugate(half[::-1, :0:-1], out=modes[:, :kx])
     return modes
 
 
 def analyse(image: Array, band: Shape, dtype: DTypeLike, *, threads: int = 1) -> Array:
     """The band of modes of one real map (ny, nx), computed in the precision of `dtype`."""
+    return unfold(analyse_half(image, band, dtype, threads=threads))
+
+
+def analyse_half(image: Array, band: Shape, dtype: DTypeLike, *, threads: int = 1) -> Array:
+    """The columns of `analyse` at and to the right of the centre."""
     ny, nx = image.shape
-    half = np.empty((ny, band[1] // 2 + 1), complex_type(dtype))
+    columns = np.empty((ny, band[1] // 2 + 1), complex_type(dtype))
 
     def transform(rows: slice) -> None:
-        plan, n = _plan("r2c", nx, half.dtype), rows.stop - rows.start
+        plan, n = _plan("r2c", nx, columns.dtype), rows.stop - rows.start
         plan.input_array[:n] = image[rows]
         plan.execute()
-        np.multiply(plan.output_array[:n, : half.shape[1]], 1 / nx, out=half[rows])
+        columns[rows] = plan.output_array[:n, : columns.shape[1]]
 
-    _over_rows(transform, (ny, nx), half.dtype, threads)
-    ducc0.fft.c2c(half, axes=(0,), inorm=2, out=half, nthreads=threads)
-    return unfold(half, band)
+    _over_rows(transform, (ny, nx), columns.dtype, threads)
+    return _forward_columns(columns, band[0], nx, threads)
+
+
+def weighted_sum(pairs: Sequence[tuple[Array, Array]], out: Array) -> Array:
+    """Σ weight × modes into `out`, a few rows at a time so that the partial sums stay in the cache."""
+    (first_weight, first_modes), *others = pairs
+    work = np.empty((_block_rows(out.shape[1], out.dtype), out.shape[1]), out.dtype)
+
+    def add(rows: slice) -> None:
+        total = np.multiply(first_weight[rows], first_modes[rows], out=out[rows])
+        for weight, modes in others:
+            total += np.multiply(weight[rows], modes[rows], out=work[: len(total)])
+
+    _over_rows(add, (out.shape[0], out.shape[1]), out.dtype, 1)
+    return out
 
 
 def synthesise(modes: Array, shape: Shape, *, threads: int = 1) -> Array:
@@ -155,8 +173,9 @@ class Multiplier:
             n = rows.stop - rows.start
             values = {}
             for index in range(len(fields)):
+                # These plans share their input and leave it as it is, so its zeros are written once.
                 plan = _plan("inverse", nx, self.dtype, copy=index)
-                _scatter(self._columns[index][rows], plan.input_array[:n], axis=-1)
+                _scatter(self._columns[index][rows], plan.input_array[:n], axis=-1, zeros=index == 0)
                 plan.execute()
                 values[Factor(index)] = plan.output_array[:n]
             for factor in conjugated:
@@ -174,22 +193,25 @@ class Multiplier:
                 _gather(work, result[rows], axis=-1)
 
         _over_rows(multiply, self.shape, self.dtype, self.threads)
-        return [self._finish(result) for result in results]
-
-    def _finish(self, rows: Array) -> Array:
-        ducc0.fft.c2c(rows, axes=(0,), inorm=2, out=rows, nthreads=self.threads)
-        modes = np.empty(self.out, self.dtype)
-        _gather(rows, modes, axis=-2)
-        modes.view(modes.real.dtype)[...] *= 1 / self.shape[1]
-        return modes
+        return [_forward_columns(result, self.out[0], nx, self.threads) for result in results]
 
 
-def _scatter(centred: Array, wrapped: Array, axis: int) -> None:
+def _forward_columns(columns: Array, height: int, nx: int, threads: int) -> Array:
+    """Finish a forward transform whose rows of `nx` are done, and keep the `height` lowest modes."""
+    ducc0.fft.c2c(columns, axes=(0,), inorm=2, out=columns, nthreads=threads)
+    modes = np.empty((height, columns.shape[1]), columns.dtype)
+    _gather(columns, modes, axis=-2)
+    modes.view(modes.real.dtype)[...] *= 1 / nx
+    return modes
+
+
+def _scatter(centred: Array, wrapped: Array, axis: int, *, zeros: bool = True) -> None:
     """Copy modes from centred order into the longer axis of an FFT, with zeros between."""
     source, target = centred.swapaxes(axis, 0), wrapped.swapaxes(axis, 0)
     k, n = len(source) // 2, len(target)
     target[: k + 1] = source[k:]
-    target[k + 1 : n - k] = 0
+    if zeros:
+        target[k + 1 : n - k] = 0
     target[n - k :] = source[:k]
 
 
