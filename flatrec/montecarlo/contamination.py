@@ -21,6 +21,8 @@ from flatrec.reconstruct.pipeline import Filtered, Pipeline
 from flatrec.simulation.gaussian import Stream, white_modes
 from flatrec.simulation.simulator import Realisation
 
+TERMS = ("bias", "primary", "secondary", "trispectrum")
+
 
 def gaussianised(sky: Realisation) -> Array:
     """A Gaussian map with the power that this sky's sources have, in rings of |l|."""
@@ -49,19 +51,22 @@ def source_biases(
     secondary = 4 * (power(mixed[0]) - power(mixed[1]))
     trispectrum = power(alone[0]) - power(alone[1])
     estimates = [d + 2 * both + g for d, both, g in zip(clean, mixed[1], alone[1], strict=True)]
-    biases = {"source_primary": primary, "source_trispectrum": trispectrum}
-    return estimates, biases | {"source_bias": primary + secondary + trispectrum}
+    terms = primary + secondary + trispectrum, primary, secondary, trispectrum
+    return estimates, {f"source_{name}": term for name, term in zip(TERMS, terms, strict=True)}
 
 
-def add_amplitude_biases(entries: dict[str, dict[str, Any]], biases: Array) -> None:
-    """Give each estimator's summary the bias of its amplitude, and that amplitude's error over the first's.
+def add_amplitude_biases(entries: dict[str, dict[str, Any]], samples: Result) -> None:
+    """Give each estimator's summary the biases of its bins and amplitude, and the amplitude's error over the first's.
 
-    `biases` is (sky, estimator, bin).
+    `samples` are (sky, estimator, bin).
     """
     best = None
     for index, entry in enumerate(entries.values()):
         weights = ratio(entry["modes"] * entry["signal"], (entry["signal"] + entry["n0"] + entry["n1"]) ** 2)
         information = weights @ entry["signal"]
         best = best or information
-        entry |= statistics.mean(biases[:, index] @ weights / information).named("amplitude_bias")
+        for term in TERMS:
+            bias = samples[f"source_{term}"][:, index]
+            entry |= statistics.mean(bias).named(f"source_{term}")
+            entry |= statistics.mean(bias @ weights / information).named(f"amplitude_{term}")
         entry["noise_cost"] = np.sqrt(best / information)

@@ -128,10 +128,8 @@ def measure_whole_sky(
             entries[name.removesuffix("_curl")]["curl"] = entry
             continue
         entries[name] = entry | jackknife(ratio, cross, truth).named("response")
-        for key in samples.keys() & {"source_bias", "source_primary", "source_trispectrum"}:
-            entries[name] |= statistics.mean(samples[key][:, index]).named(key)
     if campaign.sources is not None:
-        add_amplitude_biases(entries, samples["source_bias"])
+        add_amplitude_biases(entries, samples)
 
     # On the same skies, the ratio of two estimators' noise is far better known than either noise.
     reference = "sqe" if "sqe" in entries else names[0]

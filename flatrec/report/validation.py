@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from flatrec.arrays import Array
+from flatrec.montecarlo.contamination import TERMS
 from flatrec.montecarlo.statistics import ALLOWANCE, ratio
 from flatrec.montecarlo.validation import Validation
 from flatrec.report.delensing import campaign_sections, campaign_table
@@ -50,13 +51,16 @@ def extra_table(summary: Mapping[str, Any]) -> Table | None:
     if "source_bias" in first:
         rows = [
             [
-                label(n),
-                f"{e['amplitude_bias']:+.2%} ± {e['amplitude_bias_error']:.2%}",
+                label(name),
+                *(
+                    f"{100 * e[f'amplitude_{term}']:+.3f} ± {100 * e[f'amplitude_{term}_error']:.3f}"
+                    for term in TERMS
+                ),
                 f"{e['noise_cost']:.3f}",
             ]
-            for n, e in entries.items()
+            for name, e in entries.items()
         ]
-        return Table(["Estimator", "Bias of the amplitude", "Error of the amplitude, over the first's"], rows)
+        return Table(["Estimator", "Bias of the amplitude [%]", *TERMS[1:], "Error over the first's"], rows)
     return None
 
 

@@ -88,9 +88,10 @@ def test_hardening_stops_nine_tenths_of_the_sources():
     ).summary
     plain, hardened = summary["estimators"].values()
     assert summary["passed"]
-    assert abs(plain["amplitude_bias"]) > 10 * (
-        abs(hardened["amplitude_bias"]) + 2 * hardened["amplitude_bias_error"]
-    )
+    # These two terms are the estimator's response to the sources. Hardening leaves the secondary one.
+    for term in "amplitude_primary", "amplitude_trispectrum":
+        assert abs(plain[term]) > 10 * (abs(hardened[term]) + 2 * hardened[f"{term}_error"])
+    assert abs(hardened["amplitude_bias"]) < abs(plain["amplitude_bias"]) / 2
     assert 1 < hardened["noise_cost"] < 1.3
 
 
