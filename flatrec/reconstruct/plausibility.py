@@ -13,12 +13,13 @@ from flatrec.sky.footprint import Footprint
 from flatrec.sky.grid import Band
 
 _WRONG_UNIT = 300.0
-_EXCESS_B = 5.0
+_EXCESS_B = 3.0
+_ALIKE = 0.4
 _UNITS = {"K": 1e-12, "mK": 1e-6, "ΔT/T": 1 / 2.7255e6**2}
 
 
-def power_ratios(maps: Array, footprint: Footprint, covariance: Covariance) -> dict[int, float]:
-    """The maps' power over the model's for each field, by the median mode of the lower multipoles.
+def power_ratios(maps: Array, footprint: Footprint, covariance: Covariance) -> dict[int, tuple[float, float]]:
+    """For each field, the maps' power over the model's, and that power: medians over the lower multipoles.
 
     The median is blind to bright sources and to the stripes that edges leave in Fourier space.
     """
@@ -31,8 +32,9 @@ def power_ratios(maps: Array, footprint: Footprint, covariance: Covariance) -> d
     ratios = {}
     for field, modes in fields.items():
         if (used := (expected[field, field] > 0) & (band.l > band.lmax / 4)).any():
-            power = abs(modes[used]) ** 2 * grid.area / share
-            ratios[field] = float(np.median(power / expected[field, field][used]) / np.log(2))
+            precision = expected[field, field][used]
+            ratio = abs(modes[used]) ** 2 * grid.area / (share * precision * np.log(2))
+            ratios[field] = float(np.median(ratio)), float(np.median(ratio / precision))
     return ratios
 
 
@@ -40,7 +42,7 @@ def check_power(maps: Array, footprint: Footprint, covariance: Covariance, *, re
     """Warn of, or `refuse`, a map in the wrong unit; and warn of one whose U may have the wrong sign."""
     ratios = power_ratios(maps, footprint, covariance)
     for field in ratios.keys() & {T, E}:
-        if not 1 / _WRONG_UNIT < (ratio := ratios[field]) < _WRONG_UNIT:
+        if not 1 / _WRONG_UNIT < (ratio := ratios[field][0]) < _WRONG_UNIT:
             likely = [unit for unit, power in _UNITS.items() if power / 2.5 < ratio < power * 2.5]
             remedy = (
                 f"It looks like {likely[0]}" if likely else "Check its unit, the pixel size and the spectra"
@@ -53,9 +55,11 @@ def check_power(maps: Array, footprint: Footprint, covariance: Covariance, *, re
                 raise InputError(message)
             warnings.warn(message, FlatrecWarning, 3)
             return
-    if ratios.get(B, 0) > _EXCESS_B * max(1, ratios.get(E, 1)):
+    # The taper leaks a little E into B too, but only a mistake makes the two alike.
+    (excess, b_power), (e_ratio, e_power) = ratios.get(B, (0, 0)), ratios.get(E, (1, 0))
+    if excess > _EXCESS_B * max(1, e_ratio) and b_power > _ALIKE * e_power:
         message = (
-            f"The map's B power is {ratios[B]:.3g} times the model's. The sign of U may be wrong, which turns "
+            f"The map's B power is {excess:.3g} times the model's. The sign of U may be wrong, which turns "
             "E into B: try the other polarization convention (--convention iau or cosmo), and check the noise."
         )
         warnings.warn(message, FlatrecWarning, 3)

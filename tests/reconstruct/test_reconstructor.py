@@ -127,6 +127,14 @@ def test_unusable_maps_are_refused(gmv, maps, cause):
         gmv(maps)
 
 
+@pytest.mark.filterwarnings("error::flatrec.FlatrecWarning")
+@pytest.mark.parametrize("ivar", [None, np.geomspace(0.05, 5, 128) * np.ones((128, 1))])
+def test_a_small_or_uneven_cut_out_draws_no_false_warning(spectra, ivar):
+    grid, place = fr.Grid(128, 1.5), {"ivar": ivar, "periodic": False}
+    sky = fr.simulate(grid, spectra, DEEP, seed=2, **place)
+    assert np.isfinite(fr.Reconstructor(grid, spectra, DEEP, filter="taper", **place)(sky.observed).phi).all()
+
+
 def test_a_job_beyond_the_memory_is_refused_before_it_allocates(spectra):
     with pytest.raises(fr.InputError, match=r"needs about .* GB of memory"):
         fr.Reconstructor(fr.Grid(400_000, 1.0), spectra, DEEP)
