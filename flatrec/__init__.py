@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from flatrec.delensing.forecast import DelensingForecast, delensing_forecast
     from flatrec.delensing.tracers import Tracers
     from flatrec.estimators.catalogue import EstimatorOptions
+    from flatrec.iterative.forecast import iterated_n0
     from flatrec.montecarlo.bandpowers import Bandpowers, bandpowers
     from flatrec.montecarlo.validation import Validation, validate
     from flatrec.reconstruct.reconstructor import Reconstructor
@@ -45,6 +46,7 @@ _HOMES = {
     "Validation": "montecarlo.validation",
     "bandpowers": "montecarlo.bandpowers",
     "delensing_forecast": "delensing.forecast",
+    "iterated_n0": "iterative.forecast",
     "noise_curves": "biases.curves",
     "noise_derivatives": "biases.derivatives",
     "pair_covariance": "biases.curves",
@@ -75,6 +77,7 @@ __all__ = [
     "__version__",
     "bandpowers",
     "delensing_forecast",
+    "iterated_n0",
     "noise_curves",
     "noise_derivatives",
     "pair_covariance",
