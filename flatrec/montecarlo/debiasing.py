@@ -71,10 +71,17 @@ class Debiasing:
         return self.theory["mean_square_window"] * gain[..., self._twins, :]
 
     def n1(self, means: Means) -> Array:
-        """Normalised, as the next two are."""
+        """The bias that is first order in C^φφ, normalised. A curl's has the lensing that a mask leaks into it."""
+        theory, normalisation = self.theory, self.normalisation(means)
+        curl = np.array([[name.endswith("_curl")] for name in self.names])
         if "n1" not in means:
-            return np.broadcast_to(self.theory["analytic_n1"], means["n0"].shape)
-        return ratio(means["n1"], self.normalisation(means))
+            return np.where(curl, ratio(means["excess"] / 2, normalisation), theory["analytic_n1"])
+        leak = (
+            ratio(means["signal"], means["truth"])
+            * theory["mean_square_window"]
+            * theory["signal"][self._twins]
+        )
+        return ratio(means["n1"] + curl * leak, normalisation)
 
     def debiased(self, raw: Array, means: Means) -> Array:
         return ratio(raw - means["rdn0"], self.normalisation(means)) - self.n1(means)

@@ -5,7 +5,7 @@ xy for CMB x lensed by potential y, one task measures
 
     N0      C[q(aa, bb)] + C[q(ab, ba)]
     N1      C[q(aa, ba)] + C[q(ab, bb)] − N0
-    signal  C[q(aa) − q(ab), q(ba) − q(bb)], to compare with the power of φ_a − φ_b
+    signal  C[q(aa) − q(ab), q(ba) − q(bb)], to compare with the power of φ_a − φ_b; for a curl, the leak
     RDN0    2 C[q(data, aa)] + 2 C[q(data, bb)] − N0
 
 The Gaussian noise and the mean field cancel sky by sky in N1 and in the signal, so few pairs are needed.
@@ -166,10 +166,9 @@ class _Worker:
         assert self.job.own is not None
         (maps_a, kappa_a), (maps_b, kappa_b) = self.job.own[2 * index], self.job.own[2 * index + 1]
         a, b = self._dataset([maps_a]), self._dataset([maps_b])
-        result = {"n0": 2 * a.mixed_power(b)}
+        difference, n0 = a.estimate - b.estimate, 2 * a.mixed_power(b)  # a difference has no mean field
+        result = {"n0": n0, "excess": self.power(difference) - 2 * n0}
         if kappa_a is not None and kappa_b is not None:
             truth = self._windowed(self.pipeline.footprint.pad(kappa_a - kappa_b))
-            difference = a.estimate - b.estimate  # which has no mean field
             result |= {"cross": self.power(difference, truth), "truth": self.power(truth)}
-            result["excess"] = self.power(difference) - 2 * result["n0"]
         return (a, b), (a, b), result

@@ -79,7 +79,7 @@ def sky_maps(
         layout="constrained",
     )
     axes = figure.subplots(1, len(images), squeeze=False, sharey=True)[0]
-    colours = matplotlib.colormaps["RdBu_r"].with_extremes(bad="0.8")
+    colours = matplotlib.colormaps["RdBu_r"].with_extremes(bad="0.45")
     limits = [3 * np.nanstd(image) or 1 for image in images.values()]
     step = 1 + max(ny, nx) // 1500
     for ax, (title, image), limit in zip(axes, images.items(), limits, strict=True):

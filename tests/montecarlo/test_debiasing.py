@@ -36,6 +36,16 @@ def test_masked_skies_give_back_their_amplitude(amplitude):
     assert abs(entry["amplitude"] - amplitude) < 3 * entry["amplitude_error"]
 
 
+def test_the_lensing_that_a_mask_leaks_into_the_curl_is_subtracted():
+    """At this depth and at low L, the leak rivals the curl's own N1."""
+    settings = {"lmax": 3000, "pixel": 3.0, "size": 96, "periodic": False, "bins": [100, 400, 1500]}
+    curl = gmv_of(fr.validate(**CAMPAIGN | settings, sims=24))["curl"]
+    whole = fr.noise_curves(
+        fr.Spectra.fiducial(), fr.Experiment.preset("cmbs4"), n1=True, curl=True, L=curl["L"][:1]
+    )
+    assert curl["n1"][0] > 1.5 * whole.n1["gmv_curl"][0] * curl["L"][0] ** 4 / 4
+
+
 def test_simulated_biases_of_a_whole_sky_are_the_analytic_ones():
     simulated = gmv_of(fr.validate(**CAMPAIGN, sims=120, data_noise=1 + 1e-9, curl=False))
     analytic = gmv_of(fr.validate(**CAMPAIGN, sims=8, curl=False))
