@@ -135,7 +135,7 @@ SOLVER: Group = [
 ]
 METHOD: Group = [
     option("filter", str, "KIND", "cutsky (exact), taper (quick), or auto: cutsky with a mask or ivar."),
-    option("taper-arcmin", float, "ARCMIN", "Width of the taper. [default: 60]"),
+    option("taper-arcmin", float, "ARCMIN", "Width of the taper. [default: 60, or 15 with holes]"),
     *SOLVER,
 ]
 LMAX_TEMPLATE: Group = [

@@ -18,7 +18,7 @@ from flatrec.estimators.evaluation import Evaluator
 from flatrec.filtering.fourier import Fields, Filter, FourierFilter
 from flatrec.filtering.model import Filtering, InverseCovariance
 from flatrec.filtering.two_maps import SECOND, TwoMaps
-from flatrec.sky.footprint import TAPER_ARCMIN, Footprint
+from flatrec.sky.footprint import Footprint
 from flatrec.sky.grid import Band, Grid
 from flatrec.sky.matrix import Matrix
 from flatrec.sky.memory import require_memory
@@ -36,7 +36,7 @@ class Method:
 
     lmax_phi: int | None = None
     filter: str = "auto"
-    taper_arcmin: float = TAPER_ARCMIN
+    taper_arcmin: float | None = None
     max_steps: int = 1000
     precision: str = "double"
     threads: int = 1
@@ -50,7 +50,9 @@ class Method:
             value = getattr(self, name)
             if value is not None and (not isinstance(value, Integral) or value < least):
                 raise InputError(f"{name} must be a whole number, {least} or more, not {value!r}.")
-        if not isinstance(self.taper_arcmin, Real) or not self.taper_arcmin > 0:
+        if self.taper_arcmin is not None and not (
+            isinstance(self.taper_arcmin, Real) and self.taper_arcmin > 0
+        ):
             raise InputError(f"The taper's width must be above 0 arcmin, not {self.taper_arcmin!r}.")
 
     def solves(self, footprint: Footprint) -> bool:

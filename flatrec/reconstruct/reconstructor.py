@@ -18,7 +18,7 @@ from flatrec.reconstruct.plausibility import check_power
 from flatrec.reconstruct.posterior import ITERATIONS, MapEstimator
 from flatrec.reconstruct.result import Lensing, wiener_gain
 from flatrec.sky.experiment import Experiment
-from flatrec.sky.footprint import TAPER_ARCMIN, Footprint
+from flatrec.sky.footprint import Footprint
 from flatrec.sky.grid import Grid
 from flatrec.sky.spectra import Spectra
 
@@ -44,7 +44,8 @@ class Reconstructor:
     ivar: the inverse variance of each pixel in µK⁻², which sets the level of the noise: one map, or (T, P).
     periodic: False for a cut-out, whose opposite edges do not join.
     filter: "cutsky" is the exact inverse covariance, by conjugate gradients in at most `max_steps`; "taper"
-        apodizes edges and holes over `taper_arcmin`; "auto" is the first with a mask or ivar, else the second.
+        apodizes edges and holes over `taper_arcmin` (60, or 15 with holes);
+        "auto" is the first with a mask or ivar, else the second.
     fields: "t", "qu" or "tqu", to set up for at once. Maps with other fields are set up for when they come.
     lmax_phi: the last L of the estimate; by default the experiment's largest lmax.
     precision: "double" or "single".
@@ -64,7 +65,7 @@ class Reconstructor:
         ivar: Array | None = None,
         periodic: bool = True,
         filter: str = "auto",
-        taper_arcmin: float = TAPER_ARCMIN,
+        taper_arcmin: float | None = None,
         max_steps: int = 1000,
         fields: str | None = None,
         lmax_phi: int | None = None,

@@ -13,7 +13,8 @@ from flatrec.sky.curve import fingerprint
 from flatrec.sky.experiment import E, Experiment, T
 from flatrec.sky.grid import Grid
 
-TAPER_ARCMIN = 60.0
+_EDGE_TAPER_ARCMIN = 60.0
+_HOLE_TAPER_ARCMIN = 15.0  # around many holes, a wide taper loses more area than its smoothness is worth
 _GAP_ARCMIN = 60.0  # between opposite edges once padded: about the CMB's correlation length
 
 
@@ -85,7 +86,7 @@ class Footprint:
         """The inverse of `pad`."""
         return maps[..., : self.grid.shape[0], : self.grid.shape[1]]
 
-    def taper(self, width_arcmin: float = TAPER_ARCMIN) -> Array | None:
+    def taper(self, width_arcmin: float | None = None) -> Array | None:
         """A window on the padded grid that rises from each edge and hole to 1, or None if there are none.
 
         A mask with fractional values is taken as already apodized, and only the map's edges are added.
@@ -97,7 +98,8 @@ class Footprint:
         apodized = self.mask is not None and ((self.mask > 0) & (self.mask < 1)).any()
         holes = Footprint(self.grid, None, self.ivar) if apodized else self
         sides = np.multiply(self.grid.shape, self.grid.pixel_arcmin)
-        width = min(width_arcmin, sides.min() / 8)
+        default = _EDGE_TAPER_ARCMIN if holes.seen.all() else _HOLE_TAPER_ARCMIN
+        width = min(width_arcmin or default, sides.min() / 8)
         if not holes.seen.all():
             margin = int(np.ceil(width / min(self.grid.pixel_arcmin))) + 1
             seen = np.pad(holes.seen, margin, "wrap" if self.periodic else "constant")
