@@ -1,0 +1,29 @@
+PYTHON ?= $(shell python3.11 -c 'print("python3.11")' 2>/dev/null || echo python3)
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint spectra
+
+demo: $(VENV)/has-flatrec  ## validate GMV, OH03 and SQE for Simons Observatory
+	$(BIN)/flatrec validate sims/so.toml --sims 300 --out out/demo --overwrite
+
+test: $(VENV)/has-test
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist worksteal
+
+lint: $(VENV)/has-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+spectra: $(VENV)/has-flatrec  ## remake the spectra that the package ships
+	$(BIN)/flatrec spectra --lmax 8000 --tensor-template --out flatrec/sky/data/planck2018 --overwrite
+
+$(VENV)/has-flatrec: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
+
+$(VENV)/has-%: $(VENV)/has-flatrec
+	$(BIN)/python -m pip install --quiet --editable '.[$*]'
+	touch $@

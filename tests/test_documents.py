@@ -1,0 +1,57 @@
+"""The notebooks and the manual's examples run, and the manual lists the whole interface."""
+
+import re
+from pathlib import Path
+
+import pytest
+
+import flatrec as fr
+from flatrec.cli.main import flatrec
+from flatrec.montecarlo.campaign import KEYS
+
+ROOT = Path(__file__).parents[1]
+
+
+def text(name):
+    return (ROOT / name).read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem)
+def test_a_notebook_runs_and_draws(path, tmp_path):
+    nbclient, nbformat = pytest.importorskip("nbclient"), pytest.importorskip("nbformat")
+    notebook = nbformat.read(path, as_version=4)
+    assert not any(cell.get("outputs") for cell in notebook.cells)
+    nbclient.execute(notebook, cwd=str(tmp_path), timeout=600)
+    assert any(
+        "image/png" in output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", [])
+    )
+
+
+def test_the_readmes_example():
+    scope = {}
+    exec(re.search(r"```python\n(.*?)```", text("README.md"), re.DOTALL)[1], scope)
+    error = scope["lensing"].wiener - scope["sky"].phi
+    assert error.std() < 0.5 * scope["sky"].phi.std()
+
+
+def test_the_reference_names_everything_public():
+    reference = text("docs/reference.md")
+    for name in fr.__all__:
+        assert getattr(fr, name)
+        assert re.search(rf"`(fr\.)?{name}\b", reference), name
+    for command in flatrec.commands.values():
+        for option in command.params:
+            assert not option.opts[0].startswith("-") or re.search(rf"{option.opts[0]}\b", reference), (
+                option.opts
+            )
+
+
+def test_a_campaigns_keys_are_the_options_of_validate():
+    options = {option.name for option in flatrec.commands["validate"].params}
+    assert options - {"campaign", "out", "overwrite", "workers"} == set(KEYS)
+
+
+def test_links_lead_somewhere():
+    for page in [*ROOT.glob("*.md"), *ROOT.glob("*/*.md")]:
+        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8")):
+            assert (page.parent / target).exists(), (page.name, target)
