@@ -56,8 +56,7 @@ class Table:
             (error, 11, ".1e"),
         ]
         print(
-            f"{name:34}" + "".join(("" if x is None else format(x, form)).rjust(n) for x, n, form in cells),
-            flush=True,
+            f"{name:34}" + "".join(("" if x is None else format(x, form)).rjust(n) for x, n, form in cells), flush=True
         )
 
     def peer(self, name, make, arguments, error, repeats=3):
@@ -87,41 +86,33 @@ def floor(grid, legs=9, products=2):
     small = Band(grid.resampled(fft.Multiplier(band.shape, band.shape).shape), 3000)
     total = 0.0
     for each, forward, inverse in (band, 3, 1), (small, products, legs):
-        modes, seconds = timed(
-            each.analyse, np.random.default_rng(0).normal(size=each.grid.shape), repeats=15
-        )
+        modes, seconds = timed(each.analyse, np.random.default_rng(0).normal(size=each.grid.shape), repeats=15)
         total += forward * seconds + inverse * timed(each.synthesise, modes, repeats=15)[1]
     return total
 
 
 def gmv(spectra):
     for grid in fr.Grid(1024, 1.5), fr.Grid(2048, 0.5):
-        table = Table(
-            f"GMV from T, Q, U pixels to φ pixels, {grid.shape[0]}² of {grid.pixel_arcmin[0]}′", grid
-        )
+        table = Table(f"GMV from T, Q, U pixels to φ pixels, {grid.shape[0]}² of {grid.pixel_arcmin[0]}′", grid)
         maps, band = fr.simulate(grid, spectra, SO, seed=1).observed, Band(grid, 3000)
         double, setup = set_up(grid, spectra, maps)
         # N0 is one over GMV's response, which is checked against direct sums in the tests.
         n0 = np.nan_to_num(double.noise().n0, posinf=0)
         normalisation = np.zeros((grid.shape[0], grid.shape[1] // 2 + 1))
-        normalisation[np.arange(n0.shape[0]) - n0.shape[0] // 2, : n0.shape[1] // 2 + 1] = n0[
-            :, n0.shape[1] // 2 :
-        ]
+        normalisation[np.arange(n0.shape[0]) - n0.shape[0] // 2, : n0.shape[1] // 2 + 1] = n0[:, n0.shape[1] // 2 :]
         plain = peers.plain_gmv(grid, spectra, SO, normalisation)(maps)
 
         def error(phi, band=band, plain=plain):
             return difference(*(band.synthesise(band.l**2 * band.analyse(image)) for image in (phi, plain)))
 
-        phi, seconds = timed(lambda r=double, m=maps: r(m).phi, repeats=25)
+        phi, seconds = timed(lambda m, r=double: r(m).phi, maps, repeats=25)
         table.row("flatrec", setup, seconds, error(phi))
         single, setup = set_up(grid, spectra, maps, precision="single")
-        phi, seconds = timed(lambda r=single, m=maps.astype("f"): r(m).phi, repeats=25)
+        phi, seconds = timed(lambda m, r=single: r(m).phi, maps.astype("f"), repeats=25)
         table.row("flatrec, single precision", setup, seconds, error(phi))
         table.row("the floor: its 15 transforms", None, floor(grid))
         for name, make in ("plain, on the whole grid", peers.plain_gmv), ("LensIt", peers.lensit_gmv):
-            table.peer(
-                name, lambda f=make, g=grid, n=normalisation: f(g, spectra, SO, n), [maps], error, repeats=5
-            )
+            table.peer(name, lambda f=make, g=grid, n=normalisation: f(g, spectra, SO, n), [maps], error, repeats=5)
 
 
 def oh03(spectra):
@@ -135,9 +126,7 @@ def oh03(spectra):
     def error(theirs):
         return max(difference(theirs[pair], kappa) for pair, kappa in ours.items())
 
-    table.peer(
-        "symlens, five pairs", lambda: peers.symlens_pairs(grid, spectra, SO), [maps], error, repeats=2
-    )
+    table.peer("symlens, five pairs", lambda: peers.symlens_pairs(grid, spectra, SO), [maps], error, repeats=2)
 
 
 def lensing(spectra):
@@ -165,18 +154,12 @@ def lensing(spectra):
     exact = np.sum(along_y * (band.analyse(maps) @ along_x), axis=1).real
 
     def error(lensed):
-        return max(
-            difference(image[rows, columns], values) for image, values in zip(lensed, exact, strict=True)
-        )
+        return max(difference(image[rows, columns], values) for image, values in zip(lensed, exact, strict=True))
 
     lensed, seconds = timed(lens, maps, phi, repeats=5)
     table.row("flatrec", None, seconds, error(lensed))
     remap = Remap.by_potential(band, grid, band.analyse(phi))
-    table.row(
-        "the floor: its 2 non-uniform FFTs",
-        None,
-        timed(remap, band.analyse(maps[:2], np.float32), repeats=5)[1],
-    )
+    table.row("the floor: its 2 non-uniform FFTs", None, timed(remap, band.analyse(maps[:2], np.float32), repeats=5)[1])
     table.peer("pixell lens_map_flat", lambda: peers.pixell_lensing(grid), [maps, phi], error)
 
 
@@ -185,9 +168,7 @@ def noise(spectra):
     curves, seconds = timed(fr.noise_curves, spectra, SO, PAPER, repeats=3)
     table.row("flatrec", None, seconds)
     L = np.array([50, 200, 500, 1000, 1500, 2000])
-    table = Table(
-        "GMV's N1, for each L; here the difference is the largest, from flatrec's at a tolerance of 0.1 %"
-    )
+    table = Table("GMV's N1, for each L; here the difference is the largest, from flatrec's at a tolerance of 0.1 %")
     exact = fr.noise_curves(spectra, SO, n1=True, L=L, n1_tolerance=1e-3).n1["gmv"]
     result, seconds = timed(fr.noise_curves, spectra, SO, n1=True, L=L, repeats=2)
     table.row("flatrec", None, seconds / L.size, abs(result.n1["gmv"] / exact - 1).max())

@@ -43,9 +43,7 @@ def survey(size, masked):
     mask = (y >= size // 16) & (x >= size // 16)
     for row, column in np.random.default_rng(0).uniform(0, size, (size**2 // 3000, 2)):
         mask &= np.hypot(y - row, x - column) > 4
-    return Footprint(
-        grid, mask, 1.5**2 * (1 + 0.5 * np.sin(2 * np.pi * x / size)) * np.array([1, 0.5])[:, None, None]
-    )
+    return Footprint(grid, mask, 1.5**2 * (1 + 0.5 * np.sin(2 * np.pi * x / size)) * np.array([1, 0.5])[:, None, None])
 
 
 def binned(band, first, second, edges=EDGES):
@@ -54,9 +52,7 @@ def binned(band, first, second, edges=EDGES):
 
 
 def correlation(band, phi, truth, edges=(40, 1000)):
-    return binned(band, phi, truth, edges) / np.sqrt(
-        binned(band, phi, phi, edges) * binned(band, truth, truth, edges)
-    )
+    return binned(band, phi, truth, edges) / np.sqrt(binned(band, phi, phi, edges) * binned(band, truth, truth, edges))
 
 
 def b_power(sky, out, estimate, window):
@@ -67,9 +63,7 @@ def b_power(sky, out, estimate, window):
     template = Band(band.grid, out.lmax).analyse(np.stack([lensed.real, lensed.imag]))
     truth, template = (to_eb(*out.take(qu), out.phase(2))[1] for qu in (sky.lensed[1:], template))
     low = (out.l > 40) & (out.l < 200)
-    return np.array(
-        [np.sum(abs(out.analyse(window * out.synthesise(b))[low]) ** 2) for b in (truth, truth - template)]
-    )
+    return np.array([np.sum(abs(out.analyse(window * out.synthesise(b))[low]) ** 2) for b in (truth, truth - template)])
 
 
 def accuracy(size, options):
@@ -90,9 +84,7 @@ def accuracy(size, options):
         for sky, phi in zip(skies, estimates, strict=True):
             truth = out.take(sky.phi)
             phi, expected, truth = seen(phi), seen(gain * truth), seen(truth)
-            sums.append(
-                [binned(out, *pair) for pair in ((phi, truth), (phi, phi), (truth, truth), (expected, truth))]
-            )
+            sums.append([binned(out, *pair) for pair in ((phi, truth), (phi, phi), (truth, truth), (expected, truth))])
         cross, auto, signal, expected = np.moveaxis(sums, 1, 0)
         print(name, "\n  correlation", cross.sum(0) / np.sqrt(auto.sum(0) * signal.sum(0)))
         print("  forecast   ", np.sqrt(expected.sum(0) / signal.sum(0)))
@@ -108,9 +100,7 @@ def accuracy(size, options):
         report(name, [estimate.phi for estimate in estimates], estimator.gain)
         print("  iterations ", [int(estimate.record["iteration"][-1]) for estimate in estimates])
         if options.fields != "t":
-            before, after = np.transpose(
-                [b_power(s, out, e, window) for s, e in zip(skies, estimates, strict=True)]
-            )
+            before, after = np.transpose([b_power(s, out, e, window) for s, e in zip(skies, estimates, strict=True)])
             error = (after / before).std(ddof=1) / np.sqrt(len(skies))
             print(f"  BB left     {after.sum() / before.sum():.3f} ± {error:.3f}", flush=True)
             print("  on each sky", after / before)
@@ -125,17 +115,11 @@ def observe(size, options):
 def time_flatrec(size, options, maps, truth):
     started = time.process_time()
     analysis = Analysis(
-        survey(size, options.masked),
-        fr.Spectra.fiducial(),
-        fr.Experiment.preset("cmbs4"),
-        ("gmv",),
-        options.fields,
+        survey(size, options.masked), fr.Spectra.fiducial(), fr.Experiment.preset("cmbs4"), ("gmv",), options.fields
     )
     estimator = MapEstimator(analysis)
     marks = []
-    estimate = estimator(
-        maps[PLANES[options.fields]], progress=lambda *_: marks.append(time.process_time() - started)
-    )
+    estimate = estimator(maps[PLANES[options.fields]], progress=lambda *_: marks.append(time.process_time() - started))
     print(
         f"flatrec {size}²: {marks[-1]:.1f} s, of which {marks[0]:.1f} s to the end of iteration 0; "
         f"{len(marks) - 1} iterations; {peak_megabytes():.0f} MB; "
@@ -147,8 +131,7 @@ def time_flatrec(size, options, maps, truth):
         for iterations in range(1, options.stages + 1):
             phi = MapEstimator(analysis, iterations=iterations)(maps[PLANES[options.fields]]).phi
             print(
-                f"  {iterations:2} {marks[iterations]:7.1f} s  "
-                f"{correlation(analysis.out, phi, truth)[0]:.4f}",
+                f"  {iterations:2} {marks[iterations]:7.1f} s  {correlation(analysis.out, phi, truth)[0]:.4f}",
                 flush=True,
             )
 
@@ -232,9 +215,7 @@ def main():
     parser.add_argument("--fields", choices=PLANES, default="tqu")
     parser.add_argument("--experiment", default="cmbs4", help="for accuracy")
     parser.add_argument("--lmin-b", type=int)
-    parser.add_argument(
-        "--stages", type=int, default=0, help="show the correlation after this many iterations"
-    )
+    parser.add_argument("--stages", type=int, default=0, help="show the correlation after this many iterations")
     parser.add_argument("--patience", type=float, default=150, help="seconds after which LensIt is stopped")
     parser.add_argument("--sims", type=int, default=8)
     parser.add_argument("--seed", type=int, default=1)

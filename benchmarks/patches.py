@@ -23,9 +23,7 @@ EDGES = 40, 200, 600, 1500
 
 
 def shown(measured):
-    return "  ".join(
-        f"{value:.3f} ± {error:.3f}" for value, error in zip(*map(np.atleast_1d, measured), strict=True)
-    )
+    return "  ".join(f"{value:.3f} ± {error:.3f}" for value, error in zip(*map(np.atleast_1d, measured), strict=True))
 
 
 def filters(spectra, skies=60):
@@ -38,9 +36,7 @@ def filters(spectra, skies=60):
         experiment = fr.Experiment.preset(name)
         place = {"mask": mask, "ivar": mock_depth(grid, 0.6) * grid.pixel_area / experiment.white_noise(0)}
         methods = {"cut-sky GMV": {}, "cut-sky SQE": {"estimator": "sqe"}}
-        methods |= {
-            f"GMV, taper of {width}′": {"filter": "taper", "taper_arcmin": width} for width in (15, 30, 60)
-        }
+        methods |= {f"GMV, taper of {width}′": {"filter": "taper", "taper_arcmin": width} for width in (15, 30, 60)}
         reconstructors = [
             fr.Reconstructor(grid, spectra, experiment, **place, **options) for options in methods.values()
         ]
@@ -50,9 +46,7 @@ def filters(spectra, skies=60):
             a, b = simulator(0, index), simulator(0, index + 1)
             truth = band.analyse(mask * simulator.maps(simulator.skies.band.l**2 / 2 * (a.phi - b.phi)))
             estimates = [band.analyse(r(a.observed).kappa - r(b.observed).kappa) for r in reconstructors]
-            rows.append(
-                [[bins.power(*pair) for pair in ((x, x), (x, truth), (truth, truth))] for x in estimates]
-            )
+            rows.append([[bins.power(*pair) for pair in ((x, x), (x, truth), (truth, truth))] for x in estimates])
         for number, method in list(enumerate(methods))[1:]:
 
             def relative(means, number=number):
@@ -78,13 +72,8 @@ def curved(spectra):
         inner, band = Footprint(fr.Grid((rows - 60, 240), 2.0), periodic=False), Band(grid, 1000)
         interior, bins = np.pad(inner.crop(inner.taper()), 30), Bins(band, (80, 1000))
         reconstructors = [fr.Reconstructor(grid, spectra, experiment, name, periodic=False) for name in names]
-        centres = [
-            (360 * number / count, centre) for number in range(count) for centre in sorted({dec, -dec})
-        ]
-        geometries, powers = (
-            [Geometry.patch(grid.shape, 2.0, centre=c, projection=projection) for c in centres],
-            [],
-        )
+        centres = [(360 * number / count, centre) for number in range(count) for centre in sorted({dec, -dec})]
+        geometries, powers = ([Geometry.patch(grid.shape, 2.0, centre=c, projection=projection) for c in centres], [])
         for maps, _, kappa in sphere.patches(geometries, Footprint(grid)):
             truth = band.analyse(interior * kappa)
             estimates = [band.analyse(interior * r(maps).kappa) for r in reconstructors]
@@ -106,21 +95,12 @@ def act(_, *masks):
     mask = fine[: 4 * ny, : 4 * nx].reshape(ny, 4, nx, 4).min(axis=(1, 3))
     print(f"{ny} × {nx} pixels of 2′, {1 - mask.mean():.0%} masked, depth varying by ±60 %, CMB-S4")
     for amplitude in 1.0, 1.2:
-        settings = {
-            "mask": mask,
-            "pixel": 2.0,
-            "periodic": False,
-            "depth_variation": 0.6,
-            "data_lensing": amplitude,
-        }
+        settings = {"mask": mask, "pixel": 2.0, "periodic": False, "depth_variation": 0.6, "data_lensing": amplitude}
         validation = fr.validate(experiment="cmbs4", estimator="gmv", sims=60, bins=8, **settings)
         entry = validation.summary["estimators"]["gmv"]
-        pulls = [
-            (e["auto"] - e["signal"] - e["n0"] - e["n1"]) / e["auto_error"] for e in (entry, entry["curl"])
-        ]
-        print(
-            f"input {amplitude}: amplitude {shown((entry['amplitude'], entry['amplitude_error']))}, passed: {validation.passed}"
-        )
+        pulls = [(e["auto"] - e["signal"] - e["n0"] - e["n1"]) / e["auto_error"] for e in (entry, entry["curl"])]
+        measured = shown((entry["amplitude"], entry["amplitude_error"]))
+        print(f"input {amplitude}: amplitude {measured}, passed: {validation.passed}")
         print("  deviations of the bandpowers and of the curl, in σ:", *np.round(pulls, 1), flush=True)
 
 

@@ -22,9 +22,7 @@ def plain_gmv(grid, spectra, experiment, normalisation):
     l, phase = np.hypot(lx, ly), direction(lx, ly) ** 2
     covariance = Covariance.of(spectra, experiment)
     gain = covariance.deconvolution(lx, ly)
-    inverse = {
-        pair: gain * values for pair, values in InverseCovariance(covariance, True).response(lx, ly).items()
-    }
+    inverse = {pair: gain * values for pair, values in InverseCovariance(covariance, True).response(lx, ly).items()}
     tt, ee, bb, te = (getattr(spectra.gradient, pair)(l) for pair in PAIRS)
     cos, sin = phase.real.copy(), phase.imag.copy()
 
@@ -34,23 +32,14 @@ def plain_gmv(grid, spectra, experiment, normalisation):
     def reconstruct(maps):
         t, q, u = scipy.fft.rfft2(maps)
         e, b = -(cos * q + sin * u), sin * q - cos * u
-        t, e, b = (
-            inverse[0, 0] * t + inverse[0, 1] * e,
-            inverse[1, 0] * t + inverse[1, 1] * e,
-            inverse[2, 2] * b,
-        )
+        t, e, b = (inverse[0, 0] * t + inverse[0, 1] * e, inverse[1, 0] * t + inverse[1, 1] * e, inverse[2, 2] * b)
         filtered, wiener = (
             (x, sin * z - cos * y, -sin * y - cos * z)
             for x, y, z in ((t, e, b), (tt * t + te * e, te * t + ee * e, bb * b))
         )
         filtered = [image(modes) for modes in filtered]
-        flux = (
-            sum(bar * image(1j * k * modes) for bar, modes in zip(filtered, wiener, strict=True))
-            for k in (lx, ly)
-        )
-        return image(
-            -1j * normalisation * sum(k * scipy.fft.rfft2(f) for k, f in zip((lx, ly), flux, strict=True))
-        )
+        flux = (sum(bar * image(1j * k * modes) for bar, modes in zip(filtered, wiener, strict=True)) for k in (lx, ly))
+        return image(-1j * normalisation * sum(k * scipy.fft.rfft2(f) for k, f in zip((lx, ly), flux, strict=True)))
 
     return reconstruct
 
@@ -74,13 +63,9 @@ def lensit_gmv(grid, spectra, experiment, normalisation):
             ell_mat.ffs_alm_pyFFTW(plane, lambda l, low=low: (l >= low) & (l < last), num_threads=1)
             for low in (first, 1)
         )
-        model = ffs_cov.ffs_diagcov_alm(
-            folder.name, cmb, lensed, lensed, experiment.transfer(l + 0.5, 0 * l), noise
-        )
+        model = ffs_cov.ffs_diagcov_alm(folder.name, cmb, lensed, lensed, experiment.transfer(l + 0.5, 0 * l), noise)
     weights = [[specmat.get_unlPmat_ij("TQU", cmb, gradient, i, j) for j in range(3)] for i in range(3)]
-    scale = lens.rfftmap2alm(normalisation.astype(complex)) / lens.rfftmap2alm(
-        np.ones(normalisation.shape, complex)
-    )
+    scale = lens.rfftmap2alm(normalisation.astype(complex)) / lens.rfftmap2alm(np.ones(normalisation.shape, complex))
     signs = np.array([1, -1, 1])[:, None, None]  # in its conventions these maps have the same T and E
 
     def reconstruct(maps, folder=folder):
@@ -106,26 +91,17 @@ def symlens_pairs(grid, spectra, experiment):
     for pair in PAIRS:
         key = "_".join(pair.upper())
         feed[f"uC_{key}"] = getattr(spectra.gradient, pair)(l)
-        feed[f"tC_{key}"] = np.where(
-            l <= last, total["teb".index(pair[0]), "teb".index(pair[1])], float(pair != "te")
-        )
+        feed[f"tC_{key}"] = np.where(l <= last, total["teb".index(pair[0]), "teb".index(pair[1])], float(pair != "te"))
     used = ((l >= first) & (l <= last)).astype(float)
     masks = {"xmask": used, "ymask": used, "kmask": ((l > 0) & (l <= last)).astype(float)}
-    pairs = {
-        pair: symlens.QE(shape, wcs, feed, "hu_ok", pair, **masks) for pair in ("TT", "TE", "EE", "TB", "EB")
-    }
+    pairs = {pair: symlens.QE(shape, wcs, feed, "hu_ok", pair, **masks) for pair in ("TT", "TE", "EE", "TB", "EB")}
 
     def reconstruct(maps):
-        fields = dict(
-            zip("TEB", enmap.map2harm(enmap.enmap(maps, wcs), normalize="phys") * gain, strict=True)
-        )
+        fields = dict(zip("TEB", enmap.map2harm(enmap.enmap(maps, wcs), normalize="phys") * gain, strict=True))
         modes = {
-            pair: qe.reconstruct(feed | {"X": fields[pair[0]], "Y": fields[pair[1]]})
-            for pair, qe in pairs.items()
+            pair: qe.reconstruct(feed | {"X": fields[pair[0]], "Y": fields[pair[1]]}) for pair, qe in pairs.items()
         }
-        return {
-            pair: enmap.ifft(enmap.enmap(kappa, wcs), normalize="phys").real for pair, kappa in modes.items()
-        }
+        return {pair: enmap.ifft(enmap.enmap(kappa, wcs), normalize="phys").real for pair, kappa in modes.items()}
 
     return reconstruct
 

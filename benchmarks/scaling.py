@@ -26,14 +26,10 @@ def peak_bytes():
 
 def measure(size, precision):
     warnings.simplefilter("ignore", fr.FlatrecWarning)
-    maps = np.random.default_rng(0).standard_normal(
-        (3, size, size), np.float32 if precision == "single" else float
-    )
+    maps = np.random.default_rng(0).standard_normal((3, size, size), np.float32 if precision == "single" else float)
     maps *= 100
     start = perf_counter()
-    gmv = fr.Reconstructor(
-        fr.Grid(size, 1.0), fr.Spectra.fiducial(), fr.Experiment.preset("so"), precision=precision
-    )
+    gmv = fr.Reconstructor(fr.Grid(size, 1.0), fr.Spectra.fiducial(), fr.Experiment.preset("so"), precision=precision)
     first = gmv(maps).phi[:8].copy()
     setup, times = perf_counter() - start, []
     for image in maps:
@@ -73,9 +69,7 @@ def main(plot=None):
             )
         _, seconds, memory = np.transpose(rows)
         time_axes.loglog(SIZES, seconds, "o-", color=colour(index), label=precision)
-        time_axes.plot(
-            SIZES, work * np.median(seconds / work), ":", color="0.4", label="N log N" if index else None
-        )
+        time_axes.plot(SIZES, work * np.median(seconds / work), ":", color="0.4", label="N log N" if index else None)
         memory_axes.loglog(SIZES, memory, "o-", color=colour(index))
     for sims in 100, 3000:
         print(f"A campaign of {sims} small skies peaks at {apart(campaign_memory, sims):.3f} GB")

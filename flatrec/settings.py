@@ -32,29 +32,9 @@ from flatrec.sky.spectra import Spectra
 
 OPTIONS = tuple(field.name for field in fields(EstimatorOptions))
 METHOD = tuple(field.name for field in fields(Method))
-PATCH = (
-    "size",
-    "pixel",
-    "mask",
-    "ivar",
-    "region",
-    "periodic",
-    "border",
-    "holes",
-    "hole_radius",
-    "depth_variation",
-)
+PATCH = ("size", "pixel", "mask", "ivar", "region", "periodic", "border", "holes", "hole_radius", "depth_variation")
 SOURCES = tuple(f"source_{field.name}" for field in fields(Sources))
-ANALYSIS = (
-    "experiment",
-    *experiments.SETTINGS,
-    "spectra",
-    "weights",
-    "estimator",
-    "harden",
-    *OPTIONS,
-    *METHOD,
-)
+ANALYSIS = ("experiment", *experiments.SETTINGS, "spectra", "weights", "estimator", "harden", *OPTIONS, *METHOD)
 
 _FILES = (*experiments.FILES, "spectra", "mask", "ivar", "profile", "cleaned_noise", "source_profile")
 _KINDS = {
@@ -72,9 +52,7 @@ class Settings:
         self._values = {name: value for name, value in values.items() if value is not None}
 
     @classmethod
-    def read(
-        cls, path: str | os.PathLike[str] | None, known: Iterable[str], changes: Mapping[str, Any]
-    ) -> Self:
+    def read(cls, path: str | os.PathLike[str] | None, known: Iterable[str], changes: Mapping[str, Any]) -> Self:
         """From a TOML file, if there is one, with `changes` on top. Its paths are relative to itself."""
         known = list(known)
         for name in changes.keys() - known:
@@ -121,11 +99,7 @@ class Settings:
             return Experiment(**changes)
         if isinstance(source, Experiment):
             return Experiment(**(source.settings | changes)) if changes else source
-        return (
-            Experiment.read(source, **changes)
-            if _is_file(source)
-            else Experiment.preset(str(source), **changes)
-        )
+        return Experiment.read(source, **changes) if _is_file(source) else Experiment.preset(str(source), **changes)
 
     def options(self) -> EstimatorOptions:
         return EstimatorOptions(**self.given(OPTIONS))
@@ -134,20 +108,14 @@ class Settings:
         """The estimators, each with the hardenings that were asked for."""
         names = split_list(self._values.get("estimator", default))
         harden = self.get("harden", ())
-        return tuple(
-            dict.fromkeys("map" if is_map(name, harden) else str(parse(name, harden)) for name in names)
-        )
+        return tuple(dict.fromkeys("map" if is_map(name, harden) else str(parse(name, harden)) for name in names))
 
     def pair(self, name: str, kind: type, separator: str = "x") -> Any:
         """(y, x) from a number, a list or text such as 256x512; None if it is not given."""
         value = self.get(name)
         if value is None:
             return None
-        parts = (
-            value.lower().replace("×", "x").split(separator)
-            if isinstance(value, str)
-            else np.ravel(value).tolist()
-        )
+        parts = value.lower().replace("×", "x").split(separator) if isinstance(value, str) else np.ravel(value).tolist()
         try:
             (y, x) = [kind(str(part)) for part in parts] * (2 if len(parts) == 1 else 1)
         except ValueError:
@@ -159,24 +127,18 @@ class Settings:
         """Where skies are simulated. A mask or ivar file sets that, and is a cut-out unless it says otherwise."""
         given = self.given(("mask", "ivar"))
         files = [
-            value if isinstance(value, str | os.PathLike) else value[0]
-            for value in given.values()
-            if is_files(value)
+            value if isinstance(value, str | os.PathLike) else value[0] for value in given.values() if is_files(value)
         ]
         if files:
             place = {"region": self.get("region"), "pixel_arcmin": self.pair("pixel", float)}
             geometry = read_geometry(files[0], periodic=self.get("periodic", False), **place)
             if self.pair("size", int) not in (None, geometry.shape):
-                raise InputError(
-                    f"{files[0]} has {geometry.shape} pixels, which sets the size. Leave out size."
-                )
+                raise InputError(f"{files[0]} has {geometry.shape} pixels, which sets the size. Leave out size.")
         elif "region" in self:
             raise InputError("region cuts a patch from a mask or ivar file. Give one, or use size and pixel.")
         else:
             shapes = [np.shape(value)[-2:] for value in given.values()]
-            grid = Grid(
-                self.pair("size", int) or (shapes[0] if shapes else 512), self.pair("pixel", float) or 1.5
-            )
+            grid = Grid(self.pair("size", int) or (shapes[0] if shapes else 512), self.pair("pixel", float) or 1.5)
             centre, projection = self.pair("centre", float, ",") or (0, 0), self.get("projection", "car")
             periodic = self.get("periodic", periodic)
             geometry = Geometry.patch(
@@ -199,9 +161,7 @@ class Settings:
             footprint = replace(footprint, mask=mask * footprint.seen)
         if self.makes_up("ivar"):
             if footprint.ivar is not None or not (white := experiment.white_noise(experiment.fields[0])):
-                raise InputError(
-                    "depth_variation makes an ivar map from the noise level: give that, and no ivar."
-                )
+                raise InputError("depth_variation makes an ivar map from the noise level: give that, and no ivar.")
             depth = mock_depth(grid, self.get("depth_variation", 0.0))
             footprint = replace(footprint, ivar=depth * grid.pixel_area / white)
         return footprint
@@ -249,7 +209,5 @@ def bin_edges(bins: Any, analysis: Analysis) -> Array:
 
 def _is_file(experiment: Any) -> bool:
     if isinstance(experiment, str):
-        return experiment.lower().replace("-", "") not in experiments.PRESETS and any(
-            c in experiment for c in "./\\"
-        )
+        return experiment.lower().replace("-", "") not in experiments.PRESETS and any(c in experiment for c in "./\\")
     return isinstance(experiment, os.PathLike)

@@ -22,9 +22,7 @@ def test_a_notebook_runs_and_draws(path, tmp_path):
     notebook = nbformat.read(path, as_version=4)
     assert not any(cell.get("outputs") for cell in notebook.cells)
     nbclient.execute(notebook, cwd=str(tmp_path), timeout=600)
-    assert any(
-        "image/png" in output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", [])
-    )
+    assert any("image/png" in output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", []))
 
 
 def test_the_readmes_example():
@@ -41,9 +39,7 @@ def test_the_reference_names_everything_public():
         assert re.search(rf"`(fr\.)?{name}\b", reference), name
     for command in flatrec.commands.values():
         for option in command.params:
-            assert not option.opts[0].startswith("-") or re.search(rf"{option.opts[0]}\b", reference), (
-                option.opts
-            )
+            assert not option.opts[0].startswith("-") or re.search(rf"{option.opts[0]}\b", reference), option.opts
 
 
 def test_a_campaigns_keys_are_the_options_of_validate():

@@ -82,9 +82,7 @@ def contract(pairs: Sequence[tuple[Coupling, Coupling]], sampled: Sampled, domai
     @cache
     def entry(i: int, j: int) -> tuple[int, int]:
         mirrored = sampled.matrix.get((j, i))
-        return (
-            (j, i) if j < i and mirrored is not None and (mirrored == sampled.matrix[i, j]).all() else (i, j)
-        )
+        return (j, i) if j < i and mirrored is not None and (mirrored == sampled.matrix[i, j]).all() else (i, j)
 
     def expand(w: Coupling, f: Coupling, conjugate: bool) -> Convolutions:
         scales: dict[tuple[Kernel, Kernel], float] = defaultdict(float)

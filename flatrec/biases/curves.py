@@ -130,9 +130,7 @@ def curve_catalogue(
     options: EstimatorOptions | None = None,
 ) -> Catalogue:
     if experiment.pixel_window:
-        raise InputError(
-            "A noise curve has no pixels, so it cannot have their window. Fold it into the beam."
-        )
+        raise InputError("A noise curve has no pixels, so it cannot have their window. Fold it into the beam.")
     covariance = Covariance.of(spectra, experiment, fields)
     return Catalogue(covariance, weights, options or EstimatorOptions(), CURVE_TOLERANCE)
 
@@ -142,9 +140,7 @@ def checked_multipoles(L: ArrayLike | None, lmax: int) -> Array:
     if values.ndim != 1 or not values.size or not (values[0] >= 1 and (np.diff(values) > 0).all()):
         raise InputError("L must be a list of rising multipoles, from 1 or above.")
     if not values[-1] <= 2 * lmax:
-        raise InputError(
-            f"No pair of modes up to lmax = {lmax} reaches L = {values[-1]:g}. Stop by {2 * lmax}."
-        )
+        raise InputError(f"No pair of modes up to lmax = {lmax} reaches L = {values[-1]:g}. Stop by {2 * lmax}.")
     return values
 
 

@@ -86,8 +86,7 @@ def _response_matrices(estimator: Estimator, L: Array) -> dict[str, Array]:
     markers = {name: Curve(np.zeros(2)) for name in names}
     template = effects.lensing(CMBSpectra(**markers))
     return {
-        name: biases.response(estimator, [_with_only(template, markers[name], band) for band in bands]).T
-        @ projection
+        name: biases.response(estimator, [_with_only(template, markers[name], band) for band in bands]).T @ projection
         for name in names
     }
 

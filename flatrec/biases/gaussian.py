@@ -36,9 +36,7 @@ class GaussianBiases:
 
     def response(self, estimator: Estimator, couplings: Sequence[Coupling]) -> Array:
         """The mean estimate for a unit of each coupling's field, of shape (couplings, L)."""
-        return np.einsum(
-            "k...,kc...->c...", self.coefficients(estimator), self.part_response(estimator, couplings)
-        )
+        return np.einsum("k...,kc...->c...", self.coefficients(estimator), self.part_response(estimator, couplings))
 
     def n0(self, estimator: Estimator, *, data: Filtering | None = None) -> Array:
         """The power of the estimate on Gaussian data; infinite where there is no response.

@@ -59,9 +59,7 @@ class IsotropicDomain:
             l = self.points.l[row != 0]
             self._support[profile] = (l[0], l[-1]) if l.size else (np.inf, -np.inf)
         for order, profiles in by_order.items():
-            rows = (np.array([values[profile] for profile in profiles]) * self._measure) @ self._forward[
-                order
-            ]
+            rows = (np.array([values[profile] for profile in profiles]) * self._measure) @ self._forward[order]
             for profile, row in zip(profiles, rows, strict=True):
                 self._transforms[Kernel(profile, order)] = row
                 self._transforms[Kernel(profile, -order)] = -row if order % 2 else row
@@ -69,11 +67,9 @@ class IsotropicDomain:
     def _reachable(self, scales: dict[tuple[Kernel, Kernel], float]) -> Array:
         """Where some pair of the kernels' multipoles can add up to L."""
         reachable = np.zeros(self.L.shape, bool)
-        for (a, b), (c, d) in {
-            (self._support[one.profile], self._support[two.profile]) for one, two in scales
-        }:
+        for (a, b), (c, d) in {(self._support[one.profile], self._support[two.profile]) for one, two in scales}:
             gap = max(a - d, c - b)
-            reachable |= (self.L < b + d - _BLUR) & ((gap < 0) | (self.L > gap + _BLUR))
+            reachable |= (b + d - _BLUR > self.L) & ((gap < 0) | (gap + _BLUR < self.L))
         return reachable
 
 

@@ -77,10 +77,7 @@ class N1:
         previous = None
         for step in self._steps(L):
             result = self._on_lattice(L, step)
-            if (
-                previous is not None
-                and abs(result.value - previous.value) <= self.tolerance / 2 * result.scale
-            ):
+            if previous is not None and abs(result.value - previous.value) <= self.tolerance / 2 * result.scale:
                 return result
             previous = result
         message = (

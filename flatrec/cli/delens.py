@@ -10,13 +10,7 @@ from flatrec.cli.console import print_table, progress_bar, warned
 from flatrec.cli.options import option
 
 _OWN: options.Group = [
-    option(
-        "tracer",
-        str,
-        "FILE",
-        "Map of an external tracer, on the same pixels. Repeat it for more.",
-        multiple=True,
-    ),
+    option("tracer", str, "FILE", "Map of an external tracer, on the same pixels. Repeat it for more.", multiple=True),
     option("remap", bool, None, "Also write remapped.fits: T and E delensed by inverse remapping."),
 ]
 _MAPS = {
@@ -58,9 +52,7 @@ def command(maps: tuple[Path, ...], out: Path | None, overwrite: bool | None, **
     settings, folder = Settings(options.given(values)), out or Path("out/delensing")
     images = list(_MAPS)[: 4 if "remap" in settings else 3]
     names = [*images, "residual.ecsv", REPORT]
-    output = Output(
-        folder, names, overwrite=bool(overwrite), inputs=options.files_among([maps, *values.values()])
-    )
+    output = Output(folder, names, overwrite=bool(overwrite), inputs=options.files_among([maps, *values.values()]))
     settings.experiment()
     inputs = read_inputs(settings, [maps])
     tracers = [read_scalar(path, inputs.geometry) for path in settings.get("tracer", ())]
@@ -86,11 +78,7 @@ def command(maps: tuple[Path, ...], out: Path | None, overwrite: bool | None, **
                 unit=unit,
                 settings=described,
             )
-        meta = {
-            "unit": "raw C_l^BB in uK^2, less the model's noise",
-            "forecast_share": share,
-            "settings": described,
-        }
+        meta = {"unit": "raw C_l^BB in uK^2, less the model's noise", "forecast_share": share, "settings": described}
         write_ecsv(staging / "residual.ecsv", residual._asdict(), meta=meta)
         sections = [*map_sections(result), *convergence_sections(result.convergence)]
         title = f"Delensing of {inputs.described['maps']}"

@@ -41,9 +41,7 @@ def read_inputs(settings: Settings, groups: Sequence[Sequence[Path]]) -> Inputs:
     (ny, nx), (dy, dx) = geometry.shape, geometry.pixel_arcmin
     area = footprint.seen.mean() * footprint.grid.area / np.radians(1) ** 2
     shape = (
-        "periodic"
-        if geometry.periodic
-        else f"a cut-out that departs from flatness by up to {geometry.flatness:.1%}"
+        "periodic" if geometry.periodic else f"a cut-out that departs from flatness by up to {geometry.flatness:.1%}"
     )
     notes = [
         f"{STOKES[len(read[0].data)].upper()} on {ny} × {nx} pixels of {dy:.4g} × {dx:.4g} arcmin, {shape}; "

@@ -42,14 +42,8 @@ def command(out: Path | None, overwrite: bool | None, **values: Any) -> None:
     settings, path = Settings(options.given(values)), out or Path("out")
     path = path / "noise.ecsv" if path.is_dir() or not path.suffix else path
     names = [path.name, *[f"{path.stem}.png"] * settings.get("plot", False)]
-    output = Output(
-        path.parent, names, overwrite=bool(overwrite), inputs=options.files_among(values.values())
-    )
-    spectra, experiment, last = (
-        settings.spectra(),
-        settings.experiment(default="so"),
-        settings.method().lmax_phi,
-    )
+    output = Output(path.parent, names, overwrite=bool(overwrite), inputs=options.files_among(values.values()))
+    spectra, experiment, last = (settings.spectra(), settings.experiment(default="so"), settings.method().lmax_phi)
     chosen = {"weights": settings.get("weights", "gradient"), "fields": settings.get("fields")}
     curves = noise_curves(
         spectra,
@@ -64,20 +58,12 @@ def command(out: Path | None, overwrite: bool | None, **values: Any) -> None:
     fsky, shown = settings.get("fsky", 1.0), [L for L in _SHOWN if curves.L[-1] >= L]
     ratios = {name: curves.signal_to_noise(name, fsky) for name in curves.n0 if not name.endswith("_curl")}
     with output as staging:
-        described = plain(
-            {"spectra": spectra, **chosen, **experiment.settings, **named_values(settings.options())}
-        )
-        write_noise(
-            staging / path.name, curves, {"settings": described, "fsky": fsky, "signal_to_noise": ratios}
-        )
+        described = plain({"spectra": spectra, **chosen, **experiment.settings, **named_values(settings.options())})
+        write_noise(staging / path.name, curves, {"settings": described, "fsky": fsky, "signal_to_noise": ratios})
         for name in names[1:]:
             write_atomically(staging / name, png(noise_figure(curves)))
     rows = [
-        [
-            label(name),
-            *(f"{n0[L - 2] * L**4 / 4:.3e}" for L in shown),
-            f"{ratios[name]:.1f}" if name in ratios else "",
-        ]
+        [label(name), *(f"{n0[L - 2] * L**4 / 4:.3e}" for L in shown), f"{ratios[name]:.1f}" if name in ratios else ""]
         for name, n0 in curves.n0.items()
     ]
     print_table(Table(["Estimator", *(f"N0^κκ({L})" for L in shown), f"S/N for fsky = {fsky:g}"], rows))

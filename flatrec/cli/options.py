@@ -51,14 +51,10 @@ def output(default: str, text: str = "Folder for the results.", metavar: str = "
 def estimator(text: str, *more: str) -> Group:
     return [
         option("estimator", str, "NAME", f"{text} From: {', '.join((*QUADRATIC, *more))}."),
-        option(
-            "harden", str, "LIST", f"Null the response to any of: {', '.join(HARDENINGS)}.", multiple=True
-        ),
+        option("harden", str, "LIST", f"Null the response to any of: {', '.join(HARDENINGS)}.", multiple=True),
         option("weights", str, "KIND", "Spectra in the couplings: gradient (default), lensed or unlensed."),
         option("profile", str, "FILE", "Source profile for --harden profile, harmonic or radial."),
-        option(
-            "lmax-magnification", int, "L", "Last l at which the hybrids trust magnification. [default: 2000]"
-        ),
+        option("lmax-magnification", int, "L", "Last l at which the hybrids trust magnification. [default: 2000]"),
         option("cleaned-noise", str, "NOISE", "Noise of the second temperature map of NAME+cleaned."),
         switch("shared-noise", "Whether that map holds the first one's noise too. [default: it does]"),
         option("lmax-phi", int, "L", "Last L of the estimate. [default: the largest lmax]"),
@@ -75,19 +71,9 @@ EXPERIMENT: Group = [
     option("beam", str, "BEAM", "FWHM in arcmin, or a file of l and B_l; 0 for deconvolved noise curves."),
     option("lmin", int, "L", "First CMB multipole used. [default: 30]"),
     option("lmax", int, "L", "Last CMB multipole used. [default: 3000]"),
-    *(
-        option(f"{end}-{f}", int, "L", f"--{end} for {f.upper()} alone.")
-        for end in ("lmin", "lmax")
-        for f in "tpeb"
-    ),
-    *(
-        option(f"{axis}-min", float, "L", f"Leave out modes with a smaller |{axis}|.")
-        for axis in ("lx", "ly")
-    ),
-    *(
-        option(f"knee-{f}", float, "L", f"1/f noise in {f.upper()}: a factor 1 + (l/knee)^slope.")
-        for f in "tp"
-    ),
+    *(option(f"{end}-{f}", int, "L", f"--{end} for {f.upper()} alone.") for end in ("lmin", "lmax") for f in "tpeb"),
+    *(option(f"{axis}-min", float, "L", f"Leave out modes with a smaller |{axis}|.") for axis in ("lx", "ly")),
+    *(option(f"knee-{f}", float, "L", f"1/f noise in {f.upper()}: a factor 1 + (l/knee)^slope.") for f in "tp"),
     option("slope-t", float, "X", "Its slope in T. [default: -3.5]"),
     option("slope-p", float, "X", "Its slope in P. [default: -1.4]"),
     *(option(f"foreground-{f}", str, "FILE", f"Foreground power in {f.upper()}: l and C_l.") for f in "tp"),
@@ -97,9 +83,7 @@ EXPERIMENT: Group = [
 FIELDS: Group = [option("fields", str, "t|qu|tqu", "Use temperature alone, or polarization alone.")]
 PIXEL: Group = [option("pixel", str, "ARCMIN", "Pixel size, or DYxDX. [default: a file's own, or else 1.5]")]
 WEIGHT_MAPS: Group = [
-    option(
-        "region", str, "RA0,RA1,DEC0,DEC1", "Cut this patch, in degrees, from the files.", callback=_region
-    ),
+    option("region", str, "RA0,RA1,DEC0,DEC1", "Cut this patch, in degrees, from the files.", callback=_region),
     option("mask", str, "FILE", "Positive where there are data. Repeat it to multiply masks.", multiple=True),
     option("ivar", str, "FILE", "Inverse variance per pixel in µK⁻²; give two for T and P.", multiple=True),
 ]
@@ -138,22 +122,16 @@ METHOD: Group = [
     option("taper-arcmin", float, "ARCMIN", "Width of the taper. [default: 60, or 15 with holes]"),
     *SOLVER,
 ]
-LMAX_TEMPLATE: Group = [
-    option("lmax-template", int, "L", "Last multipole of B that is delensed. [default: 200]")
-]
+LMAX_TEMPLATE: Group = [option("lmax-template", int, "L", "Last multipole of B that is delensed. [default: 200]")]
 DELENSING: Group = [
     *LMAX_TEMPLATE,
     switch("exclude-b", "Whether those B modes stay out of φ, as they should. [default: yes]"),
 ]
-TRACER_SPECTRA: Group = [
-    option("tracer-spectra", str, "FILE", "Spectra of external tracers: columns L, auto, cross.")
-]
+TRACER_SPECTRA: Group = [option("tracer-spectra", str, "FILE", "Spectra of external tracers: columns L, auto, cross.")]
 SEED: Group = [option("seed", int, "N", "Seed of the simulations. [default: 0]")]
 MONTE_CARLO: Group = [
     *SEED,
-    option(
-        "bins", str, "N|EDGES", "Number of bins in L, or a comma list of edges. [default: 10, from L = 40]"
-    ),
+    option("bins", str, "N|EDGES", "Number of bins in L, or a comma list of edges. [default: 10, from L = 40]"),
     option("workers", int, "N", "Processes. [default: one for each core; under mpiexec or srun, the ranks]"),
 ]
 

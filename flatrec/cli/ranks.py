@@ -27,9 +27,7 @@ def on_ranks(command: Callable[..., int | None]) -> Callable[..., int | None]:
                 "Install the mpi extra, as in `pip install '.[mpi]'`, and load your site's MPI."
             ) from error
         if MPI.COMM_WORLD.size == 1:
-            raise InputError(
-                "The ranks cannot see each other: mpi4py uses another MPI than the launcher. Match them."
-            )
+            raise InputError("The ranks cannot see each other: mpi4py uses another MPI than the launcher. Match them.")
         with MPICommExecutor() as executor:
             return 0 if executor is None else command(executor=executor, **options)
 

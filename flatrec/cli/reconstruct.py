@@ -22,16 +22,8 @@ if TYPE_CHECKING:
 
 _OWN: options.Group = [
     option("sims", int, "N", "Debias the map and its bandpowers with this many simulated skies."),
-    option(
-        "sim-maps",
-        str,
-        "PATTERN",
-        "Use your own simulations instead: files, as in 'sims/*.fits'.",
-        multiple=True,
-    ),
-    option(
-        "sim-kappas", str, "PATTERN", "Their true κ, in the same order, for the normalisation.", multiple=True
-    ),
+    option("sim-maps", str, "PATTERN", "Use your own simulations instead: files, as in 'sims/*.fits'.", multiple=True),
+    option("sim-kappas", str, "PATTERN", "Their true κ, in the same order, for the normalisation.", multiple=True),
     option("splits", bool, None, "Each MAP is a noise split: give the cross-only spectrum."),
     option("cleaned", click.Path(path_type=Path), "FILE", "Second temperature map, for NAME+cleaned."),
 ]
@@ -42,9 +34,7 @@ _MAPS = {
 }
 _RECORD = "convergence.ecsv"
 _NO_MEAN_FIELD = "The map is periodic and of even depth, so it has no mean field."
-_ITERATED = (
-    "phi_wiener.fits is the most probable φ, mean field allowed for; phi.fits is that over C / (C + N0)."
-)
+_ITERATED = "phi_wiener.fits is the most probable φ, mean field allowed for; phi.fits is that over C / (C + N0)."
 _MEAN_FIELD = "The mean field of the edges, mask and depth is still in the maps; --sims N subtracts it."
 
 
@@ -84,9 +74,7 @@ def command(
             f"--{next(iter(needy)).replace('_', '-')} is for bandpowers, which need simulations. Add --sims N."
         )
     names = [*_MAPS, "noise.ecsv", REPORT, *BANDPOWER_FILES * debias, *[_RECORD] * is_map(estimator)]
-    output = Output(
-        folder, names, overwrite=bool(overwrite), inputs=options.files_among([maps, *values.values()])
-    )
+    output = Output(folder, names, overwrite=bool(overwrite), inputs=options.files_among([maps, *values.values()]))
     settings.experiment()
 
     groups = [[path] for path in maps] if "splits" in settings else [list(maps)]
@@ -137,9 +125,7 @@ def _bandpowers(
     versions = inputs.versions if "splits" in settings else inputs.versions[:1]
     with progress_bar("Simulating") as progress:
         resources = Resources(settings.get("workers"), executor, progress)
-        return debiased(
-            reconstructor, versions, None, simulations, settings.get("bins"), resources, folder, overwrite
-        )
+        return debiased(reconstructor, versions, None, simulations, settings.get("bins"), resources, folder, overwrite)
 
 
 def _write(
@@ -153,12 +139,7 @@ def _write(
     from flatrec.io.maps import write_map
     from flatrec.io.output import write_ecsv
     from flatrec.report.page import write_report
-    from flatrec.report.reconstruction import (
-        bandpower_section,
-        convergence_sections,
-        map_section,
-        raw_section,
-    )
+    from flatrec.report.reconstruction import bandpower_section, convergence_sections, map_section, raw_section
     from flatrec.report.tables import write_bandpowers, write_noise
 
     analysis = reconstructor._analysis
@@ -167,12 +148,7 @@ def _write(
         described |= {"estimator": "map", "mean_field_subtracted": True}
     for name, (attribute, content) in _MAPS.items():
         write_map(
-            folder / name,
-            getattr(lensing, attribute),
-            inputs.geometry,
-            content=content,
-            unit="",
-            settings=described,
+            folder / name, getattr(lensing, attribute), inputs.geometry, content=content, unit="", settings=described
         )
     curves = reconstructor._curves()
     write_noise(folder / "noise.ecsv", curves, {"settings": described})

@@ -41,13 +41,7 @@ def command(out: Path | None, overwrite: bool | None, **values: Any) -> None:
 
     settings = Settings(options.given(values))
     splits = [f"split_{number + 1}" for number in range(settings.get("splits", 0))]
-    names = [
-        "observed",
-        "phi",
-        "kappa",
-        *splits,
-        *[name for name in ("mask", "ivar") if settings.makes_up(name)],
-    ]
+    names = ["observed", "phi", "kappa", *splits, *[name for name in ("mask", "ivar") if settings.makes_up(name)]]
     folder, inputs = out or Path("out/simulation"), options.files_among(values.values())
     output = Output(folder, [f"{name}.fits" for name in names], overwrite=bool(overwrite), inputs=inputs)
     geometry, maps, described = _simulated(settings)
@@ -60,9 +54,7 @@ def command(out: Path | None, overwrite: bool | None, **values: Any) -> None:
     with output as staging:
         for name, data in zip(names, maps, strict=True):
             content, unit = contents.get(name, ("simulated CMB with beam and noise", "uK"))
-            write_map(
-                staging / f"{name}.fits", data, geometry, content=content, unit=unit, settings=described
-            )
+            write_map(staging / f"{name}.fits", data, geometry, content=content, unit=unit, settings=described)
     click.echo(f"Wrote {', '.join(f'{name}.fits' for name in names)} in {folder}")
 
 
@@ -77,9 +69,7 @@ def _simulated(settings: Any) -> tuple[Any, list[Any], dict[str, Any]]:
     spectra = settings.spectra().with_tensors(settings.get("r", 0.0))
     curved = settings.get("curved", False)
     if curved and (sources or settings.get("splits") or settings.get("periodic")):
-        raise InputError(
-            "A curved sky has no sources or splits, and is not periodic. Leave those options out."
-        )
+        raise InputError("A curved sky has no sources or splits, and is not periodic. Leave those options out.")
     geometry, footprint = settings.patch(experiment, periodic=not curved)
     seed, index = settings.get("seed", 0), settings.get("index", 0)
     method = {"accuracy": settings.get("accuracy", DEFAULT_ACCURACY), "threads": settings.method().threads}
@@ -89,23 +79,12 @@ def _simulated(settings: Any) -> tuple[Any, list[Any], dict[str, Any]]:
         maps = list(sphere.patches([geometry], footprint)[0])
     else:
         sky = Simulation(Simulator(footprint, spectra, experiment, sources=sources, **method)(seed, index))
-        maps = [
-            sky.observed,
-            sky.phi,
-            sky.kappa,
-            *(sky.splits(settings.get("splits")) if "splits" in settings else []),
-        ]
+        maps = [sky.observed, sky.phi, sky.kappa, *(sky.splits(settings.get("splits")) if "splits" in settings else [])]
     if settings.makes_up("mask"):
         maps.append(footprint.seen.astype(float))
     if settings.makes_up("ivar"):
         maps.append(footprint.ivar[0])
-    own = {
-        "seed": seed,
-        "index": index,
-        "r": settings.get("r"),
-        "curved": curved,
-        "accuracy": method["accuracy"],
-    }
+    own = {"seed": seed, "index": index, "r": settings.get("r"), "curved": curved, "accuracy": method["accuracy"]}
     return (
         geometry,
         maps,

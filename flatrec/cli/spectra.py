@@ -10,9 +10,7 @@ from flatrec.cli.options import option
 from flatrec.errors import InputError
 
 _OWN: options.Group = [
-    option(
-        "set", str, "NAME=VALUE", "Change a parameter of Planck 2018, by CAMB's name for it.", multiple=True
-    ),
+    option("set", str, "NAME=VALUE", "Change a parameter of Planck 2018, by CAMB's name for it.", multiple=True),
     option("lmax", int, "L", "Last multipole.", default=6000, show_default=True),
     option("tensor-template", bool, None, "Also write PREFIX_tensorBB.txt, the BB of tensors with r = 1."),
 ]
@@ -41,18 +39,12 @@ def command(ini: Path | None, out: Path | None, overwrite: bool | None, lmax: in
     output = Output(prefix.parent, names, overwrite=bool(overwrite), inputs=options.files_among([ini]))
     changes = dict(map(_parameter, values["set"]))
     spectra = Spectra.from_camb(ini or changes, lmax=lmax)
-    cosmology = (
-        ini.name if ini else ", ".join(f"{name} = {value}" for name, value in (PLANCK_2018 | changes).items())
-    )
+    cosmology = ini.name if ini else ", ".join(f"{name} = {value}" for name, value in (PLANCK_2018 | changes).items())
     with output as staging:
         spectra.write(staging / prefix.name, comment=f"From CAMB: {cosmology}")
         for name in names[len(_ENDINGS) :]:
-            rows = "".join(
-                f"{l} {value:.6e}\n" for l, value in enumerate(tensor_template(ini or changes)) if l >= 2
-            )
-            write_atomically(
-                staging / name, f"# Raw C_l in muK^2 for r = 1, from CAMB: {cosmology}\n# l BB\n{rows}"
-            )
+            rows = "".join(f"{l} {value:.6e}\n" for l, value in enumerate(tensor_template(ini or changes)) if l >= 2)
+            write_atomically(staging / name, f"# Raw C_l in muK^2 for r = 1, from CAMB: {cosmology}\n# l BB\n{rows}")
     click.echo(f"Wrote {', '.join(names)} in {prefix.parent}. Use them with --spectra {prefix}")
 
 

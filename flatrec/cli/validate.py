@@ -75,8 +75,6 @@ def command(
     if extra := extra_table(validation.summary):
         print_table(extra)
     click.echo(f"Test: {validation.summary['test']}")
-    click.secho(
-        "PASSED" if validation.passed else "FAILED", fg="green" if validation.passed else "red", bold=True
-    )
+    click.secho("PASSED" if validation.passed else "FAILED", fg="green" if validation.passed else "red", bold=True)
     click.echo(f"Report: {folder / REPORT}")
     return 0 if validation.passed else 1

@@ -42,12 +42,7 @@ class Delensing:
     """
 
     def __init__(self, delenser: "Delenser", maps: Array, modes: Modes, geometry: Geometry | None):
-        self._delenser, self._engine, self._modes, self._geometry = (
-            delenser,
-            delenser._engine,
-            modes,
-            geometry,
-        )
+        self._delenser, self._engine, self._modes, self._geometry = (delenser, delenser._engine, modes, geometry)
         self._maps = np.where(self._engine.footprint.seen, maps, 0.0)
         self._template = self._engine.template_maps(modes.template)
         self.convergence = modes.convergence
@@ -70,24 +65,18 @@ class Delensing:
     @cached_property
     def remapped(self) -> Array:
         """All the observed Stokes maps, delensed by inverse remapping: for T and E."""
-        return self._laid_out(
-            (self._maps + self._engine.unlensing(self._modes)) * self._engine.footprint.seen
-        )
+        return self._laid_out((self._maps + self._engine.unlensing(self._modes)) * self._engine.footprint.seen)
 
     @cached_property
     def residual(self) -> Residual:
         engine, forecast = self._engine, self._delenser.forecast
         first, last = engine.plan.analysis.experiment.range(B)[0], engine.plan.lmax_template
         if first >= last:
-            raise InputError(
-                f"B is used from l = {first}, so none of the template's can be measured. Lower lmin_b."
-            )
+            raise InputError(f"B is used from l = {first}, so none of the template's can be measured. Lower lmin_b.")
         edges = np.linspace(first, last, max(1, round((last - first) / _BIN_WIDTH)) + 1)
         bins, before, noise = engine.b_power(self._modes.filtered, edges)
         _, after, _ = engine.b_power(engine.filter(self._delensed()), edges)
-        lensing, left = (
-            bins.mean(np.interp(bins.l, forecast.l, bb)) for bb in (forecast.lensing, forecast.residual)
-        )
+        lensing, left = (bins.mean(np.interp(bins.l, forecast.l, bb)) for bb in (forecast.lensing, forecast.residual))
         error = (left + noise) * np.sqrt(2 / np.maximum(bins.modes * engine.footprint.padded.seen.mean(), 1))
         return Residual(bins.centres, before, after, error, lensing, left, bins.modes == 0)
 
@@ -97,9 +86,7 @@ class Delensing:
         return maps
 
     def _laid_out(self, maps: Array) -> Array:
-        return (
-            maps if self._geometry is None else self._geometry.layout.to_file(self._geometry.to_north(maps))
-        )
+        return maps if self._geometry is None else self._geometry.layout.to_file(self._geometry.to_north(maps))
 
 
 class Delenser:
@@ -137,7 +124,5 @@ class Delenser:
         if analysis.covariance.fields != plan.analysis.covariance.fields:
             self._engine = Engine(replace(plan, analysis=analysis))
             self.__dict__.pop("forecast", None)
-        images = [
-            np.asarray(image) if geometry is None else read_scalar(image, geometry) for image in tracers
-        ]
+        images = [np.asarray(image) if geometry is None else read_scalar(image, geometry) for image in tracers]
         return Delensing(self, data, self._engine(data, images, progress), geometry)

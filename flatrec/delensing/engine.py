@@ -8,12 +8,7 @@ from typing import Any
 import numpy as np
 
 from flatrec.arrays import Array
-from flatrec.delensing.forecast import (
-    LMAX_TEMPLATE,
-    DelensingForecast,
-    delensing_forecast,
-    without_template_modes,
-)
+from flatrec.delensing.forecast import LMAX_TEMPLATE, DelensingForecast, delensing_forecast, without_template_modes
 from flatrec.delensing.template import gradient_template, remapped_template, unlens
 from flatrec.delensing.tracers import Tracers, combination
 from flatrec.errors import InputError
@@ -43,9 +38,7 @@ class Plan:
         if E not in self.analysis.covariance.fields:
             raise InputError("Delensing B needs polarization. Give maps of Q and U, or of T, Q and U.")
         if parse(self.analysis.names[0]).cleaned:
-            raise InputError(
-                "Delensing takes no cleaned leg. Use a hardened estimator, or the cleaned map itself."
-            )
+            raise InputError("Delensing takes no cleaned leg. Use a hardened estimator, or the cleaned map itself.")
         footprint = self.analysis.footprint
         if self.analysis.method.filter == "taper" and not (footprint.even and footprint.periodic):
             raise InputError("A taper leaks more E into B than lensing does. Delens with the cut-sky filter.")
@@ -92,18 +85,12 @@ class Engine:
         reduced = replace(whole, experiment=without_template_modes(whole.experiment, plan.lmax_template))
         analysis = reduced if plan.exclude_b else whole
         self._pipeline = pipeline = analysis.pipeline()
-        self.band, self.out, self.target = (
-            pipeline.band,
-            pipeline.out,
-            Band(pipeline.grid, plan.lmax_template),
-        )
+        self.band, self.out, self.target = (pipeline.band, pipeline.out, Band(pipeline.grid, plan.lmax_template))
         (estimator,) = pipeline.estimators
         assert isinstance(estimator.filter, InverseCovariance)
         self._model = InverseCovariance(whole.covariance, estimator.filter.joint)
         self._b_used = analysis.experiment.used(B, self.band.lx, self.band.ly)
-        self._posterior = (
-            None if plan.iterations is None else MapEstimator(analysis, iterations=plan.iterations)
-        )
+        self._posterior = None if plan.iterations is None else MapEstimator(analysis, iterations=plan.iterations)
         n0 = pipeline.n0(estimator) if self._posterior is None else self._posterior.n0
         self._internal, self._external, _ = combination(analysis.spectra, self.out.l, n0, plan.tracers)
 
@@ -124,17 +111,12 @@ class Engine:
             )
             phi = self._internal * estimate + external
             return Modes(
-                phi,
-                gradient_template(self.band, self.wiener(filtered)[E], self.out, phi, self.target),
-                filtered,
-                None,
+                phi, gradient_template(self.band, self.wiener(filtered)[E], self.out, phi, self.target), filtered, None
             )
         maximum = self._posterior(maps, progress=progress)
         assert maximum.unlensed is not None
         phi = self._internal * maximum.normalised + external
-        return Modes(
-            phi, remapped_template(*maximum.unlensed, self.out, phi, self.target), filtered, maximum.record
-        )
+        return Modes(phi, remapped_template(*maximum.unlensed, self.out, phi, self.target), filtered, maximum.record)
 
     def filter(self, maps: Array) -> Fields:
         return self._pipeline.filter_for(self._model)(self.footprint.pad(maps))
@@ -146,12 +128,8 @@ class Engine:
     def unlensing(self, modes: Modes) -> Array:
         """What inverse remapping of the Wiener-filtered sky adds to each of the observed Stokes maps."""
         wiener = self.wiener(modes.filtered)
-        stokes = np.array(
-            [*([wiener[T]] if T in wiener else []), *to_qu(wiener[E], wiener[B], self.band.phase(2))]
-        )
-        return self._observed(
-            self.band, (unlens(self.band, stokes, self.out, modes.phi) - stokes) * self.band.inside
-        )
+        stokes = np.array([*([wiener[T]] if T in wiener else []), *to_qu(wiener[E], wiener[B], self.band.phase(2))])
+        return self._observed(self.band, (unlens(self.band, stokes, self.out, modes.phi) - stokes) * self.band.inside)
 
     def b_power(self, filtered: Fields, edges: Array) -> tuple[Bins, Array, Array]:
         """The bins, the binned BB less that of noise and foregrounds, and that noise, from filtered maps."""
@@ -159,11 +137,7 @@ class Engine:
         bins = Bins(band, edges, covariance.experiment.used(B, band.lx, band.ly))
         total = bins.select(self._total_b)
         noise = bins.mean(total - covariance.spectra.lensed.bb(bins.l))
-        return (
-            bins,
-            bins.power(filtered[B], filtered[B], total**2) / self.footprint.padded.seen.mean() - noise,
-            noise,
-        )
+        return (bins, bins.power(filtered[B], filtered[B], total**2) / self.footprint.padded.seen.mean() - noise, noise)
 
     @cached_property
     def _total_b(self) -> Array:
@@ -181,8 +155,6 @@ class Engine:
     def _tracer_modes(self, image: Array) -> Array:
         seen = self.footprint.seen
         if np.shape(image) != seen.shape:
-            raise InputError(
-                f"A tracer map has shape {np.shape(image)}, but the CMB has {seen.shape}. Use its pixels."
-            )
+            raise InputError(f"A tracer map has shape {np.shape(image)}, but the CMB has {seen.shape}. Use its pixels.")
         seen = seen & np.isfinite(image)
         return self.out.analyse(self.footprint.pad(np.where(seen, image - np.mean(image[seen]), 0.0)))

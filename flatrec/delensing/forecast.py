@@ -53,9 +53,7 @@ def without_template_modes(experiment: Experiment, lmax_template: int) -> Experi
         raise InputError("Delensing B needs polarization. Give noise_p, and maps of Q and U.")
     first, last = experiment.range(B)
     if not isinstance(lmax_template, Integral) or not 2 < lmax_template < last - 1:
-        raise InputError(
-            f"lmax_template must be a whole multipole below B's lmax = {last}, not {lmax_template!r}."
-        )
+        raise InputError(f"lmax_template must be a whole multipole below B's lmax = {last}, not {lmax_template!r}.")
     return replace(experiment, lmin_b=max(first, lmax_template + 1))
 
 
@@ -88,15 +86,7 @@ def delensing_forecast(
     else:
         name = str(parse(estimator, harden))
         curves = noise_curves(
-            spectra,
-            experiment,
-            name,
-            n1=True,
-            L=L,
-            weights=weights,
-            options=options,
-            fields=fields,
-            n1_tolerance=0.05,
+            spectra, experiment, name, n1=True, L=L, weights=weights, options=options, fields=fields, n1_tolerance=0.05
         )
         joint, n0, n1 = name.startswith("gmv"), curves.n0[name], curves.n1[name]
     internal, _, response = combination(spectra, L, n0, tracers)

@@ -53,6 +53,4 @@ def unlens(band: Band, stokes: Array, out: Band, phi: Array) -> Array:
     for _ in range(_INVERSION_STEPS):
         moved = Remap(out, grid, inverse)(gradient)
         inverse = -np.stack([moved.imag, moved.real])
-    return np.array(
-        [fft.analyse(image.real, band.shape, float) for image in Remap(band, grid, inverse)(stokes)]
-    )
+    return np.array([fft.analyse(image.real, band.shape, float) for image in Remap(band, grid, inverse)(stokes)])

@@ -26,9 +26,7 @@ class Tracers:
         L, cross = np.asarray(L, float), np.atleast_2d(np.asarray(cross, float))
         n, auto = len(cross), np.asarray(auto, float)
         if cross.shape != (n, L.size) or auto.shape not in [(n, n, L.size), *[L.shape] * (n == 1)]:
-            raise InputError(
-                "For n tracers, cross is (n, L) and auto is (n, n, L); for one, both may be (L,)."
-            )
+            raise InputError("For n tracers, cross is (n, L) and auto is (n, n, L); for one, both may be (L,).")
         auto = auto.reshape(n, n, -1)
         self._first = Curve.sampled(L, cross[0]).lmin
         self._cross = np.array([Curve.sampled(L, row).table for row in cross]).T
@@ -37,9 +35,7 @@ class Tracers:
             not np.allclose(auto, auto.swapaxes(0, 1), atol=0)
             or (np.linalg.eigvalsh(self._auto)[max(2, self._first) :] <= 0).any()
         ):
-            raise InputError(
-                "The tracers' spectra are not symmetric and positive definite. Include their shot noise."
-            )
+            raise InputError("The tracers' spectra are not symmetric and positive definite. Include their shot noise.")
 
     @classmethod
     def read(cls, path: str | os.PathLike[str]) -> Self:
@@ -48,13 +44,9 @@ class Tracers:
         count = sum(name.startswith("cross") for name in table.names)
         ends = [""] if "cross" in table.names else [f"_{i + 1}" for i in range(count)]
         between = {(i, j): f"between_{i + 1}_{j + 1}" for i, j in combinations(range(len(ends)), 2)}
-        needed = [f"{kind}{end}" for end in ends or [""] for kind in ("auto", "cross")] + list(
-            between.values()
-        )
+        needed = [f"{kind}{end}" for end in ends or [""] for kind in ("auto", "cross")] + list(between.values())
         if missing := [name for name in needed if name not in table.names]:
-            raise InputError(
-                f"{path} has no column named {missing[0]}. Give it the header: L {' '.join(needed)}"
-            )
+            raise InputError(f"{path} has no column named {missing[0]}. Give it the header: L {' '.join(needed)}")
         auto = np.empty((len(ends), len(ends), len(table.values)))
         for i, end in enumerate(ends):
             auto[i, i] = table[f"auto{end}"]
@@ -84,9 +76,7 @@ class Tracers:
         )
 
 
-def combination(
-    spectra: Spectra, L: Array, n0: Array, tracers: Tracers | None
-) -> tuple[Array, Sequence[Array], Array]:
+def combination(spectra: Spectra, L: Array, n0: Array, tracers: Tracers | None) -> tuple[Array, Sequence[Array], Array]:
     """The Wiener filter's weights on the internal φ̂ and on each tracer map, and its mean response to φ."""
     signal = spectra.phi.cut(L)
     weights, share = ((), np.zeros(L.shape)) if tracers is None else tracers.regression(spectra, L)
@@ -94,8 +84,4 @@ def combination(
     unknown = signal * (1 - share)
     internal = unknown / (unknown + n0)
     to_phi = 2 / np.maximum(L, 1) ** 2
-    return (
-        internal,
-        [(1 - internal) * to_phi * weight for weight in weights],
-        internal + (1 - internal) * share,
-    )
+    return (internal, [(1 - internal) * to_phi * weight for weight in weights], internal + (1 - internal) * share)

@@ -146,6 +146,4 @@ class Catalogue:
 
         parts = [part.with_terms(lambda t: Term(t.a.moved(moved), t.b, t.scale)) for part in estimator.parts]
         parts += [part.with_terms(lambda t: Term(t.a, t.b.moved(moved), t.scale)) for part in estimator.parts]
-        return replace(
-            estimator, parts=tuple(parts), filter=TwoMaps(first, second, self.options.shared_noise)
-        )
+        return replace(estimator, parts=tuple(parts), filter=TwoMaps(first, second, self.options.shared_noise))

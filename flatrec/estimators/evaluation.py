@@ -38,8 +38,7 @@ class Evaluator:
 
         points, outputs = Points(band.lx, band.ly), Points(out.lx, out.ly)
         self._weights = [
-            [(channel, weight.astype(precision)) for channel, weight in points.leg(leg).items()]
-            for leg in self._legs
+            [(channel, weight.astype(precision)) for channel, weight in points.leg(leg).items()] for leg in self._legs
         ]
         self._factors = [
             [

@@ -38,9 +38,7 @@ def is_map(name: str, harden: str | Iterable[str] = ()) -> bool:
     """Whether this is the iterative estimator, which is not described by couplings."""
     base, *options = split_list(name, "+") or [""]
     if base == "map" and (options or split_list(harden)):
-        raise InputError(
-            "The estimator map cannot be hardened or cleaned. Use a quadratic estimator for that."
-        )
+        raise InputError("The estimator map cannot be hardened or cleaned. Use a quadratic estimator for that.")
     return base == "map"
 
 
@@ -48,9 +46,7 @@ def parse(name: str, harden: str | Iterable[str] = ()) -> Name:
     """Check a name, and add the hardenings in `harden` to those that it has."""
     base, *options = split_list(name, "+") or [""]
     if base == "map":
-        raise InputError(
-            "The iterative estimator, map, has no analytic noise here. Use it in reconstruct or delens."
-        )
+        raise InputError("The iterative estimator, map, has no analytic noise here. Use it in reconstruct or delens.")
     if base not in QUADRATIC:
         raise unknown("estimator", base, (*QUADRATIC, "map"))
     options += split_list(harden)

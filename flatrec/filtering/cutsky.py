@@ -41,9 +41,7 @@ class CutSkyFilter:
         threads: int = 1,
     ):
         if not 0 < tolerance < 1 or max_steps < 1:
-            raise InputError(
-                f"Give a tolerance between 0 and 1 and max_steps ≥ 1, not {tolerance} and {max_steps}."
-            )
+            raise InputError(f"Give a tolerance between 0 and 1 and max_steps ≥ 1, not {tolerance} and {max_steps}.")
         self.band = band = Band(grid, model.assumed.lmax)
         self._max_steps, self._dtype, self._threads = max_steps, dtype, threads
         experiment = model.assumed.experiment

@@ -63,9 +63,7 @@ class FourierFilter:
     def modes(self, maps: Array) -> list[Array]:
         """Half of the modes of each tapered Stokes map, which several filters on one band can share."""
         shape, threads = self.band.shape, self._threads
-        modes = [
-            fft.analyse_half(self._tapered(image), shape, self._dtype, threads=threads) for image in maps
-        ]
+        modes = [fft.analyse_half(self._tapered(image), shape, self._dtype, threads=threads) for image in maps]
         # One bad pixel spoils every mode, so there is no need to search the maps.
         if not all(np.isfinite(stokes[0, 0]) for stokes in modes):
             raise InputError("The map has NaN or infinite values outside the mask. Mask those pixels.")
@@ -74,9 +72,7 @@ class FourierFilter:
     def filter_modes(self, modes: list[Array]) -> Fields:
         half = np.empty_like(modes[0])
         return {
-            channel: fft.unfold(
-                fft.weighted_sum([(weight, modes[stokes]) for stokes, weight in weights], half)
-            )
+            channel: fft.unfold(fft.weighted_sum([(weight, modes[stokes]) for stokes, weight in weights], half))
             for channel, weights in self._weights.items()
         }
 

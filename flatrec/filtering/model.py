@@ -32,18 +32,14 @@ class Covariance:
     grid: Grid | None = None
 
     def __post_init__(self) -> None:
-        missing = [
-            name for field, name in enumerate("TEB") if field in set(self.fields) - {*self.experiment.fields}
-        ]
+        missing = [name for field, name in enumerate("TEB") if field in set(self.fields) - {*self.experiment.fields}]
         if missing:
             option = "noise_t" if missing[0] == "T" else "noise_p"
             raise InputError(f"The experiment has no noise for {missing[0]}. Give {option}.")
         self.spectra.require(self.lmax)
 
     @classmethod
-    def of(
-        cls, spectra: Spectra, experiment: Experiment, stokes: str | None = None, grid: Grid | None = None
-    ) -> Self:
+    def of(cls, spectra: Spectra, experiment: Experiment, stokes: str | None = None, grid: Grid | None = None) -> Self:
         """For data of `stokes` = "t", "qu" or "tqu"; by default, all that the experiment has."""
         if stokes is not None and stokes.lower() not in FIELDS:
             raise unknown("fields", stokes, FIELDS)

@@ -43,9 +43,7 @@ class Schwarz:
         for share in _FREE if finest else (_FREE_COARSE,):
             free = weight < share * centre
             equal = _equal_blocks(weight / centre, free)
-            entries = sum(
-                same[0].size ** 2 * (len(same) if len(same) < _SHARED else 1) for same in equal.values()
-            )
+            entries = sum(same[0].size ** 2 * (len(same) if len(same) < _SHARED else 1) for same in equal.values())
             if entries <= _BUDGET * max(weight.size, 512**2):
                 break
         rest = ~free & finest

@@ -45,16 +45,12 @@ class CutSkySolver:
     def __init__(self, grid: Grid, power: Array, variance: Array, *, threads: int = 1):
         n, (ny, nx) = len(variance), grid.shape
         if n not in (1, 2, 3) or variance.shape[1:] != (ny, nx) or power.shape != (n, n, ny, nx // 2 + 1):
-            raise InputError(
-                f"Spectra {power.shape} and variances {variance.shape} do not fit {grid.shape} pixels."
-            )
+            raise InputError(f"Spectra {power.shape} and variances {variance.shape} do not fit {grid.shape} pixels.")
         if not (variance > 0).all() or (n > 1 and not np.array_equal(variance[-2], variance[-1])):
             raise InputError("Pixel variances must be positive, and the same for Q as for U.")
         self.observed = np.isfinite(variance)
         if not self.observed.any(axis=(1, 2)).all():
-            raise InputError(
-                "Every pixel is masked. The mask and ivar must be positive where there are data."
-            )
+            raise InputError("Every pixel is masked. The mask and ivar must be positive where there are data.")
         self.grid, self._threads = grid, threads
         floor = (1 - _MARGIN) * variance.min(axis=(1, 2))
         # Each map is taken in units of its √n₀, which keeps single precision in range for any units.
@@ -63,9 +59,7 @@ class CutSkySolver:
         inverse = _inverse(power / (grid.pixel_area * self._unit * self._unit[:, None]), nx)
         self._weight = {dtype: weight.astype(dtype) for dtype in "fd"}
         self._inverse = {
-            dtype: [
-                [(j, row[j].astype(dtype).repeat(2, -1)) for j in range(n) if row[j].any()] for row in inverse
-            ]
+            dtype: [[(j, row[j].astype(dtype).repeat(2, -1)) for j in range(n) if row[j].any()] for row in inverse]
             for dtype in "fd"
         }
         # T and (Q, U) are preconditioned apart: joint blocks would be twice the size.
@@ -92,10 +86,6 @@ class CutSkySolver:
             f"The cut-sky filter has an error of {error:.1e} after {steps} steps, not {tolerance:.1e}. "
             "Allow more steps, check the units of the map and its noise, or use the taper."
         )
-
-    def approximate(self, data: Array) -> Array:
-        """C⁻¹ d to 10 %, in fewer steps. It is not linear in d, so an outer solver must be flexible."""
-        return self.solve(data, tolerance=0.1).filtered
 
     def _prepared(self, data: Array) -> Array:
         if data.shape != self.observed.shape:

@@ -145,9 +145,7 @@ def _require_whole(rows: dict[int, list[str]], source: str, *, ends_cleanly: boo
     # A file cut inside its last number would still parse, with that number wrong by powers of ten.
     *others, final = (re.search(r"[ed][-+]\d{2,}$", cells[-1].lower()) for cells in list(rows.values())[-21:])
     if not ends_cleanly and len(others) == 20 and all(others) and not final:
-        raise InputError(
-            f"{source} ends in the middle of a number, on line {last}. The file looks truncated."
-        )
+        raise InputError(f"{source} ends in the middle of a number, on line {last}. The file looks truncated.")
 
 
 def _numbers(rows: dict[int, list[str]], source: str) -> Array:

@@ -37,9 +37,7 @@ def cut_region(whole: Geometry, region: Region, source: str) -> tuple[Geometry, 
     try:
         ra_min, ra_max, dec_min, dec_max = map(float, region)
     except (TypeError, ValueError):
-        raise InputError(
-            f"A region is ra_min, ra_max, dec_min, dec_max in degrees, not {region!r}."
-        ) from None
+        raise InputError(f"A region is ra_min, ra_max, dec_min, dec_max in degrees, not {region!r}.") from None
     width = (ra_max - ra_min) % 360
     if not (0 < width <= 180 and -90 <= dec_min < dec_max <= 90):
         raise InputError(
@@ -75,16 +73,10 @@ def cut_like(image: Image, like: Geometry) -> Cutout:
     problem = f"{image.source} is on another geometry than the map"
     remedy = "Put it on the map's pixels, for instance with pixell's enmap.project."
     if projection is None:
-        raise InputError(
-            f"{problem}: it has no WCS, and {image.shape} pixels for {like.file_shape}. {remedy}"
-        )
+        raise InputError(f"{problem}: it has no WCS, and {image.shape} pixels for {like.file_shape}. {remedy}")
     if projection.frame != like.projection.frame:
-        raise InputError(
-            f"{problem}: its longitude is {projection.frame}, not {like.projection.frame}. {remedy}"
-        )
-    row, column = (
-        each.ravel() for each in np.meshgrid(*(np.linspace(0, n - 1, 5).round() for n in like.shape))
-    )
+        raise InputError(f"{problem}: its longitude is {projection.frame}, not {like.projection.frame}. {remedy}")
+    row, column = (each.ravel() for each in np.meshgrid(*(np.linspace(0, n - 1, 5).round() for n in like.shape)))
     ours, middle = like.layout.file_pixel(row, column, like.shape), [row.size // 2]
     directions = like.projection.directions(*ours)
     lon, lat = like.projection.sky(*ours)
@@ -94,12 +86,8 @@ def cut_like(image: Image, like: Geometry) -> Cutout:
         theirs = np.array(layout.file_pixel(row, column, like.shape))
         start = np.round(anchor - theirs[:, middle])
         if np.linalg.norm(projection.directions(*(theirs + start)) - directions, axis=0).max() < tolerance:
-            cutout = Cutout(
-                _pair(start[:, 0]), layout.swap(*like.shape), layout, _turn(projection, image.shape)
-            )
-            for first, size, turn, length in zip(
-                cutout.start, cutout.size, cutout.turn, image.shape, strict=True
-            ):
+            cutout = Cutout(_pair(start[:, 0]), layout.swap(*like.shape), layout, _turn(projection, image.shape))
+            for first, size, turn, length in zip(cutout.start, cutout.size, cutout.turn, image.shape, strict=True):
                 if not turn and not 0 <= first <= length - size:
                     raise InputError(f"{problem}: it covers only part of the map, or none. {remedy}")
             return cutout
@@ -109,9 +97,7 @@ def cut_like(image: Image, like: Geometry) -> Cutout:
 def _turn(projection: Projection, shape: tuple[int, int]) -> tuple[int, int]:
     """The pixels in a turn, along an axis that the map goes all the way round; otherwise 0."""
     period = projection.period
-    return _pair(
-        np.where((abs(period - period.round()) < 1e-3) & (period.round() <= shape), period.round(), 0)
-    )
+    return _pair(np.where((abs(period - period.round()) < 1e-3) & (period.round() <= shape), period.round(), 0))
 
 
 def _ranges(start: int, size: int, turn: int) -> list[slice]:

@@ -41,8 +41,7 @@ class Layout(NamedTuple):
     def file_pixel(self, row: Array, column: Array, shape: tuple[int, int]) -> tuple[Array, Array]:
         """The file's (row, column) for those of a canonical array of this shape."""
         return self.swap(
-            row if self.row_sign > 0 else shape[0] - 1 - row,
-            column if self.column_sign > 0 else shape[1] - 1 - column,
+            row if self.row_sign > 0 else shape[0] - 1 - row, column if self.column_sign > 0 else shape[1] - 1 - column
         )
 
     def axes(self, row_step: Array, column_step: Array) -> tuple[Array, Array]:
@@ -78,9 +77,7 @@ class Geometry:
         code, (ny, nx), (ra, dec) = projection.upper(), map(int, shape), map(float, centre)
         dy, dx = (side / 60 for side in pixel_sides(pixel_arcmin))
         if min(ny, nx) < 1 or not (np.isfinite(ra) and abs(dec) <= 90):
-            raise InputError(
-                f"A patch needs some pixels and |Dec| ≤ 90°, not shape {shape}, centre {centre}."
-            )
+            raise InputError(f"A patch needs some pixels and |Dec| ≤ 90°, not shape {shape}, centre {centre}.")
         cards: dict[str, Any] = {"CRVAL1": ra % 360, "CRVAL2": dec, "CRPIX2": (ny + 1) / 2}
         if code not in ("TAN", "ZEA"):
             # With the reference off the equator these would be oblique, and rows not of constant Dec.
@@ -177,11 +174,7 @@ class Geometry:
 def pixel_sides(pixel_arcmin: float | tuple[float, float]) -> tuple[float, float]:
     """(dy, dx), from one size or two."""
     sides = np.atleast_1d(pixel_arcmin)
-    if (
-        sides.shape not in ((1,), (2,))
-        or sides.dtype.kind not in "iuf"
-        or not (0 < sides.min() <= sides.max() < 1e4)
-    ):
+    if sides.shape not in ((1,), (2,)) or sides.dtype.kind not in "iuf" or not (0 < sides.min() <= sides.max() < 1e4):
         raise InputError(f"A pixel is a positive size in arcmin, or (dy, dx), not {pixel_arcmin!r}.")
     return float(sides[0]), float(sides[-1])
 
@@ -190,10 +183,7 @@ def pixel_sides(pixel_arcmin: float | tuple[float, float]) -> tuple[float, float
 def _grid_angle(geometry: Geometry) -> Array | None:
     """The angle at every pixel, or None if the grid's axes point east and north everywhere."""
     ny, nx = geometry.shape
-    if (
-        geometry.periodic
-        or abs(geometry._angle(np.linspace(0, ny - 1, 8), np.linspace(0, nx - 1, 8))).max() < 1e-7
-    ):
+    if geometry.periodic or abs(geometry._angle(np.linspace(0, ny - 1, 8), np.linspace(0, nx - 1, 8))).max() < 1e-7:
         return None
     # In strips, since the differences need many temporaries.
     strips = np.array_split(np.arange(ny), min(ny, 1 + ny * nx // 2**16))

@@ -83,9 +83,7 @@ def array_images(array: Any, source: str, label: str = "") -> list[Image]:
     try:
         values = np.ma.array(array, subok=False) if _has_mask(array) else np.asarray(array)
     except ValueError:
-        raise InputError(
-            f"The components of {source} differ in shape. Give (ny, nx) or (3, ny, nx)."
-        ) from None
+        raise InputError(f"The components of {source} differ in shape. Give (ny, nx) or (3, ny, nx).") from None
     if values.dtype.kind not in "biuf":
         raise InputError(f"{source} holds values of type {values.dtype}, where real numbers are needed.")
     values = values.squeeze()
@@ -117,15 +115,11 @@ def _is_healpix(count: int) -> bool:
     return count >= 3072 and 12 * math.isqrt(count // 12) ** 2 == count
 
 
-def _planes(
-    source: str, label: str, header: dict[str, Any], shape: tuple[int, ...], read: Reader
-) -> list[Image]:
+def _planes(source: str, label: str, header: dict[str, Any], shape: tuple[int, ...], read: Reader) -> list[Image]:
     if shape and _is_healpix(shape[-1]) and math.prod(shape[:-1]) <= 4:
         raise InputError(f"{source} is a HEALPix map, and {HEALPIX_REMEDY}")
     if len(shape) < 2 or 0 in shape or min(shape[-2:]) < 4 or sum(n != 1 for n in shape[:-2]) > 1:
-        raise InputError(
-            f"{source} has shape {shape}. Give (ny, nx) or (components, ny, nx), at least 4 × 4."
-        )
+        raise InputError(f"{source} has shape {shape}. Give (ny, nx) or (components, ny, nx), at least 4 × 4.")
     count = math.prod(shape[:-2])
     labels = [label.strip().upper()] * count
     if count > 1 and re.fullmatch(rf"[TIQUVEB]{{{count}}}", labels[0]):
@@ -137,9 +131,7 @@ def _planes(
             codes = [round(value + (plane + 1 - pixel) * step) for plane in range(count)]
             if f"CRVAL{axis}" in header and set(codes) <= set(_STOKES):
                 labels = [_STOKES[code] for code in codes]
-    return [
-        Image(source, name, header, (shape[-2], shape[-1]), partial(read, i)) for i, name in enumerate(labels)
-    ]
+    return [Image(source, name, header, (shape[-2], shape[-1]), partial(read, i)) for i, name in enumerate(labels)]
 
 
 @contextmanager
@@ -163,9 +155,7 @@ def _fits_images(path: PathLike) -> list[Image]:
     images: list[Image] = []
     inherited: dict[str, Any] = {}
     for index, (header, start) in enumerate(_headers(path)):
-        if str(header.get("PIXTYPE", "")).upper() == "HEALPIX" or {"NSIDE", "ORDERING", "TFIELDS"} <= set(
-            header
-        ):
+        if str(header.get("PIXTYPE", "")).upper() == "HEALPIX" or {"NSIDE", "ORDERING", "TFIELDS"} <= set(header):
             raise InputError(f"{path} is a HEALPix map, and {HEALPIX_REMEDY}")
         require_known_format(str(path), header.get("FRFORMAT", 0))
         read: Reader = partial(_read_rows, path, header, start)
@@ -212,9 +202,7 @@ def _headers(path: PathLike) -> Iterator[tuple[dict[str, Any], int]]:
             raise InputError(f"{path} {what}. Give a map in FITS, .npy or .npz.")
         while block.startswith(b"SIMPLE") or (block and b"XTENSION".startswith(block[:8])):
             text = block
-            while len(block) < _BLOCK or not any(
-                block.startswith(b"END ", at) for at in range(0, _BLOCK, 80)
-            ):
+            while len(block) < _BLOCK or not any(block.startswith(b"END ", at) for at in range(0, _BLOCK, 80)):
                 if not (block := stream.read(_BLOCK)):
                     raise EOFError("it ends inside a header")
                 text += block
@@ -235,9 +223,7 @@ def _headers(path: PathLike) -> Iterator[tuple[dict[str, Any], int]]:
             block = stream.read(_BLOCK)
 
 
-def _read_rows(
-    path: PathLike, header: Mapping[str, Any], start: int, plane: int, rows: slice, columns: slice
-) -> Array:
+def _read_rows(path: PathLike, header: Mapping[str, Any], start: int, plane: int, rows: slice, columns: slice) -> Array:
     """Row by row and always forward: astropy's sections rewind a gzipped file for every row."""
     (ny, nx), dtype = _shape(header)[-2:], np.dtype(_DTYPES[header["BITPIX"]])
     values = np.empty((rows.stop - rows.start, columns.stop - columns.start), dtype)

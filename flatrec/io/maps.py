@@ -92,13 +92,9 @@ def read_weights(path: PathLike | Array, like: Geometry) -> Array:
     for plane, image in zip(weights, images, strict=True):
         # Smoothing a mask by FFT leaves rounding errors of either sign.
         if plane.min() < -1e-6 * plane.max():
-            raise InputError(
-                f"{source} has negative values, down to {plane.min():.3g}, so it is no mask or weight."
-            )
+            raise InputError(f"{source} has negative values, down to {plane.min():.3g}, so it is no mask or weight.")
         if not plane.any():
-            raise InputError(
-                f"{source} is empty: it is zero all over the map. Pixels to keep must be positive."
-            )
+            raise InputError(f"{source} is empty: it is zero all over the map. Pixels to keep must be positive.")
         plane *= per_square_microkelvin(str(image.header.get("BUNIT", "")))
     return np.maximum(weights, 0, out=weights)
 
@@ -216,19 +212,13 @@ def _unplaced(image: Image, pixel_arcmin: Pixel, periodic: bool, notes: list[str
     steps = [image.header.get(f"CDELT{axis}", 1) for axis in (2, 1)]
     in_degrees = str(image.header.get("CUNIT1", "")).lower() in ("", "deg", "degree", "degrees")
     if in_degrees and all(isinstance(step, float) and 0 < abs(step) < 1 for step in steps):
-        notes.append(
-            f"{image.source} names no projection: CDELT is taken as degrees of RA and Dec on the equator."
-        )
+        notes.append(f"{image.source} names no projection: CDELT is taken as degrees of RA and Dec on the equator.")
         geometry = Geometry.patch(image.shape, (60 * abs(steps[0]), 60 * abs(steps[1])), periodic=periodic)
         cards = dict(geometry.projection.cards) | {"CDELT2": steps[0], "CDELT1": steps[1]}
         return replace(geometry, projection=Projection(tuple(cards.items())))
     if pixel_arcmin is None:
-        raise InputError(
-            f"There is no WCS in {image.source}. Give its pixel size in arcmin: --pixel, or pixel_arcmin."
-        )
-    notes.append(
-        f"With no WCS in {image.source}, RA is taken to fall with the column and Dec to rise with the row."
-    )
+        raise InputError(f"There is no WCS in {image.source}. Give its pixel size in arcmin: --pixel, or pixel_arcmin.")
+    notes.append(f"With no WCS in {image.source}, RA is taken to fall with the column and Dec to rise with the row.")
     return Geometry.patch(image.shape, pixel_arcmin, periodic=periodic)
 
 
@@ -241,9 +231,7 @@ def _scale(image: Image, unit: str | None, notes: list[str]) -> float:
         return microkelvin(unit, "--unit")
     scale = microkelvin(stated, f"BUNIT of {image.source}") if stated else 1.0
     if "FLATREC" in image.header and (not stated or scale == T_CMB):
-        raise InputError(
-            f"{image.source} is flatrec's map of {image.header.get('CONTENT')}, not one of the CMB."
-        )
+        raise InputError(f"{image.source} is flatrec's map of {image.header.get('CONTENT')}, not one of the CMB.")
     if not stated:
         notes.append(f"No unit is stated in {image.source}: µK is assumed (see --unit).")
     return scale
@@ -282,7 +270,5 @@ def _is_iau(images: list[Image], convention: str | None, notes: list[str]) -> bo
     if len(names) > 1:
         raise InputError(f"{' and '.join(stated.values())} disagree. Say which holds with --convention.")
     if not names:
-        notes.append(
-            "No polarization convention is stated: COSMO (HEALPix) is assumed, not IAU (see --convention)."
-        )
+        notes.append("No polarization convention is stated: COSMO (HEALPix) is assumed, not IAU (see --convention).")
     return names == {"IAU"}

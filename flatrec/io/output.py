@@ -83,9 +83,7 @@ class Output:
     gives a folder to write in, whose files move into place together if the block succeeds.
     """
 
-    def __init__(
-        self, folder: PathLike, names: Iterable[str], *, overwrite: bool, inputs: Iterable[PathLike] = ()
-    ):
+    def __init__(self, folder: PathLike, names: Iterable[str], *, overwrite: bool, inputs: Iterable[PathLike] = ()):
         self.folder = Path(folder)
         self._overwrite = overwrite
         # A table may be named as PATH:COLUMN.
@@ -93,9 +91,7 @@ class Output:
         try:
             nearest = next(path for path in (self.folder, *self.folder.absolute().parents) if path.exists())
             if not nearest.is_dir():
-                raise InputError(
-                    f"{nearest} is a file, so the results cannot go in it. Choose another --out."
-                )
+                raise InputError(f"{nearest} is a file, so the results cannot go in it. Choose another --out.")
             self._require_free(names)
             # Only trying tells: permission bits say nothing of read-only disks or quotas.
             tempfile.TemporaryFile(dir=nearest).close()

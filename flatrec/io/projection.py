@@ -37,9 +37,7 @@ class Projection:
         if not any(celestial):
             return None
         if not all(celestial[:2]):
-            raise InputError(
-                f"The first two FITS axes of {source} are {types[:2]}. Put the sky on those two."
-            )
+            raise InputError(f"The first two FITS axes of {source} are {types[:2]}. Put the sky on those two.")
         if types[0][5:] in ("HPX", "XPH"):
             raise InputError(f"{source} is a HEALPix map, and {HEALPIX_REMEDY}")
         if types[0][5:] not in _KNOWN:
@@ -117,9 +115,7 @@ class Projection:
         cos, sin, h = np.cos(lon), np.sin(lon), 0.05
         steps = []
         for dy, dx in ((h, 0), (0, h)):
-            x, y, z = (self.directions(row + dy, column + dx) - self.directions(row - dy, column - dx)) / (
-                2 * h
-            )
+            x, y, z = (self.directions(row + dy, column + dx) - self.directions(row - dy, column - dx)) / (2 * h)
             steps.append(y * cos - x * sin + 1j * (z * np.cos(lat) - (x * cos + y * sin) * np.sin(lat)))
         return steps[0], steps[1]
 

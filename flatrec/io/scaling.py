@@ -47,9 +47,7 @@ def cmb_scale(table: Table, label: str, l: Array, tt: Array) -> tuple[Array, boo
             f"first peak as {found} does (D_l = l(l+1) C_l / 2π). Mend the header or the values."
         )
     if raw and stated is None:
-        message = (
-            f"{table.source} does not say whether it holds D_l or C_l. By the shape of TT it is read as C_l."
-        )
+        message = f"{table.source} does not say whether it holds D_l or C_l. By the shape of TT it is read as C_l."
         warnings.warn(message, FlatrecWarning, stacklevel=4)
     unit, name = _unit(text)
     scale = unit * (d_over_c(l) if raw else np.ones_like(l))

@@ -98,9 +98,7 @@ def spectra_files(prefix: PathLike) -> tuple[Path, Path | None, Path | None]:
         stem, families = stem[: -len(ending)], [each for each in _FAMILIES if ending in each]
     for start in (f"{stem}_", stem):
         for family in families:
-            unlensed, lensed, gradient = (
-                files.get(start + end) or files.get((start + end).lower()) for end in family
-            )
+            unlensed, lensed, gradient = (files.get(start + end) or files.get((start + end).lower()) for end in family)
             if unlensed:
                 return unlensed, lensed, gradient
     expected = " or ".join(f"{stem.removesuffix('_')}_{family[0]}" for family in families)
@@ -117,14 +115,10 @@ def _read(path: Path, kind: str) -> tuple[Array, Array | None]:
     l, places = rows[:, axis], _places(table)
     for name, place in places.items():
         if (bad := ~np.isfinite(rows[:, place])).any():
-            raise InputError(
-                f"{name.upper()} in {path} is NaN or infinite at l = {l[bad][0]:g}. Mend that row."
-            )
+            raise InputError(f"{name.upper()} in {path} is NaN or infinite at l = {l[bad][0]:g}. Mend that row.")
     # CAMB's scalar file has no BB, which is zero until the sky is lensed.
     if missing := [name for name in _PAIRS if name not in places and (name, kind) != ("bb", "unlensed")]:
-        raise InputError(
-            f"The header of {path} names no column {missing[0].upper()}. It needs TT, EE, BB, TE."
-        )
+        raise InputError(f"The header of {path} names no column {missing[0].upper()}. It needs TT, EE, BB, TE.")
     l_cmb, cmb = _unpadded(l, np.array([rows[:, places[n]] if n in places else 0 * l for n in _PAIRS]))
     if l_cmb.size < 2:
         raise InputError(f"{path} holds no spectra from l = 2 up.")

@@ -23,11 +23,7 @@ def stokes_images(images: list[Image]) -> tuple[list[Image], list[str]]:
         raise InputError(f"{sources} holds E or B maps. Give Q and U.")
     if sorted(filter(None, labels)) in (["Q", "T", "U"], ["Q", "T", "U", "V"]):
         kept, labels = [kept[labels.index(name)] for name in "TQU"], list("TQU")
-    notes = (
-        [f"Only {len(kept)} of the {len(images)} images in {sources} are used."]
-        if len(kept) < len(images)
-        else []
-    )
+    notes = [f"Only {len(kept)} of the {len(images)} images in {sources} are used."] if len(kept) < len(images) else []
     if not 1 <= len(kept) <= 3:
         raise InputError(f"There are {len(kept)} maps in {sources}. Give T, or Q and U, or T, Q and U.")
     expected = _SETS[len(kept) - 1]

@@ -57,9 +57,7 @@ def read_noise(source: PathLike) -> tuple[Array, Array]:
     """(l, N_l in µK²). Rows of zero, NaN or infinity that pad either end of the table are dropped."""
     table, name, l, noise = _read(source)
     if _is_radial(table, l):
-        raise InputError(
-            f"{source} runs only to {l[-1]:g}, like a radial profile. Give a table of l and N_l."
-        )
+        raise InputError(f"{source} runs only to {l[-1]:g}, like a radial profile. Give a table of l and N_l.")
     if re.match(r"d_?(l|ell)($|[^a-z])", name):
         raise InputError(f"{source} holds D_l, by its header. Give N_l = 2π D_l / l(l+1), in µK².")
     (held,) = np.nonzero(np.isfinite(noise) & (noise != 0))
@@ -93,9 +91,7 @@ def read_beam(source: PathLike) -> tuple[Array, Array]:
         return l, beam
     if not (peak > 0 and l[0] <= 2 and beam[0] > 0.99 * peak):
         raise InputError(f"{source} is not a beam B_l, which falls from 1: its largest value is {peak:.3g}.")
-    warnings.warn(
-        f"The beam in {source} peaks at {peak:.4g}; it is scaled to 1.", FlatrecWarning, stacklevel=2
-    )
+    warnings.warn(f"The beam in {source} peaks at {peak:.4g}; it is scaled to 1.", FlatrecWarning, stacklevel=2)
     return l, beam / peak
 
 

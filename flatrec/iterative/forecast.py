@@ -51,9 +51,7 @@ def iterated_n0(
     if lmax_phi is not None and (not isinstance(lmax_phi, Integral) or lmax_phi < 2):
         raise InputError(f"lmax_phi must be a whole number, 2 or more, not {lmax_phi!r}.")
     covariance = Covariance.of(spectra, experiment, fields)
-    return iterate(
-        covariance, str(parse(estimator)), weights, lmax_phi or covariance.lmax, delens, tolerance
-    )[0]
+    return iterate(covariance, str(parse(estimator)), weights, lmax_phi or covariance.lmax, delens, tolerance)[0]
 
 
 @lru_cache(maxsize=8)
@@ -95,9 +93,7 @@ def iterate(
         if last is not None:
             # The gaps shrink geometrically, so a secant step saves about half of the passes.
             shrinking = last[0] - gap
-            n0[finite] *= (after[finite] / last[1]) ** np.clip(
-                gap @ shrinking / (shrinking @ shrinking), 0, 2
-            )
+            n0[finite] *= (after[finite] / last[1]) ** np.clip(gap @ shrinking / (shrinking @ shrinking), 0, 2)
         last = gap, after[finite]
     raise ConvergenceError(f"The iterated N0 still changes after {_MOST_PASSES} passes. Raise the tolerance.")
 
@@ -133,6 +129,4 @@ def _measured_e(covariance: Covariance, l: Array) -> Array:
     lx, ly = l * np.cos(angle), l * np.sin(angle)
     total = covariance(lx, ly)[E, E]
     used = covariance.experiment.used(E, lx, ly) & (total > 0)
-    return np.divide(covariance.spectra.lensed.ee.cut(l), total, out=np.zeros(used.shape), where=used).mean(
-        axis=0
-    )
+    return np.divide(covariance.spectra.lensed.ee.cut(l), total, out=np.zeros(used.shape), where=used).mean(axis=0)

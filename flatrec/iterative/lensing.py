@@ -101,9 +101,7 @@ class Lens:
     def __init__(self, model: SkyModel, phi: Array):
         self.model = model
         displacement = deflection(model.out, phi, model.grid, threads=model.threads)
-        self._remap = Remap(
-            model.unlensed, model.grid, displacement, accuracy=model.accuracy, threads=model.threads
-        )
+        self._remap = Remap(model.unlensed, model.grid, displacement, accuracy=model.accuracy, threads=model.threads)
 
     def __call__(self, unlensed: Array) -> Array:
         return self.model.modes(self._remap(self.model.to_spin(unlensed)))
@@ -127,8 +125,5 @@ class Lens:
         if E in model.fields:
             along = (maps[-1].conj() * self._remap(np.stack([dx * spins[-1], dy * spins[-1]]))).real
             flow += along[0] + 1j * along[1]
-        x, y = (
-            fft.analyse(part, model.out.shape, float, threads=model.threads)
-            for part in (flow.real, flow.imag)
-        )
+        x, y = (fft.analyse(part, model.out.shape, float, threads=model.threads) for part in (flow.real, flow.imag))
         return -1j * (model.out.lx * x + model.out.ly * y)

@@ -56,13 +56,7 @@ class Likelihood:
     """
 
     def __init__(
-        self,
-        model: SkyModel,
-        mean: Matrix,
-        reference: EvenSky | CutSky,
-        maps: Array,
-        *,
-        max_steps: int = 1000,
+        self, model: SkyModel, mean: Matrix, reference: EvenSky | CutSky, maps: Array, *, max_steps: int = 1000
     ):
         self._model, self._reference, self._maps, self._max_steps = model, reference, maps, max_steps
         self._mean = {entry: values.astype(model.real) for entry, values in mean.items()}

@@ -46,9 +46,7 @@ class CutSky:
     reach the others through the mask. Those above its lmax keep their power, which does not depend on φ.
     """
 
-    def __init__(
-        self, band: Band, model: InverseCovariance, footprint: Footprint, *, max_steps: int, threads: int = 1
-    ):
+    def __init__(self, band: Band, model: InverseCovariance, footprint: Footprint, *, max_steps: int, threads: int = 1):
         experiment, grid = model.assumed.experiment, band.grid
         if not all(map(experiment.white_noise, model.fields)):
             raise InputError("The cut-sky filter needs some white noise in every map. Give a level above 0.")

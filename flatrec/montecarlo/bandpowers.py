@@ -91,13 +91,10 @@ def bandpowers(
     if (maps is None) == (splits is None or len(splits) == 0):
         raise InputError("Give either the maps or their splits.")
     versions, geometries = zip(
-        *(reconstructor._canonical(version) for version in ([maps] if splits is None else splits)),
-        strict=True,
+        *(reconstructor._canonical(version) for version in ([maps] if splits is None else splits)), strict=True
     )
     footprint = reconstructor._analysis.footprint
-    reader = reconstructor._reader or Reader(
-        pixel_arcmin=footprint.grid.pixel_arcmin, periodic=footprint.periodic
-    )
+    reader = reconstructor._reader or Reader(pixel_arcmin=footprint.grid.pixel_arcmin, periodic=footprint.periodic)
     chosen = Simulations(sims, seed, tuple(simulations), tuple(kappas), reader)
     resources = Resources(workers, executor, progress)
     return debiased(reconstructor, versions, geometries[0], chosen, bins, resources, folder, overwrite)
@@ -125,14 +122,10 @@ def debiased(
 ) -> Bandpowers:
     """`bandpowers`, for the data or its splits in flatrec's own conventions."""
     if len({version.shape for version in versions}) > 1:
-        raise InputError(
-            "The splits do not all hold the same Stokes maps. Give T, (Q, U) or (T, Q, U) for each."
-        )
+        raise InputError("The splits do not all hold the same Stokes maps. Give T, (Q, U) or (T, Q, U) for each.")
     analysis = reconstructor._analysis_of(np.mean(versions, axis=0))
     if reconstructor._iterative:
-        raise InputError(
-            "Bandpowers are for the quadratic estimators, not for map. Use gmv, or leave out --sims."
-        )
+        raise InputError("Bandpowers are for the quadratic estimators, not for map. Use gmv, or leave out --sims.")
     if parse(analysis.names[0]).cleaned:
         raise InputError("Bandpowers are not simulated for a cleaned leg. Use a hardened estimator.")
     variance = analysis.footprint.variance(analysis.covariance.experiment, analysis.covariance.fields)
@@ -163,10 +156,7 @@ def _summarise(debiasing: Debiasing, raw: Array, lensing: Lensing) -> Bandpowers
     theory = debiasing.theory
     power, simulation_error = debiasing.measure(lambda means: debiasing.debiased(raw, means))
     covariance = debiasing.scatter() + simulation_error[..., None] ** 2 * np.eye(power.shape[1])
-    weights, normalisation = (
-        debiasing.amplitude_weights()[0],
-        debiasing.measure(debiasing.normalisation).value[0],
-    )
+    weights, normalisation = (debiasing.amplitude_weights()[0], debiasing.measure(debiasing.normalisation).value[0])
     empty = (theory["count"][0] == 0) | (normalisation == 0)
     n0 = debiasing.measure(lambda means: means["rdn0"]).value[0] / np.where(empty, np.inf, normalisation)
     bandpowers = Bandpowers(

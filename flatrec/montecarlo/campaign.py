@@ -58,15 +58,11 @@ class Campaign:
         if self.sims < FEWEST_SIMS:
             raise InputError(f"Errors need at least {FEWEST_SIMS} simulations, not {self.sims}.")
         if self.splits != 1 and self.splits < FEWEST_SPLITS:
-            raise InputError(
-                f"The cross-only spectrum needs {FEWEST_SPLITS} or more splits, not {self.splits}."
-            )
+            raise InputError(f"The cross-only spectrum needs {FEWEST_SPLITS} or more splits, not {self.splits}.")
         if not (0 < self.data_lensing < np.inf and 0 < self.data_noise < np.inf):
             raise InputError("data_lensing and data_noise are factors on a power, and must be above 0.")
         if self.sources is not None and not self.analytic:
-            raise InputError(
-                "The bias from sources is measured on whole, periodic skies. Leave out one or the other."
-            )
+            raise InputError("The bias from sources is measured on whole, periodic skies. Leave out one or the other.")
         if self.plans and (self.sources or (self.splits, self.data_lensing, self.data_noise) != (1, 1, 1)):
             raise InputError("A delensing campaign has no sources, splits or altered data. Leave those out.")
         if not 0 <= self.r < np.inf:
@@ -91,9 +87,7 @@ class Campaign:
             plans = tuple(_plan(settings, analysis, name) for name in names)
             analysis = replace(analysis, names=tuple(plan.analysis.names[0] for plan in plans))
         elif stray := settings.given(DELENSING):
-            raise InputError(
-                f"{next(iter(stray))} belongs to a delensing campaign. Set delens, or leave it out."
-            )
+            raise InputError(f"{next(iter(stray))} belongs to a delensing campaign. Set delens, or leave it out.")
         return cls(
             analysis,
             sky,
@@ -113,11 +107,7 @@ class Campaign:
     def analytic(self) -> bool:
         """Whether the skies are simple enough for the analytic N0 and N1 to be their whole bias."""
         footprint = self.analysis.footprint
-        return (
-            footprint.even
-            and footprint.periodic
-            and (self.splits, self.data_lensing, self.data_noise) == (1, 1, 1)
-        )
+        return footprint.even and footprint.periodic and (self.splits, self.data_lensing, self.data_noise) == (1, 1, 1)
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -127,9 +117,7 @@ class Campaign:
         own |= {"bins": ",".join(f"{edge:g}" for edge in self.edges)}
         for plan in self.plans:
             own |= {"delens": ",".join(plan.name for plan in self.plans), "r": self.r} | plain(plan.settings)
-        return self.analysis.settings | plain(
-            own | {f"source_{name}": value for name, value in sources.items()}
-        )
+        return self.analysis.settings | plain(own | {f"source_{name}": value for name, value in sources.items()})
 
     @property
     def threads(self) -> int:
@@ -154,9 +142,7 @@ class Campaign:
 
     def _simulator(self, footprint: Footprint, spectra: Spectra, experiment: Experiment) -> Simulator:
         fields = self.analysis.covariance.fields
-        return Simulator(
-            footprint, spectra, experiment, fields=fields, sources=self.sources, threads=self.threads
-        )
+        return Simulator(footprint, spectra, experiment, fields=fields, sources=self.sources, threads=self.threads)
 
     def _check_cleaned(self) -> None:
         options = self.analysis.options

@@ -37,9 +37,7 @@ class Debiasing:
         self._power = BinnedPower(campaign.analysis.out, campaign.edges, self.theory["n0_modes"])
         self._samples = store.stacked(self._tasks, without=MAP_SIZED)
         halves = self._tasks[::2], self._tasks[1::2]
-        self._sums = [
-            sum(store[task]["modes"].mean(axis=0, dtype=complex) for task in half) for half in halves
-        ]
+        self._sums = [sum(store[task]["modes"].mean(axis=0, dtype=complex) for task in half) for half in halves]
         self._counts = [len(half) for half in halves]
         self._mean_fields = [total / count for total, count in zip(self._sums, self._counts, strict=True)]
         # A curl has no signal to calibrate on, so it takes the normalisation of its twin.
@@ -48,9 +46,7 @@ class Debiasing:
     def measure(self, function: Callable[[Means], Array], **more: Array) -> Measured:
         """A function of the means over the pairs, with its Monte-Carlo error; `more` adds samples by pair."""
         samples = self._samples | more
-        return statistics.jackknife(
-            lambda *means: function(dict(zip(samples, means, strict=True))), *samples.values()
-        )
+        return statistics.jackknife(lambda *means: function(dict(zip(samples, means, strict=True))), *samples.values())
 
     def normalisation(self, means: Means) -> Array:
         """What multiplies the sky's power in the estimate's."""
@@ -62,12 +58,8 @@ class Debiasing:
             # patch. One factor, fitted to the power of the user's simulations, makes up for that.
             gain, theory = ratio(means["cross"], means["truth"]) ** 2, self.theory
             expected = gain * (means["truth"] + 2 * theory["mean_square_window"] * theory["analytic_n1"])
-            weights = ratio(
-                theory["count"] * theory["signal"], (theory["signal"] + theory["analytic_n0"]) ** 2
-            )
-            gain *= ratio(
-                *(np.sum(weights * power, axis=-1, keepdims=True) for power in (means["excess"], expected))
-            )
+            weights = ratio(theory["count"] * theory["signal"], (theory["signal"] + theory["analytic_n0"]) ** 2)
+            gain *= ratio(*(np.sum(weights * power, axis=-1, keepdims=True) for power in (means["excess"], expected)))
         return self.theory["mean_square_window"] * gain[..., self._twins, :]
 
     def n1(self, means: Means) -> Array:
@@ -76,11 +68,7 @@ class Debiasing:
         curl = np.array([[name.endswith("_curl")] for name in self.names])
         if "n1" not in means:
             return np.where(curl, ratio(means["excess"] / 2, normalisation), theory["analytic_n1"])
-        leak = (
-            ratio(means["signal"], means["truth"])
-            * theory["mean_square_window"]
-            * theory["signal"][self._twins]
-        )
+        leak = ratio(means["signal"], means["truth"]) * theory["mean_square_window"] * theory["signal"][self._twins]
         return ratio(means["n1"] + curl * leak, normalisation)
 
     def debiased(self, raw: Array, means: Means) -> Array:
@@ -89,23 +77,16 @@ class Debiasing:
     def amplitude_weights(self) -> Array:
         """w such that A = 1 + Σ w (bandpower − signal), where A scales C^φφ and with it N1."""
         template = self.theory["signal"][self._twins] + self.measure(self.n1).value[self._twins]
-        weights = ratio(
-            template * self.theory["count"], (self.theory["signal"] + self.theory["analytic_n0"]) ** 2
-        )
+        weights = ratio(template * self.theory["count"], (self.theory["signal"] + self.theory["analytic_n0"]) ** 2)
         return ratio(weights, np.sum(weights * template, axis=-1, keepdims=True))
 
     def raw_power(self, result: Result) -> Array:
         """The power of a data set's estimate, less the mean field."""
-        return (
-            self._power(*(result["data_modes"] - field for field in self._mean_fields))
-            + result["data_offset"]
-        )
+        return self._power(*(result["data_modes"] - field for field in self._mean_fields)) + result["data_offset"]
 
     def without_mean_field(self, result: Result) -> Array:
         """A data set's estimates as modes (estimator, band)."""
-        return whole(
-            result["data_modes"] - sum(self._sums) / len(self._tasks), self.campaign.analysis.out.shape
-        )
+        return whole(result["data_modes"] - sum(self._sums) / len(self._tasks), self.campaign.analysis.out.shape)
 
     def scatter(self) -> Array:
         """The covariance (estimator, bin, bin) of one sky's debiased bandpowers, from the simulated skies."""
@@ -148,17 +129,13 @@ class Debiasing:
             "L": self.theory["L"],
             "modes": self.theory["count"],
             "auto": normalised("raw"),
-            "auto_error": self.measure(
-                lambda m: self.debiased(m["raw"], m) - (scale - 1) * self.n1(m), **more
-            ).error,
+            "auto_error": self.measure(lambda m: self.debiased(m["raw"], m) - (scale - 1) * self.n1(m), **more).error,
             "signal": scale * signal,
             "n0": normalised("rdn0"),
             "n0_of_simulations": normalised("n0"),
             "n1": scale * self.measure(self.n1).value,
         }
-        lensing = self.measure(response, **more).named("response") | self.measure(amplitude, **more).named(
-            "amplitude"
-        )
+        lensing = self.measure(response, **more).named("response") | self.measure(amplitude, **more).named("amplitude")
         lensing |= self.measure(lambda m: ratio(m["cross"], m["truth"])).named("map_response")
         entries: dict[str, dict[str, Any]] = {}
         for index, name in enumerate(self.names):

@@ -57,9 +57,7 @@ class _Worker:
 
     def _forecast(self, plan: Plan) -> Result:
         forecast, bins = plan.forecast(), self.bins
-        lensing, left = (
-            bins.mean(np.interp(bins.l, forecast.l, bb)) for bb in (forecast.lensing, forecast.residual)
-        )
+        lensing, left = (bins.mean(np.interp(bins.l, forecast.l, bb)) for bb in (forecast.lensing, forecast.residual))
         totals = {"share_forecast": ratio(bins.modes @ left, bins.modes @ lensing)}
         return totals | {"l": bins.centres, "modes": bins.modes, "forecast": ratio(left, lensing)}
 
@@ -72,38 +70,29 @@ class _Worker:
 
     def _power(self, first: Array, second: Array) -> Array:
         if self.window is not None:
-            first, second = (
-                self.band.analyse(self.window * self.band.synthesise(modes)) for modes in (first, second)
-            )
+            first, second = (self.band.analyse(self.window * self.band.synthesise(modes)) for modes in (first, second))
         return self.bins.power(first, second)
 
     def _sky(self, index: int) -> Result:
         sky = self.simulator(self.campaign.seed, index)
         lensing, left = self._b(sky.lensed), self._left(sky)
-        result = {
-            "lensing": self._power(lensing, lensing),
-            "left": np.array([self._power(b, b) for b in left]),
-        }
+        result = {"lensing": self._power(lensing, lensing), "left": np.array([self._power(b, b) for b in left])}
         if self.campaign.r:
             # The same sky with and without tensors: the lensing B, far the larger, cancels in the difference.
             other = self.with_tensors(self.campaign.seed, index)
             tensor = self._b(other.unlensed) - self._b(sky.unlensed)
-            passed = [
-                self._power(b - without, tensor) for b, without in zip(self._left(other), left, strict=True)
-            ]
+            passed = [self._power(b - without, tensor) for b, without in zip(self._left(other), left, strict=True)]
             result |= {"tensor": self._power(tensor, tensor), "passed": np.array(passed)}
         if index == 0:
             maps = self.band.synthesise(np.stack([lensing, lensing - left[0], left[0]]))
             footprint = self.campaign.analysis.footprint
-            result["picture"] = np.where(footprint.seen, footprint.crop(maps), np.nan)[
-                :, :1024, :1024
-            ].astype(np.float32)
+            result["picture"] = np.where(footprint.seen, footprint.crop(maps), np.nan)[:, :1024, :1024].astype(
+                np.float32
+            )
         return result
 
 
-def measure_delensing(
-    campaign: Campaign, store: Store, resources: Resources
-) -> tuple[dict[str, Any], Result]:
+def measure_delensing(campaign: Campaign, store: Store, resources: Resources) -> tuple[dict[str, Any], Result]:
     """The summary with its verdict, and the picture of one sky."""
     names = [plan.name for plan in campaign.plans]
     forecasts = [f"forecast-{index}" for index in range(len(names))]
@@ -112,24 +101,17 @@ def measure_delensing(
     samples, limit = store.stacked(skies, without=["picture"]), threshold(campaign.sims)
     entries, checks = {}, []
 
-    def check(
-        name: str, quantity: str, measured: Measured, expected: Array | float, allowance: float
-    ) -> None:
+    def check(name: str, quantity: str, measured: Measured, expected: Array | float, allowance: float) -> None:
         passed = bool(pull(measured, expected, allowance) <= limit and measured.error > 0)
         checks.append(
-            {"estimator": name, "quantity": quantity, "passed": passed, "expected": expected}
-            | measured.named("value")
+            {"estimator": name, "quantity": quantity, "passed": passed, "expected": expected} | measured.named("value")
         )
 
     for index, name in enumerate(names):
         entry = entries[name] = store[forecasts[index]]
         left, modes = samples["left"][:, index], entry["modes"]
         share = jackknife(ratio, left @ modes, samples["lensing"] @ modes)
-        entry |= (
-            jackknife(ratio, left, samples["lensing"]).named("left")
-            | share.named("share")
-            | {"empty": modes == 0}
-        )
+        entry |= jackknife(ratio, left, samples["lensing"]).named("left") | share.named("share") | {"empty": modes == 0}
         entry |= jackknife(ratio, left @ modes, samples["left"][:, 0] @ modes).named("over_first")
         check(name, "share", share, entry["share_forecast"], SHARE_ALLOWANCE)
         if campaign.r:
@@ -138,13 +120,11 @@ def measure_delensing(
             check(name, "tensor", tensor, 1.0, TENSOR_ALLOWANCE)
     test = (
         f"The share of lensing B that is left is within {SHARE_ALLOWANCE} of its forecast, and the tensors' response "
-        f"within {TENSOR_ALLOWANCE} of 1, plus {limit:.2f} standard errors. That is {SIGMAS}σ, for {campaign.sims} skies."
+        f"within {TENSOR_ALLOWANCE} of 1, plus {limit:.2f} standard errors. "
+        f"That is {SIGMAS}σ, for {campaign.sims} skies."
     )
     verdict = {"passed": all(check["passed"] for check in checks), "test": test, "checks": checks}
-    picture = {
-        "maps": store[skies[0]]["picture"],
-        "pixel": np.array(campaign.analysis.footprint.grid.pixel_arcmin),
-    }
+    picture = {"maps": store[skies[0]]["picture"], "pixel": np.array(campaign.analysis.footprint.grid.pixel_arcmin)}
     return verdict | {
         "method": "delensing",
         "unit": "share of C_l^BB",

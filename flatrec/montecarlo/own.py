@@ -48,9 +48,7 @@ class SimulationFiles:
         require_same_pixels(read.geometry, footprint.grid, f"The simulation {self.maps[index]}")
         have, wanted = STOKES[len(read.data)], STOKES[len(self.analysis.covariance.fields)]
         if wanted not in have:
-            raise InputError(
-                f"The simulation {self.maps[index]} lacks some of the data's {wanted.upper()}. Add them."
-            )
+            raise InputError(f"The simulation {self.maps[index]} lacks some of the data's {wanted.upper()}. Add them.")
         maps = read.data[[have.index(letter) for letter in wanted]]
         check_power(maps, footprint, self.analysis.covariance, refuse=True)
         return maps, read_scalar(self.kappas[index], read.geometry) if self.kappas else None

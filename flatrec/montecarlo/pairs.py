@@ -99,9 +99,7 @@ class _Worker:
 
     def _theory(self, _: int) -> Result:
         pipeline, phi = self.pipeline, self.campaign.analysis.spectra.phi
-        windows, signal = zip(
-            *(bandpower_windows(bins, self.window, phi) for bins in self.power.bins), strict=True
-        )
+        windows, signal = zip(*(bandpower_windows(bins, self.window, phi) for bins in self.power.bins), strict=True)
         result = {
             "L": np.array([bins.centres for bins in self.power.bins]),
             "count": np.array([bins.modes for bins in self.power.bins]),
@@ -113,28 +111,20 @@ class _Worker:
         }
         if self.job.own is not None:
             pairs = zip(pipeline.estimators, self.power.bins, strict=True)
-            result["analytic_n1"] = np.array(
-                [binned_n1(pipeline, estimator, phi, bins) for estimator, bins in pairs]
-            )
+            result["analytic_n1"] = np.array([binned_n1(pipeline, estimator, phi, bins) for estimator, bins in pairs])
         return result
 
     def _data_result(self, _: int) -> Result:
         return {"data_modes": half(self.data.estimate), "data_offset": self.data.offset}
 
     def _pair(self, index: int) -> Result:
-        skies, probes, result = (
-            self._own_pair(index) if self.job.own is not None else self._simulated_pair(index)
-        )
+        skies, probes, result = self._own_pair(index) if self.job.own is not None else self._simulated_pair(index)
         if self.job.data is not None:
             data = self.data
         else:
             sky = self.data_simulator(self.campaign.seed, _HELD_OUT + index)
             data, truth = self._observed(sky), self._seen(sky.phi)
-            result |= {
-                "data_modes": half(data.estimate),
-                "data_offset": data.offset,
-                "data_truth": half(truth[0]),
-            }
+            result |= {"data_modes": half(data.estimate), "data_offset": data.offset, "data_truth": half(truth[0])}
             if index == 0:
                 result["data_phi"] = half(self.pipeline.out.take(sky.phi))
         return result | {
@@ -147,9 +137,7 @@ class _Worker:
     def _simulated_pair(self, index: int) -> tuple[Sequence[Dataset], Sequence[Dataset], Result]:
         """The two independent skies, the same as the data would see them, and what the four give."""
         a, b, plain = 2 * index, 2 * index + 1, self.campaign.splits == 1
-        skies = [
-            self.simulator(self.campaign.seed, i, phi_index=j) for i, j in ((a, a), (b, b), (a, b), (b, a))
-        ]
+        skies = [self.simulator(self.campaign.seed, i, phi_index=j) for i, j in ((a, a), (b, b), (a, b), (b, a))]
         aa, bb, ab, ba = (self._dataset([sky.observed if plain else sky.signal]) for sky in skies)
         first, second = aa.estimate - ab.estimate, ba.estimate - bb.estimate
         truth, n0 = self._seen(skies[0].phi - skies[1].phi), aa.mixed_power(bb) + ab.mixed_power(ba)

@@ -82,9 +82,7 @@ def _results(job: Job, tasks: list[str], resources: Resources) -> Iterator[Itera
         # Its size is unknown, so keep enough tasks queued for a large one.
         yield _completed(resources.executor, job, tasks, in_flight=4096)
         return
-    most = max(
-        1, min(loky.cpu_count() // job.campaign.threads, int(available_bytes() / job.campaign.worker_bytes))
-    )
+    most = max(1, min(loky.cpu_count() // job.campaign.threads, int(available_bytes() / job.campaign.worker_bytes)))
     workers = min(resources.workers or most, len(tasks))
     remedy = "Use fewer workers, a smaller patch or a lower lmax."
     require_memory(workers * job.campaign.worker_bytes, f"This campaign on {workers} worker(s)", remedy)
@@ -93,9 +91,7 @@ def _results(job: Job, tasks: list[str], resources: Resources) -> Iterator[Itera
             work = job.prepare()
             yield ((task, work(task)) for task in tasks)
         return
-    limits = dict.fromkeys(
-        ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), str(job.campaign.threads)
-    )
+    limits = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), str(job.campaign.threads))
     pool = loky.ProcessPoolExecutor(workers, initializer=_serve, initargs=(os.getpid(),), env=limits)
     try:
         yield _completed(pool, job, tasks, in_flight=2 * workers)
@@ -103,9 +99,7 @@ def _results(job: Job, tasks: list[str], resources: Resources) -> Iterator[Itera
         pool.shutdown(kill_workers=True)
 
 
-def _completed(
-    executor: Executor, job: Job, tasks: list[str], in_flight: int
-) -> Iterator[tuple[str, Result]]:
+def _completed(executor: Executor, job: Job, tasks: list[str], in_flight: int) -> Iterator[tuple[str, Result]]:
     token, description, waiting = uuid.uuid4().hex, pickle.dumps(job), iter(tasks)
     futures: dict[Future, str] = {}
     try:
@@ -115,9 +109,7 @@ def _completed(
             if not futures:
                 return
             # Failures last, so that what did finish is saved.
-            for future in sorted(
-                wait(futures, return_when=FIRST_COMPLETED).done, key=lambda f: bool(f.exception())
-            ):
+            for future in sorted(wait(futures, return_when=FIRST_COMPLETED).done, key=lambda f: bool(f.exception())):
                 result, messages = future.result()
                 for message in messages:
                     warnings.warn(message, stacklevel=2)

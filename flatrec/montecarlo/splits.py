@@ -53,8 +53,7 @@ class Dataset:
         for key, fields in self._filtered[0].items():
             modes = {i: [filtered[key][i].astype(complex) for filtered in self._filtered] for i in fields}
             matrices[key] = {
-                (i, j): area
-                * _distinct_mean(lambda a, b: a.real * b.real + a.imag * b.imag, modes[i], modes[j])
+                (i, j): area * _distinct_mean(lambda a, b: a.real * b.real + a.imag * b.imag, modes[i], modes[j])
                 for i, j in product(fields, repeat=2)
                 if is_b(i) == is_b(j)
             }
@@ -69,6 +68,4 @@ def _distinct_mean(form: Callable[[Array, Array], Array], first: list[Array], se
     """The mean of a bilinear form over pairs of different splits, or its value if there is only one."""
     if (m := len(first)) == 1:
         return form(first[0], second[0])
-    return (form(np.sum(first, axis=0), np.sum(second, axis=0)) - sum(map(form, first, second))) / (
-        m * (m - 1)
-    )
+    return (form(np.sum(first, axis=0), np.sum(second, axis=0)) - sum(map(form, first, second))) / (m * (m - 1))

@@ -33,9 +33,7 @@ def jackknife(function: Callable[..., Array], *samples: Array) -> Measured:
     """A function of the means of samples (n, ...), which must also work with a leading axis on each."""
     n = len(samples[0])
     without = function(*((sample.sum(axis=0) - sample) / (n - 1) for sample in samples))
-    return Measured(
-        function(*(sample.mean(axis=0) for sample in samples)), np.sqrt(n - 1) * without.std(axis=0)
-    )
+    return Measured(function(*(sample.mean(axis=0) for sample in samples)), np.sqrt(n - 1) * without.std(axis=0))
 
 
 def mean(samples: Array) -> Measured:

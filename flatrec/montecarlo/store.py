@@ -41,9 +41,7 @@ class Store:
     def __getitem__(self, task: str) -> Result:
         result = self.load(task)
         if result is None:
-            raise FlatrecError(
-                f"The result {task} in {self._folder} was lost. Run the same command to redo it."
-            )
+            raise FlatrecError(f"The result {task} in {self._folder} was lost. Run the same command to redo it.")
         return result
 
     def stacked(self, tasks: Sequence[str], *, without: Collection[str] = ()) -> Result:
@@ -83,17 +81,13 @@ def open_store(
         folder.mkdir(parents=True, exist_ok=True)
         lock.acquire()
     except filelock.Timeout:
-        raise InputError(
-            f"Another run is at work in {folder}. Wait for it, or choose another folder."
-        ) from None
+        raise InputError(f"Another run is at work in {folder}. Wait for it, or choose another folder.") from None
     except OSError as error:
         raise InputError(f"Cannot use the folder {folder}: {error.strerror}. Choose another.") from error
     try:
         if conflict := _conflict(folder, json.loads(json.dumps(dict(settings)))):
             if not overwrite:
-                raise InputError(
-                    f"{folder} {conflict}. Choose another folder, or start afresh with --overwrite."
-                )
+                raise InputError(f"{folder} {conflict}. Choose another folder, or start afresh with --overwrite.")
             # Only flatrec's own files go, and before the manifest changes, lest a kill leave them mislabelled.
             for path in results.glob("*.npz"):
                 path.unlink()

@@ -68,9 +68,7 @@ class _Worker:
             maps = sky.observed.copy()
             maps[0] -= sky.sources
             foregrounds = sky.sources, gaussianised(sky)
-            estimates, biases = source_biases(
-                self.pipeline, self.power, self._filtered(sky, maps), foregrounds, phi
-            )
+            estimates, biases = source_biases(self.pipeline, self.power, self._filtered(sky, maps), foregrounds, phi)
             result |= biases
         power, truth = self.power, self.power.each(phi)
         return result | {"auto": power(estimates), "cross": power(estimates, truth), "truth": power(truth)}
@@ -78,16 +76,12 @@ class _Worker:
     def _picture(self, index: int) -> Result:
         sky = self.simulator(self.campaign.seed, index)
         estimate = self.pipeline.quadratic(self._filtered(sky, sky.observed))[0]
-        return picture(
-            self.campaign.analysis, self.pipeline.n0(self.pipeline.estimators[0]), sky.phi, estimate
-        )
+        return picture(self.campaign.analysis, self.pipeline.n0(self.pipeline.estimators[0]), sky.phi, estimate)
 
     def _filtered(self, sky: Realisation, maps: Array) -> Filtered:
         analysis = self.campaign.analysis
         if any(parse(name).cleaned for name in analysis.names):
-            return self.pipeline.filter(
-                maps, sky.cleaned(self.campaign.sky.cleaned(analysis.options.cleaned_noise))
-            )
+            return self.pipeline.filter(maps, sky.cleaned(self.campaign.sky.cleaned(analysis.options.cleaned_noise)))
         return self.pipeline.filter(maps)
 
     @cached_property
@@ -110,9 +104,7 @@ class _Worker:
         return np.array([bins.centres, *powers])
 
 
-def measure_whole_sky(
-    campaign: Campaign, store: Store, resources: Resources
-) -> tuple[dict[str, Any], Result]:
+def measure_whole_sky(campaign: Campaign, store: Store, resources: Resources) -> tuple[dict[str, Any], Result]:
     """The summary's measurements, and the picture of one sky."""
     names = [estimator.name for estimator in campaign.analysis.estimators(curl=campaign.curl)]
     theories = [f"theory-{index}" for index in range(len(names))]
@@ -133,9 +125,7 @@ def measure_whole_sky(
 
     # On the same skies, the ratio of two estimators' noise is far better known than either noise.
     reference = "sqe" if "sqe" in entries else names[0]
-    noise = dict(
-        zip(names, (samples["auto"] - 2 * samples["cross"] + samples["truth"]).swapaxes(0, 1), strict=True)
-    )
+    noise = dict(zip(names, (samples["auto"] - 2 * samples["cross"] + samples["truth"]).swapaxes(0, 1), strict=True))
     theory = {name: entry["n0"] + entry["n1"] for name, entry in entries.items()}
     ratios = {
         f"{name}/{reference}": {"L": entries[name]["L"], "theory": ratio(theory[name], theory[reference])}

@@ -40,9 +40,7 @@ def _about(text: str, percent: float, ours: float) -> Claim:
     return Claim(text, f"about {percent:g} %", ours, "%", percent - 1, percent + 1)
 
 
-def _excess(
-    curves: PaperCurves, experiment: str, top: str, bottom: str, low: float = 0, high: float = np.inf
-) -> Array:
+def _excess(curves: PaperCurves, experiment: str, top: str, bottom: str, low: float = 0, high: float = np.inf) -> Array:
     """By how many per cent one estimator is noisier than another, over a range of L."""
     return 100 * (curves.ratio(experiment, top, bottom) - 1)[(low <= curves.L) & (high >= curves.L)]
 
@@ -51,9 +49,7 @@ def _n0_claims(c: PaperCurves) -> Iterator[Claim]:
     yield _about("SO: HO02 is noisier than GMV by up to", 9, _excess(c, "so", "ho02", "gmv").max())
     yield _about("SO: SQE is noisier than GMV by up to", 11, _excess(c, "so", "sqe", "gmv").max())
     yield _about("Planck: SQE over GMV for L ≤ 500", 3, _excess(c, "planck", "sqe", "gmv", 0, 500).mean())
-    yield _about(
-        "Planck: SQE over GMV near L = 2000", 6, _excess(c, "planck", "sqe", "gmv", 1700, 2300).max()
-    )
+    yield _about("Planck: SQE over GMV near L = 2000", 6, _excess(c, "planck", "sqe", "gmv", 1700, 2300).max())
     for name, percent in zip(_DEEP, (11, 12), strict=True):
         text = f"{TITLES[name]}: SQE over GMV"
         yield _about(f"{text} for L ≤ 100", percent, _excess(c, name, "sqe", "gmv", 0, 100).mean())
@@ -76,13 +72,9 @@ def _n0_claims(c: PaperCurves) -> Iterator[Claim]:
 
 def _n1_claims(c: PaperCurves) -> Iterator[Claim]:
     factors = {name: float(np.median(c.n0[name, "gmv"] / abs(c.n1[name, "gmv"]))) for name in PRESETS}
-    yield Claim(
-        "Planck: N0 over N1, median in L", "two orders of magnitude", factors["planck"], "", 10**1.5, 10**2.5
-    )
+    yield Claim("Planck: N0 over N1, median in L", "two orders of magnitude", factors["planck"], "", 10**1.5, 10**2.5)
     for name in _DEEP:
-        yield Claim(
-            f"{TITLES[name]}: N0 over N1, median in L", "a few to about 10", factors[name], "", 2, 10**1.5
-        )
+        yield Claim(f"{TITLES[name]}: N0 over N1, median in L", "a few to about 10", factors[name], "", 2, 10**1.5)
     for name in _DEEP:
         larger = c.n1[name, "gmv"] >= c.n1[name, "sqe"]
         last = c.L[larger][0] if larger.any() else c.L[-1]
@@ -96,12 +88,8 @@ def _n1_claims(c: PaperCurves) -> Iterator[Claim]:
 def _appendix_claims(c: PaperCurves) -> Iterator[Claim]:
     for last, bound in (2000, 0.01), (3000, 0.03):
         change = max(100 * abs(finer / c.n0[key] - 1)[last >= c.L].max() for key, finer in c.refined.items())
-        yield Claim(
-            f"Change of N0 at twice the resolution, L ≤ {last}", f"below {bound} %", change, "%", 0, bound
-        )
+        yield Claim(f"Change of N0 at twice the resolution, L ≤ {last}", f"below {bound} %", change, "%", 0, bound)
     gain = max(_excess(c, name, "ho02-odd", "gmv-odd").max() for name in PRESETS)
     yield Claim("{TB, EB}: HO02 over GMV, most", "almost equal", gain, "%", 0, 2)
-    gap = abs(
-        _excess(c, "cmbs4", "ho02-even", "gmv-even") - _excess(c, NOISELESS, "ho02-even", "gmv-even")
-    ).max()
+    gap = abs(_excess(c, "cmbs4", "ho02-even", "gmv-even") - _excess(c, NOISELESS, "ho02-even", "gmv-even")).max()
     yield Claim("{TT, TE, EE}: CMB-S4's gain against the noiseless one", "very close", gap, "%", 0, 2)

@@ -45,9 +45,7 @@ def paper_curves(spectra: Spectra, progress: Callable[[int, int], None], *, lmax
         curves.n0.update({(name, estimator.name): biases.n0(estimator) for estimator in estimators})
         if name != NOISELESS:
             finer = isotropic_biases(estimators, L, resolution=2)
-            curves.refined.update(
-                {(name, estimator.name): finer.n0(estimator) for estimator in estimators[2:4]}
-            )
+            curves.refined.update({(name, estimator.name): finer.n0(estimator) for estimator in estimators[2:4]})
             curves.n1.update({(name, e.name): N1(e, spectra.phi)(L) for e in estimators[:2]})
     progress(len(experiments), len(experiments))
     return curves

@@ -32,11 +32,7 @@ class Reader:
 
     def __call__(self, source: Any) -> Maps:
         """From one file, several, a pixell ndmap, a masked array or a bare one."""
-        place: dict[str, Any] = {
-            "pixel_arcmin": self.pixel_arcmin,
-            "periodic": self.periodic,
-            "region": self.region,
-        }
+        place: dict[str, Any] = {"pixel_arcmin": self.pixel_arcmin, "periodic": self.periodic, "region": self.region}
         if not is_files(source):
             return as_maps(source, unit=self.unit, convention=self.convention, **place)
         ny, nx = read_geometry(source if isinstance(source, str | os.PathLike) else source[0], **place).shape
@@ -59,9 +55,7 @@ def require_same_pixels(geometry: Geometry, grid: Grid, what: str) -> None:
         raise InputError(f"{what} has {sizes[0]}, where {sizes[1]} are expected. Use maps of one patch.")
 
 
-def footprint_of(
-    geometry: Geometry, versions: Sequence[Maps], *, mask: Any = None, ivar: Any = None
-) -> Footprint:
+def footprint_of(geometry: Geometry, versions: Sequence[Maps], *, mask: Any = None, ivar: Any = None) -> Footprint:
     """The pixels where the mask is positive and no version of the data is NaN.
 
     `mask` is a file or an array, or a list of files that multiply; `ivar` may be two files, for T and for P.

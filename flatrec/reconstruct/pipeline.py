@@ -50,9 +50,7 @@ class Method:
             value = getattr(self, name)
             if value is not None and (not isinstance(value, Integral) or value < least):
                 raise InputError(f"{name} must be a whole number, {least} or more, not {value!r}.")
-        if self.taper_arcmin is not None and not (
-            isinstance(self.taper_arcmin, Real) and self.taper_arcmin > 0
-        ):
+        if self.taper_arcmin is not None and not (isinstance(self.taper_arcmin, Real) and self.taper_arcmin > 0):
             raise InputError(f"The taper's width must be above 0 arcmin, not {self.taper_arcmin!r}.")
 
     def solves(self, footprint: Footprint) -> bool:
@@ -70,15 +68,7 @@ class Method:
 def pipeline_bytes(grid: Grid, estimators: Sequence[Estimator], *, solves: bool = False) -> float:
     """Roughly the peak memory of a pipeline in double precision, with one set of maps in and out."""
     modes = grid.area * (max(estimator.lmax for estimator in estimators) / np.pi) ** 2
-    legs = len(
-        {
-            leg
-            for estimator in estimators
-            for part in estimator.parts
-            for term in part.terms
-            for leg in term[:2]
-        }
-    )
+    legs = len({leg for estimator in estimators for part in estimator.parts for term in part.terms for leg in term[:2]})
     parts = sum(len(estimator.parts) * (len(estimator.parts) + 6) for estimator in estimators)
     filters = len({estimator.filter for estimator in estimators})
     pixels = grid.shape[0] * grid.shape[1]
@@ -118,9 +108,7 @@ class Pipeline:
         versions = [self.footprint.pad(maps)]
         if any(isinstance(filtering, TwoMaps) for filtering in self._evaluators):
             if cleaned is None or cleaned.shape != maps.shape[-2:]:
-                raise InputError(
-                    "An estimator with a cleaned leg needs that temperature map, on the same pixels."
-                )
+                raise InputError("An estimator with a cleaned leg needs that temperature map, on the same pixels.")
             versions.append(np.concatenate([self.footprint.pad(cleaned)[None], versions[0][1:]]))
         modes: dict[int, list[Array]] = {}
         done: dict[InverseCovariance, Fields] = {}
@@ -142,9 +130,7 @@ class Pipeline:
 
     def bilinear(self, first: Filtered, second: Filtered, squares: Sequence[Sequence[Array]]) -> list[Array]:
         """Each estimator with a different map in each leg, symmetrised, given `quadratic` of each map."""
-        total = {
-            key: {i: field + second[key][i] for i, field in fields.items()} for key, fields in first.items()
-        }
+        total = {key: {i: field + second[key][i] for i, field in fields.items()} for key, fields in first.items()}
         return [(both - a - b) / 2 for both, a, b in zip(self.quadratic(total), *squares, strict=True)]
 
     def n0(self, estimator: Estimator) -> Array:
@@ -158,9 +144,7 @@ class Pipeline:
         biases = self._biases()
         sampled = {filtering: Sampled(matrix, biases.domain.points) for filtering, matrix in power.items()}
         return [
-            combined(
-                self._coefficients[estimator], biases.part_covariance(estimator, sampled[estimator.filter])
-            )
+            combined(self._coefficients[estimator], biases.part_covariance(estimator, sampled[estimator.filter]))
             for estimator in self.estimators
         ]
 
@@ -168,9 +152,7 @@ class Pipeline:
         # Made afresh, since on a large grid what it remembers is larger than the pipeline itself.
         return GaussianBiases(GridDomain(self.band, self.out, threads=self.method.threads))
 
-    def _normalised(
-        self, estimators: Sequence[Estimator]
-    ) -> dict[Filtering, tuple[list[Estimator], Evaluator]]:
+    def _normalised(self, estimators: Sequence[Estimator]) -> dict[Filtering, tuple[list[Estimator], Evaluator]]:
         groups: dict[Filtering, list[tuple[Estimator, Array]]] = {}
         biases = self._biases()
         for estimator in estimators:
@@ -186,10 +168,7 @@ class Pipeline:
         del biases
         options: dict[str, Any] = {"dtype": self._dtype, "threads": self.method.threads}
         return {
-            filtering: (
-                [estimator for estimator, _ in group],
-                Evaluator(self.band, self.out, group, **options),
-            )
+            filtering: ([estimator for estimator, _ in group], Evaluator(self.band, self.out, group, **options))
             for filtering, group in groups.items()
         }
 

@@ -44,9 +44,7 @@ def check_power(maps: Array, footprint: Footprint, covariance: Covariance, *, re
     for field in ratios.keys() & {T, E}:
         if not 1 / _WRONG_UNIT < (ratio := ratios[field][0]) < _WRONG_UNIT:
             likely = [unit for unit, power in _UNITS.items() if power / 2.5 < ratio < power * 2.5]
-            remedy = (
-                f"It looks like {likely[0]}" if likely else "Check its unit, the pixel size and the spectra"
-            )
+            remedy = f"It looks like {likely[0]}" if likely else "Check its unit, the pixel size and the spectra"
             message = (
                 f"The map's {'TE'[field]} power is {ratio:.2g} times the model's. {remedy}: "
                 "flatrec works in µK, and --unit converts a file."

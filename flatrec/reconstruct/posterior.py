@@ -88,9 +88,7 @@ class MapEstimator:
         self._pipeline, self._dtype = analysis.pipeline(), complex_type(PRECISIONS[analysis.method.precision])
         self._filtering, band = InverseCovariance(covariance, joint=True), self._pipeline.band
         lmax = min(covariance.lmax + _HEADROOM, spectra.lmax)
-        self._sky = SkyModel(
-            spectra.unlensed, covariance.fields, band, lmax, out, threads=analysis.method.threads
-        )
+        self._sky = SkyModel(spectra.unlensed, covariance.fields, band, lmax, out, threads=analysis.method.threads)
         mean, self._without_phi = split_spectra(spectra, lmax, out.lmax)
         self._mean = power_matrix(mean, band, covariance.fields)
 
@@ -110,11 +108,7 @@ class MapEstimator:
         if maps.shape != (shape := (len(fields), *analysis.footprint.grid.shape)):
             raise InputError(f"This estimate is set up for maps of shape {shape}, not {maps.shape}.")
         likelihood = Likelihood(
-            self._sky,
-            self._mean,
-            self._reference,
-            analysis.footprint.pad(maps),
-            max_steps=analysis.method.max_steps,
+            self._sky, self._mean, self._reference, analysis.footprint.pad(maps), max_steps=analysis.method.max_steps
         )
         posterior = self._posterior
         start = (self._quadratic(likelihood.first) - posterior.mean_field) * posterior.prior
@@ -130,11 +124,7 @@ class MapEstimator:
                 "Allow more iterations, or check the noise level."
             )
             warnings.warn(message, FlatrecWarning, 3)
-        e = (
-            Unlensed(self._sky.unlensed, unlensed[fields.index(E)].astype(self._dtype))
-            if E in fields
-            else None
-        )
+        e = Unlensed(self._sky.unlensed, unlensed[fields.index(E)].astype(self._dtype)) if E in fields else None
         return MapEstimate(phi.astype(self._dtype), self.gain, self.n0, e, converged, record)
 
     @cached_property
@@ -154,9 +144,7 @@ class MapEstimator:
         power = power_matrix(analysis.spectra.unlensed, sky.unlensed, (T, E, B))
         determinant = (second_order(sky.band, inverse, sky.unlensed, power, out) - information) * out.inside
         prior = analysis.spectra.phi.cut(out.l) * (self.gain > 0)
-        return Posterior(
-            out, prior, information, determinant, self._mean_field(), coverage(analysis.footprint.padded)
-        )
+        return Posterior(out, prior, information, determinant, self._mean_field(), coverage(analysis.footprint.padded))
 
     def _mean_field(self) -> Array:
         out, scale = self.analysis.out, np.sqrt(self._information)
@@ -200,6 +188,4 @@ def _check(analysis: Analysis, iterations: int, seed: int, simulations: int, tol
     if not 1e-3 <= tolerance < 1:
         raise InputError(f"The tolerance must be from 0.001 to 1 standard deviation, not {tolerance}.")
     if analysis.method.filter == "taper" and not analysis.footprint.padded.even:
-        raise InputError(
-            "The MAP estimate treats edges and holes exactly, with no taper. Use the filter auto."
-        )
+        raise InputError("The MAP estimate treats edges and holes exactly, with no taper. Use the filter auto.")

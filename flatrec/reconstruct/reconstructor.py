@@ -122,15 +122,11 @@ class Reconstructor:
         """
         from flatrec.reconstruct.data import Reader, footprint_of
 
-        reader = Reader(
-            unit=unit, convention=convention, pixel_arcmin=pixel_arcmin, periodic=periodic, region=region
-        )
+        reader = Reader(unit=unit, convention=convention, pixel_arcmin=pixel_arcmin, periodic=periodic, region=region)
         read = reader(maps)
         footprint = footprint_of(read.geometry, [read], mask=mask, ivar=ivar)
         settings |= {"mask": footprint.mask, "ivar": footprint.ivar, "periodic": footprint.periodic}
-        self = cls(
-            footprint.grid, spectra, experiment, estimator, **{"fields": STOKES[len(read.data)]} | settings
-        )
+        self = cls(footprint.grid, spectra, experiment, estimator, **{"fields": STOKES[len(read.data)]} | settings)
         self._reader = reader
         return self
 
@@ -148,16 +144,10 @@ class Reconstructor:
         self._set_up(analysis)
         if self._iterative:
             if cleaned is not None:
-                raise InputError(
-                    "The estimator map takes no cleaned map. Use a +cleaned quadratic estimator."
-                )
+                raise InputError("The estimator map takes no cleaned map. Use a +cleaned quadratic estimator.")
             estimate = self._posteriors[STOKES[len(data)]](data, progress=progress)
             return self._result(
-                estimate.normalised,
-                geometry,
-                wiener=lambda: estimate.phi,
-                curl=_no_curl,
-                convergence=estimate.record,
+                estimate.normalised, geometry, wiener=lambda: estimate.phi, curl=_no_curl, convergence=estimate.record
             )
         pipeline = self._pipelines[STOKES[len(data)]]
         filtered = pipeline.filter(data, None if cleaned is None else self._canonical(cleaned)[0][0])
@@ -179,9 +169,7 @@ class Reconstructor:
             return ModeNoise(out.lx[0].copy(), out.ly[:, 0].copy(), posterior.n0.copy())
         pipeline = next(iter(self._pipelines.values()))
         return ModeNoise(
-            pipeline.out.lx[0].copy(),
-            pipeline.out.ly[:, 0].copy(),
-            pipeline.n0(pipeline.estimators[0]).copy(),
+            pipeline.out.lx[0].copy(), pipeline.out.ly[:, 0].copy(), pipeline.n0(pipeline.estimators[0]).copy()
         )
 
     def _curves(self) -> NoiseCurves:
@@ -190,9 +178,7 @@ class Reconstructor:
         L = np.arange(2, analysis.lmax_phi + 1)
         if not self._iterative:
             return curves_of(analysis.estimators(curl=True), analysis.spectra, L)
-        return NoiseCurves(
-            L, analysis.spectra.phi.cut(L), {"map": azimuthal_n0(analysis.out, self.noise().n0, L)}, {}
-        )
+        return NoiseCurves(L, analysis.spectra.phi.cut(L), {"map": azimuthal_n0(analysis.out, self.noise().n0, L)}, {})
 
     def _set_up(self, analysis: Analysis) -> None:
         stokes = STOKES[len(analysis.covariance.fields)]
@@ -219,9 +205,7 @@ class Reconstructor:
         if self._reader is not None:
             return self._read(self._reader, maps)
         data = np.asarray(maps)
-        if data.dtype.kind not in "iuf" or data.shape not in [
-            (*n, *self.grid.shape) for n in ((), (1,), (2,), (3,))
-        ]:
+        if data.dtype.kind not in "iuf" or data.shape not in [(*n, *self.grid.shape) for n in ((), (1,), (2,), (3,))]:
             raise InputError(
                 f"The maps are {data.dtype} of shape {data.shape}. Give real T, (Q, U) or (T, Q, U), "
                 f"each of the grid's shape {self.grid.shape}."

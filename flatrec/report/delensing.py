@@ -19,11 +19,7 @@ def residual_table(residual: Residual) -> Table:
             *(
                 ["empty", "", ""]
                 if empty
-                else [
-                    f"{1e6 * before:.3f}",
-                    f"{1e6 * after:.3f} ± {1e6 * error:.3f}",
-                    f"{1e6 * forecast:.3f}",
-                ]
+                else [f"{1e6 * before:.3f}", f"{1e6 * after:.3f} ± {1e6 * error:.3f}", f"{1e6 * forecast:.3f}"]
             ),
         ]
         for l, before, after, error, _, forecast, empty in zip(*residual, strict=True)
@@ -36,17 +32,13 @@ def map_sections(result: Delensing) -> Iterator[Section]:
     target, footprint = engine.target, engine.footprint
     observed = target.take(engine.wiener(result._modes.filtered)[B]) * target.inside
     maps = footprint.crop(target.synthesise(np.stack([observed, result._modes.template])))
-    images = dict(
-        zip(("observed B, Wiener-filtered", "template"), np.where(footprint.seen, maps, np.nan), strict=True)
-    )
+    images = dict(zip(("observed B, Wiener-filtered", "template"), np.where(footprint.seen, maps, np.nan), strict=True))
     text = f"B modes up to l = {target.lmax:g}. Grey pixels have no data."
     yield Section("maps", "Maps", text, sky_maps(images, footprint.grid.pixel_arcmin, "µK"))
 
     figure, (ax,) = panels([""], "$l$", r"$10^6\,C_l^{BB}$ [µK²]")
     l, before, after, error, lensing, forecast, _ = (values[~residual.empty] for values in residual)
-    for index, (name, measured, theory) in enumerate(
-        [("before", before, lensing), ("after", after, forecast)]
-    ):
+    for index, (name, measured, theory) in enumerate([("before", before, lensing), ("after", after, forecast)]):
         ax.plot(l, 1e6 * theory, color=colour(index))
         ax.plot(l, 1e6 * measured, "o", color=colour(index), label=name)
     points(ax, l, 1e6 * after, 1e6 * error, 1)
@@ -88,8 +80,7 @@ def campaign_sections(summary: Mapping[str, Any], picture: Mapping[str, Array]) 
     ax.set_ylim(bottom=0)
     ax.legend(frameon=False)
     rows = [
-        [label(name), f"{e['over_first']:.4f} ± {e['over_first_error']:.4f}"]
-        for name, e in list(entries.items())[1:]
+        [label(name), f"{e['over_first']:.4f} ± {e['over_first_error']:.4f}"] for name, e in list(entries.items())[1:]
     ]
     table = Table(["Estimator", f"Residual over {first}'s, on the same skies"], rows) if rows else None
     yield Section("residual", "Residual B", "Measured (points) and forecast (lines).", figure, table)

@@ -64,9 +64,7 @@ def write_report(
         notes=notes,
         sections=sections,
         images={name: base64.b64encode(image).decode() for name, image in images.items()},
-        settings={
-            name: f"{value:.6g}" if isinstance(value, float) else value for name, value in settings.items()
-        },
+        settings={name: f"{value:.6g}" if isinstance(value, float) else value for name, value in settings.items()},
         version=__version__,
         format_version=FORMAT_VERSION,
     )

@@ -10,18 +10,7 @@ from matplotlib.figure import Figure
 from flatrec.arrays import Array
 from flatrec.biases.curves import NoiseCurves
 
-COLOURS = (
-    "#0072b2",
-    "#d55e00",
-    "#009e73",
-    "#cc79a7",
-    "#e69f00",
-    "#56b4e9",
-    "#000000",
-    "#8c564b",
-    "#7f7f7f",
-    "#6a3d9a",
-)
+COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000", "#8c564b", "#7f7f7f", "#6a3d9a")
 """Told apart by colour-blind readers too, as far as the seventh."""
 
 KAPPA_POWER = r"$C_L^{\kappa\kappa}$"
@@ -36,15 +25,11 @@ def label(name: str) -> str:
     words = name.replace("_", " ").split("+")
     base, dash, rest = words[0].partition("-")
     first, space, curl = base.partition(" ")
-    words[0] = (
-        (first.upper() if len(first) <= 4 else first) + space + curl + dash + rest.replace("ho02", "HO02")
-    )
+    words[0] = (first.upper() if len(first) <= 4 else first) + space + curl + dash + rest.replace("ho02", "HO02")
     return " + ".join(words)
 
 
-def panels(
-    titles: Sequence[str], xlabel: str, ylabel: str, *, share: bool = True
-) -> tuple[Figure, list[Axes]]:
+def panels(titles: Sequence[str], xlabel: str, ylabel: str, *, share: bool = True) -> tuple[Figure, list[Axes]]:
     """One set of axes for each title, up to three in a row."""
     columns = 2 if len(titles) == 4 else min(len(titles), 3)
     rows = -(-len(titles) // columns)
@@ -61,16 +46,12 @@ def panels(
     return figure, axes[: len(titles)]
 
 
-def points(
-    ax: Axes, x: Array, y: Array, error: Array, index: int = 0, *, open: bool = False, **style: object
-) -> None:
+def points(ax: Axes, x: Array, y: Array, error: Array, index: int = 0, *, open: bool = False, **style: object) -> None:
     face = "white" if open else colour(index)
     ax.errorbar(x, y, error, fmt="o", ms=4, lw=1.1, color=colour(index), mfc=face, **style)  # type: ignore[arg-type]
 
 
-def sky_maps(
-    images: Mapping[str, Array], pixel_arcmin: Sequence[float], unit: str, *, share: bool = True
-) -> Figure:
+def sky_maps(images: Mapping[str, Array], pixel_arcmin: Sequence[float], unit: str, *, share: bool = True) -> Figure:
     """Maps as on the sky, north up and east to the left; NaN is grey. With `share` they have one colour scale."""
     (ny, nx), (dy, dx) = next(iter(images.values())).shape, pixel_arcmin
     width = 10 / max(len(images), 1.7)
@@ -85,9 +66,7 @@ def sky_maps(
     for ax, (title, image), limit in zip(axes, images.items(), limits, strict=True):
         scale = limits[0] if share else limit
         extent = (nx * dx / 120, -nx * dx / 120, -ny * dy / 120, ny * dy / 120)
-        shown = ax.imshow(
-            image[::step, ::step], cmap=colours, vmin=-scale, vmax=scale, origin="lower", extent=extent
-        )
+        shown = ax.imshow(image[::step, ::step], cmap=colours, vmin=-scale, vmax=scale, origin="lower", extent=extent)
         ax.set(title=title, xlabel="east [deg]")
         if not share or ax is axes[-1]:
             figure.colorbar(shown, ax=axes.tolist() if share else ax, label=unit, shrink=0.85)
@@ -104,13 +83,7 @@ def noise_figure(curves: NoiseCurves) -> Figure:
     for index, (name, n0) in enumerate(curves.n0.items()):
         ax.plot(curves.L, weight * n0, color=colour(index), label=f"N0 {label(name)}")
         if name in curves.n1:
-            ax.plot(
-                curves.L,
-                weight * abs(curves.n1[name]),
-                "--",
-                color=colour(index),
-                label=f"|N1| {label(name)}",
-            )
+            ax.plot(curves.L, weight * abs(curves.n1[name]), "--", color=colour(index), label=f"|N1| {label(name)}")
     ax.set_xlim(curves.L[0], curves.L[-1] + 1)
     figure.legend(loc="outside right center", frameon=False, fontsize=9)
     return figure

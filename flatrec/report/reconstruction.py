@@ -57,27 +57,18 @@ def convergence_sections(record: Mapping[str, Array] | None) -> Iterator[Section
         ["−2 ln posterior, less the first", "Distance to the maximum [σ]"], "iteration", "", share=False
     )
     fall.plot(
-        record["iteration"],
-        record["minus_2_ln_posterior"] - record["minus_2_ln_posterior"][0],
-        "o-",
-        color=colour(0),
+        record["iteration"], record["minus_2_ln_posterior"] - record["minus_2_ln_posterior"][0], "o-", color=colour(0)
     )
     left.semilogy(record["iteration"], record["gradient"], "o-", color=colour(0))
     yield Section(
-        "convergence",
-        "Convergence",
-        "The distance is an rms over modes, in posterior standard deviations.",
-        figure,
+        "convergence", "Convergence", "The distance is an rms over modes, in posterior standard deviations.", figure
     )
 
 
 def bandpower_table(result: Bandpowers) -> Table:
     rows = []
     for i, (low, high) in enumerate(zip(result.edges, result.edges[1:], strict=False)):
-        values = [
-            f"{1e7 * result.power[i]:.3f} ± {1e7 * result.error[i]:.3f}",
-            f"{1e7 * result.signal[i]:.3f}",
-        ]
+        values = [f"{1e7 * result.power[i]:.3f} ± {1e7 * result.error[i]:.3f}", f"{1e7 * result.signal[i]:.3f}"]
         has_curl = result.curl is not None and result.curl_error is not None
         values.append(f"{1e7 * result.curl[i]:+.3f} ± {1e7 * result.curl_error[i]:.3f}" if has_curl else "")  # type: ignore[index]
         rows.append([f"{low:g} to {high:g}", *(["empty", "", ""] if result.empty[i] else values)])
@@ -85,9 +76,7 @@ def bandpower_table(result: Bandpowers) -> Table:
 
 
 def amplitude_sentence(result: Bandpowers) -> str:
-    sentence = (
-        f"The lensing amplitude is {result.amplitude:.3f} ± {result.amplitude_error:.3f} of the fiducial one."
-    )
+    sentence = f"The lensing amplitude is {result.amplitude:.3f} ± {result.amplitude_error:.3f} of the fiducial one."
     if result.curl_probability is None:
         return sentence
     return f"{sentence} A curl this far from zero has a chance of {result.curl_probability:.2g}."
@@ -99,9 +88,7 @@ def bandpower_section(result: Bandpowers) -> Section:
 
 
 def _bandpowers(result: Bandpowers) -> Figure:
-    figure, axes = panels(
-        ["Lensing", "Curl"][: 1 + (result.curl is not None)], "$L$", f"$10^7$ {KAPPA_POWER}"
-    )
+    figure, axes = panels(["Lensing", "Curl"][: 1 + (result.curl is not None)], "$L$", f"$10^7$ {KAPPA_POWER}")
     kept = ~result.empty
     L = result.L[kept]
     axes[0].plot(L, 1e7 * result.signal[kept], color="k", lw=1, label="fiducial")

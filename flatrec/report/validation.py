@@ -43,19 +43,13 @@ def extra_table(summary: Mapping[str, Any]) -> Table | None:
     first = next(iter(entries.values()))
     if "amplitude" in first:
         expected = f"{summary['settings']['data_lensing']:g}"
-        rows = [
-            [label(n), f"{e['amplitude']:.3f} ± {e['amplitude_error']:.3f}", expected]
-            for n, e in entries.items()
-        ]
+        rows = [[label(n), f"{e['amplitude']:.3f} ± {e['amplitude_error']:.3f}", expected] for n, e in entries.items()]
         return Table(["Estimator", "Lensing amplitude", "Input"], rows)
     if "source_bias" in first:
         rows = [
             [
                 label(name),
-                *(
-                    f"{100 * e[f'amplitude_{term}']:+.3f} ± {100 * e[f'amplitude_{term}_error']:.3f}"
-                    for term in TERMS
-                ),
+                *(f"{100 * e[f'amplitude_{term}']:+.3f} ± {100 * e[f'amplitude_{term}_error']:.3f}" for term in TERMS),
                 f"{e['noise_cost']:.3f}",
             ]
             for name, e in entries.items()
@@ -69,9 +63,7 @@ def write_validation(folder: Path, validation: Validation, title: str) -> None:
     sections = list(
         (campaign_sections if summary["method"] == "delensing" else _sections)(summary, validation._picture)
     )
-    write_report(
-        folder, title, sections, lead=summary["test"], passed=summary["passed"], settings=summary["settings"]
-    )
+    write_report(folder, title, sections, lead=summary["test"], passed=summary["passed"], settings=summary["settings"])
 
 
 def _sections(summary: Mapping[str, Any], picture: Mapping[str, Array]) -> Iterator[Section]:
@@ -85,17 +77,12 @@ def _sections(summary: Mapping[str, Any], picture: Mapping[str, Array]) -> Itera
     empty = sum(int(np.sum(entry["modes"] == 0)) for entry in summary["estimators"].values())
     left_out = f" {empty} bins hold no mode, and are left out." if empty else ""
     yield Section(
-        "checks",
-        "Checks",
-        f"From {summary['samples']} skies. {biases}{left_out}",
-        table=verdict_table(summary),
+        "checks", "Checks", f"From {summary['samples']} skies. {biases}{left_out}", table=verdict_table(summary)
     )
     images = {"input κ": picture["truth"], f"{label(first)} estimate": picture["estimate"]}
     text = "One of the skies, with both maps through the estimator's Wiener filter."
     yield Section("maps", "Maps", text, sky_maps(images, picture["pixel"].tolist(), "κ"))
-    yield Section(
-        "spectra", "Spectra", "The mean auto-spectrum of the estimates, and its parts.", _spectra(entries)
-    )
+    yield Section("spectra", "Spectra", "The mean auto-spectrum of the estimates, and its parts.", _spectra(entries))
     text = "The auto-spectrum over its prediction. The band is the allowance for higher-order terms."
     table = extra_table(summary) if "amplitude" in entries[first] else None
     yield Section("residuals", "Residuals, with and without N1", text, _residuals(entries), table)
@@ -103,9 +90,7 @@ def _sections(summary: Mapping[str, Any], picture: Mapping[str, Array]) -> Itera
     if summary["method"] != "analytic":
         text += " It is divided by the same ratio in the other simulations, which the grey line shows."
     yield Section("response", "Response", text, _response(entries))
-    if curls := {
-        name: _filled(entry["curl"]) for name, entry in summary["estimators"].items() if "curl" in entry
-    }:
+    if curls := {name: _filled(entry["curl"]) for name, entry in summary["estimators"].items() if "curl" in entry}:
         text = "These skies have no curl, so the curl estimator's spectrum should be its own N0 + N1."
         yield Section("curl", "Curl null test", text, _residuals(curls))
     if summary.get("noise_ratios"):
@@ -116,11 +101,9 @@ def _sections(summary: Mapping[str, Any], picture: Mapping[str, Array]) -> Itera
             "What the sources add to each spectrum beyond a Gaussian field of their power, which the checks above "
             "use in their place. The amplitude weights each bin by its signal-to-noise."
         )
-        yield Section(
-            "sources", "Bias from sources, against noise cost", text, _sources(entries), extra_table(summary)
-        )
+        yield Section("sources", "Bias from sources, against noise cost", text, _sources(entries), extra_table(summary))
     if "lensed_over_theory" in summary:
-        text = "The spectra of the lensed skies before beam and noise, over the theory's. They are not part of the verdict."
+        text = "The spectra of the lensed skies before beam and noise, over the theory's: not part of the verdict."
         yield Section("lensed", "The simulated CMB", text, _lensed(summary["lensed_over_theory"]))
 
 
@@ -129,9 +112,7 @@ def _filled(entry: Mapping[str, Any]) -> dict[str, Any]:
     return {key: value[entry["modes"] > 0] if np.ndim(value) == 1 else value for key, value in entry.items()}
 
 
-def _by_estimator(
-    entries: Entries, ylabel: str, *, share: bool = True
-) -> tuple[Figure, list[tuple[Axes, Any]]]:
+def _by_estimator(entries: Entries, ylabel: str, *, share: bool = True) -> tuple[Figure, list[tuple[Axes, Any]]]:
     figure, axes = panels([label(name) for name in entries], "$L$", ylabel, share=share)
     return figure, list(zip(axes, entries.values(), strict=True))
 
@@ -148,9 +129,7 @@ def _spectra(entries: Entries) -> Figure:
         for index, (key, name) in enumerate({"signal": "C", "n0": "N0", "n1": "|N1|"}.items(), start=1):
             ax.plot(e["L"], abs(e[key]), "--", color=colour(index), label=name)
         points(ax, e["L"], e["auto"], e["auto_error"], label="measured")
-    figure.legend(
-        *pairs[0][0].get_legend_handles_labels(), loc="outside upper center", ncols=5, frameon=False
-    )
+    figure.legend(*pairs[0][0].get_legend_handles_labels(), loc="outside upper center", ncols=5, frameon=False)
     return figure
 
 
@@ -160,14 +139,9 @@ def _residuals(entries: Entries) -> Figure:
         _allowance(ax)
         for index, (name, n1) in enumerate({"with N1": e["n1"], "without N1": 0}.items()):
             expected = e["signal"] + e["n0"] + n1
-            deviation, error = (
-                100 * (ratio(e["auto"], expected) - 1),
-                100 * abs(ratio(e["auto_error"], expected)),
-            )
+            deviation, error = (100 * (ratio(e["auto"], expected) - 1), 100 * abs(ratio(e["auto_error"], expected)))
             points(ax, e["L"] + 20 * index, deviation, error, index, open=bool(index), label=name)
-    figure.legend(
-        *pairs[0][0].get_legend_handles_labels(), loc="outside upper center", ncols=2, frameon=False
-    )
+    figure.legend(*pairs[0][0].get_legend_handles_labels(), loc="outside upper center", ncols=2, frameon=False)
     return figure
 
 

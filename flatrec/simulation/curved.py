@@ -84,10 +84,7 @@ class CurvedSky:
         kappa = self._l * (self._l + 1.0) / 2 * self._phi
         fields = (self._teb[:1], 0), (self._teb[1:], 2), (self._phi[None], 0), (kappa[None], 0)
         values = np.concatenate(
-            [
-                ducc0.sht.synthesis_general(alm=alm, spin=spin, loc=points, **self._options)
-                for alm, spin in fields
-            ]
+            [ducc0.sht.synthesis_general(alm=alm, spin=spin, loc=points, **self._options) for alm, spin in fields]
         ).reshape(5, len(geometries), *footprint.grid.shape)
         stokes, rng = self._experiment.fields, generator(self._seed, self._index, Stream.NOISE)
         noise = Noise(footprint, footprint.calibrated(self._experiment, stokes), stokes)

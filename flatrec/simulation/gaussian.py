@@ -22,7 +22,6 @@ class Stream(IntEnum):
     SPLITS = 5
     CLEANING = 6
     GAUSSIAN_SOURCES = 7
-    TRACER = 8
 
 
 def generator(seed: int, index: int, stream: Stream) -> np.random.Generator:
@@ -52,9 +51,7 @@ class GaussianCMB:
 
     def __init__(self, band: Band, cmb: CMBSpectra):
         self._band = band
-        self._t, self._e_from_t, self._e, b = (
-            amplitude * band.inside for amplitude in correlate(cmb, band.l)
-        )
+        self._t, self._e_from_t, self._e, b = (amplitude * band.inside for amplitude in correlate(cmb, band.l))
         self._b = b if b.any() else None
 
     def __call__(self, rng: np.random.Generator) -> tuple[Array, Array, Array]:

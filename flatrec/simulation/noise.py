@@ -22,9 +22,7 @@ class StationaryPower:
         self._band, self._amplitudes = band, {field: np.sqrt(np.maximum(p, 0)) for field, p in power.items()}
 
     def __call__(self, rng: np.random.Generator) -> Array:
-        modes = {
-            field: amplitude * white_modes(self._band, rng) for field, amplitude in self._amplitudes.items()
-        }
+        modes = {field: amplitude * white_modes(self._band, rng) for field, amplitude in self._amplitudes.items()}
         stokes = [modes[T]] if T in modes else []
         if E in modes:
             stokes += to_qu(modes[E], modes[B], self._band.phase(2))
@@ -37,9 +35,7 @@ class Noise:
     def __init__(self, footprint: Footprint, experiment: Experiment, fields: tuple[int, ...]):
         self._shape = (len(fields), *footprint.grid.shape)
         variance = footprint.variance(experiment, fields)
-        self._sigma = np.sqrt(
-            variance[:, :1, :1] if footprint.even else np.where(np.isinf(variance), 0, variance)
-        )
+        self._sigma = np.sqrt(variance[:, :1, :1] if footprint.even else np.where(np.isinf(variance), 0, variance))
         self._coloured = None
         if not experiment.white:
             band = whole_band(footprint.grid)

@@ -35,11 +35,7 @@ class Sources:
     def __post_init__(self) -> None:
         for name in ("power", "density", "bias"):
             value = getattr(self, name)
-            if (
-                not isinstance(value, Real)
-                or not np.isfinite(float(value))
-                or (name != "bias" and value <= 0)
-            ):
+            if not isinstance(value, Real) or not np.isfinite(float(value)) or (name != "bias" and value <= 0):
                 raise InputError(
                     f"The sources' {name} must be a {'positive ' * (name != 'bias')}number, not {value!r}."
                 )

@@ -37,9 +37,7 @@ class Bins:
         self.band, self.edges = band, checked_edges(edges)
         chosen = (band.l >= self.edges[0]) & (band.l <= self.edges[-1])
         # l and −l hold the same information, so half of the band is enough.
-        self._where = np.flatnonzero(
-            (chosen if valid is None else chosen & valid).ravel()[: band.l.size // 2]
-        )
+        self._where = np.flatnonzero((chosen if valid is None else chosen & valid).ravel()[: band.l.size // 2])
         self.l = band.l.ravel()[self._where]
         self.index = np.minimum(np.digitize(self.l, self.edges), len(self)) - 1
         self.modes = 2 * np.bincount(self.index, minlength=len(self))
@@ -64,10 +62,7 @@ class Bins:
     def power(self, first: Array, second: Array, weight: Array | float = 1.0) -> Array:
         """The binned weight × C_l between two sets of modes; `weight` is given at `self.l`."""
         a, b = self.select(first), self.select(second)
-        return (
-            self.mean((a.real.astype(float) * b.real + a.imag.astype(float) * b.imag) * weight)
-            * self.band.grid.area
-        )
+        return self.mean((a.real.astype(float) * b.real + a.imag.astype(float) * b.imag) * weight) * self.band.grid.area
 
     @cached_property
     def to_kappa(self) -> Array:

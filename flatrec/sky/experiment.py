@@ -166,9 +166,7 @@ class Experiment:
 
     def cleaned(self, noise_t: Noise) -> Self:
         """The same, with a temperature map from which foregrounds were removed at the price of this noise."""
-        return replace(
-            self, noise_t=noise_t, noise_e=self._noise(E), noise_b=self._noise(B), foreground_t=None
-        )
+        return replace(self, noise_t=noise_t, noise_e=self._noise(E), noise_b=self._noise(B), foreground_t=None)
 
     def with_noise_scaled(self, t: float, p: float) -> Self:
         """With the noise power of temperature times `t`, and that of polarization times `p`."""
@@ -199,11 +197,7 @@ class Experiment:
             message = f"The noise curve of {name} starts at l = {first}, so lower multipoles are left out."
             warnings.warn(message, FlatrecWarning, 4)
         foreground = self.foreground_t if field == T else self.foreground_p
-        for what, curve in (
-            ("noise curve", self._noise(field)),
-            ("beam", self.beam),
-            ("foreground", foreground),
-        ):
+        for what, curve in (("noise curve", self._noise(field)), ("beam", self.beam), ("foreground", foreground)):
             if isinstance(curve, Curve) and curve.lmax < last:
                 raise InputError(
                     f"The {what} ends at l = {curve.lmax}, below {name}'s lmax = {last}. Lower lmax or extend it."
@@ -220,9 +214,7 @@ class Experiment:
 SETTINGS = tuple(field.name for field in fields(Experiment))
 
 
-def beside(
-    toml: str | os.PathLike[str], settings: dict[str, Any], files: tuple[str, ...] = FILES
-) -> dict[str, Any]:
+def beside(toml: str | os.PathLike[str], settings: dict[str, Any], files: tuple[str, ...] = FILES) -> dict[str, Any]:
     """The settings of a TOML file, with those that name `files` found from that file's folder."""
 
     def located(value: Any) -> Any:

@@ -156,9 +156,7 @@ class Multiplier:
     def bytes_per_field(self) -> int:
         return self.shape[0] * self.band[1] * self.dtype.itemsize
 
-    def __call__(
-        self, fields: Sequence[Callable[[], Array]], sums: Sequence[Sequence[Product]]
-    ) -> list[Array]:
+    def __call__(self, fields: Sequence[Callable[[], Array]], sums: Sequence[Sequence[Product]]) -> list[Array]:
         """The output band of each sum. A field is a function that gives its modes when they are needed."""
         ny, nx = self.shape
         while len(self._columns) < len(fields):

@@ -39,16 +39,12 @@ class Footprint:
             mask = self.mask[0] / max(self.mask.max(), np.finfo(float).tiny)
             object.__setattr__(self, "mask", None if (mask == 1).all() else mask)
         if not self.even and not self.seen.any():
-            raise InputError(
-                "Every pixel is masked. The mask and ivar must be positive where there are data."
-            )
+            raise InputError("Every pixel is masked. The mask and ivar must be positive where there are data.")
 
     def _checked(self, name: str, most: int) -> Array:
         values: Array = np.ma.filled(np.ma.asarray(getattr(self, name), float), 0)
         if values.shape not in (self.grid.shape, *[(n + 1, *self.grid.shape) for n in range(most)]):
-            raise InputError(
-                f"{name} has shape {values.shape}, but the map has {self.grid.shape}. Use its pixels."
-            )
+            raise InputError(f"{name} has shape {values.shape}, but the map has {self.grid.shape}. Use its pixels.")
         values = np.where(np.isnan(values), 0, values).reshape(-1, *self.grid.shape)
         if (values < 0).any() or np.isinf(values).any():
             raise InputError(f"{name} is negative or infinite in places. Use 0 for pixels that have no data.")
@@ -140,9 +136,7 @@ class Footprint:
 
     def __repr__(self) -> str:
         maps = [
-            f"{name} {fingerprint(values)}"
-            for name in ("mask", "ivar")
-            if (values := getattr(self, name)) is not None
+            f"{name} {fingerprint(values)}" for name in ("mask", "ivar") if (values := getattr(self, name)) is not None
         ]
         return ", ".join([*maps, "periodic" if self.periodic else "a cut-out"])
 

@@ -58,9 +58,7 @@ class Noise2D:
         from scipy.ndimage import map_coordinates
 
         def at(x: Array, y: Array) -> Array:
-            rows, columns = (
-                np.interp(v, axis, np.arange(axis.size)) for v, axis in ((y, self.ly), (x, self.lx))
-            )
+            rows, columns = (np.interp(v, axis, np.arange(axis.size)) for v, axis in ((y, self.ly), (x, self.lx)))
             return map_coordinates(self.power, np.broadcast_arrays(rows, columns), order=1, mode="nearest")
 
         return (at(lx, ly) + at(-lx, -ly)) / 2

@@ -29,13 +29,7 @@ class Remap:
     """
 
     def __init__(
-        self,
-        band: Band,
-        grid: Grid,
-        displacement: Array,
-        *,
-        accuracy: float = DEFAULT_ACCURACY,
-        threads: int = 1,
+        self, band: Band, grid: Grid, displacement: Array, *, accuracy: float = DEFAULT_ACCURACY, threads: int = 1
     ):
         if not 1e-12 <= accuracy <= 1e-2:
             raise InputError(f"The lensing accuracy must be from 1e-12 to 1e-2, not {accuracy}.")
@@ -45,21 +39,14 @@ class Remap:
         points = np.empty((ny, nx, 2))
         points[..., 0] = (np.arange(ny)[:, None] + displacement[0] / dy) / ny
         points[..., 1] = (np.arange(nx) - displacement[1] / dx) / nx  # x falls with the column
-        self._settings = {
-            "coord": points.reshape(-1, 2),
-            "epsilon": accuracy,
-            "nthreads": threads,
-            "periodicity": 1.0,
-        }
+        self._settings = {"coord": points.reshape(-1, 2), "epsilon": accuracy, "nthreads": threads, "periodicity": 1.0}
 
     @classmethod
     def by_potential(
         cls, band: Band, grid: Grid, phi: Array, *, accuracy: float = DEFAULT_ACCURACY, threads: int = 1
     ) -> Self:
         """The remapping by ∇φ, for modes of φ on `band`."""
-        return cls(
-            band, grid, deflection(band, phi, grid, threads=threads), accuracy=accuracy, threads=threads
-        )
+        return cls(band, grid, deflection(band, phi, grid, threads=threads), accuracy=accuracy, threads=threads)
 
     def __call__(self, modes: Array) -> Array:
         """Complex maps (..., ny, nx) from modes (..., band): T, or Q + iU."""

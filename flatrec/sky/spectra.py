@@ -91,12 +91,7 @@ class Spectra:
 
     @classmethod
     def from_arrays(
-        cls,
-        unlensed: ArrayLike,
-        phi: ArrayLike,
-        *,
-        lensed: ArrayLike | None = None,
-        gradient: ArrayLike | None = None,
+        cls, unlensed: ArrayLike, phi: ArrayLike, *, lensed: ArrayLike | None = None, gradient: ArrayLike | None = None
     ) -> Self:
         """From raw full-sky C_l at l = 0, 1, 2, …: rows TT, EE, BB, TE in µK². Missing kinds are computed."""
         primary, potential = CMBSpectra.from_table(unlensed), Curve(np.asarray(phi))
@@ -167,10 +162,7 @@ class Spectra:
         )
         lensed[:3] = lensed[:3].clip(0)
         return type(self)(
-            self.unlensed,
-            CMBSpectra.from_table(lensed),
-            CMBSpectra.from_table(gradient),
-            Curve(amplitude * phi),
+            self.unlensed, CMBSpectra.from_table(lensed), CMBSpectra.from_table(gradient), Curve(amplitude * phi)
         )
 
     def __repr__(self) -> str:

@@ -26,10 +26,7 @@ EXPERIMENTS = {
 @pytest.mark.parametrize("setting", EXPERIMENTS)
 def test_n0_is_the_direct_quadrature(spectra, setting, L):
     experiment = fr.Experiment(**EXPERIMENTS[setting])
-    curves, direct = (
-        fr.noise_curves(spectra, experiment, PAPER + HALVES, curl=True),
-        Direct(spectra, experiment),
-    )
+    curves, direct = (fr.noise_curves(spectra, experiment, PAPER + HALVES, curl=True), Direct(spectra, experiment))
     for name in PAPER + HALVES:
         for curl in (False, True) if name in ("gmv", "ho02", "eb") else (False,):
             expected = n0_by_quadrature(direct, name, L, curl, step=60)
@@ -66,32 +63,24 @@ def test_interpolated_n1_is_within_its_tolerance(spectra):
 )
 def test_gmv_is_best_and_sqe_worst(spectra, noise, ratio, beam, lmin, lmax_t, lmax_p):
     no_bb = replace(spectra, gradient=replace(spectra.gradient, bb=Curve(0 * spectra.gradient.bb.table)))
-    experiment = fr.Experiment(
-        noise_t=noise, noise_p=ratio * noise, beam=beam, lmin=lmin, lmax_t=lmax_t, lmax_p=lmax_p
-    )
+    experiment = fr.Experiment(noise_t=noise, noise_p=ratio * noise, beam=beam, lmin=lmin, lmax_t=lmax_t, lmax_p=lmax_p)
     n0 = fr.noise_curves(no_bb, experiment, PAPER, L=np.arange(10, 1700)).n0
     for better, worse in ("gmv", "ho02"), ("gmv", "oh03"), ("oh03", "sqe"), ("te-ho02", "te"), ("oh03", "tt"):
         assert (n0[better] <= n0[worse] * (1 + 1e-5)).all(), (better, worse)
 
 
 @pytest.mark.parametrize(
-    ("name", "over_ho02", "over_sqe"),
-    [("planck", 0.976, 0.973), ("so", 0.916, 0.898), ("cmbs4", 0.927, 0.884)],
+    ("name", "over_ho02", "over_sqe"), [("planck", 0.976, 0.973), ("so", 0.916, 0.898), ("cmbs4", 0.927, 0.884)]
 )
 def test_the_gain_of_gmv_at_low_l(spectra, name, over_ho02, over_sqe):
     n0 = fr.noise_curves(spectra, fr.Experiment.preset(name), "gmv,ho02,sqe", L=[10]).n0
-    assert [n0["gmv"][0] / n0[other][0] for other in ("ho02", "sqe")] == pytest.approx(
-        [over_ho02, over_sqe], abs=2e-3
-    )
+    assert [n0["gmv"][0] / n0[other][0] for other in ("ho02", "sqe")] == pytest.approx([over_ho02, over_sqe], abs=2e-3)
 
 
 @pytest.mark.parametrize("name", ["ho02", "oh03"])
 def test_the_pairs_covariance_gives_the_combination(spectra, name):
     so, L = fr.Experiment.preset("so"), [30, 1000]
-    pairs, n0 = (
-        fr.pair_covariance(spectra, so, name, L=L),
-        fr.noise_curves(spectra, so, [name, "tt", "eb"], L=L).n0,
-    )
+    pairs, n0 = (fr.pair_covariance(spectra, so, name, L=L), fr.noise_curves(spectra, so, [name, "tt", "eb"], L=L).n0)
     inverse = np.linalg.inv(np.moveaxis(pairs.covariance, -1, 0))
     np.testing.assert_allclose(1 / inverse.sum(axis=(1, 2)), n0[name])
     np.testing.assert_allclose(pairs.weights.T, inverse.sum(axis=1) * n0[name][:, None])
@@ -119,8 +108,6 @@ def test_a_tiny_cut_in_lx_gives_the_isotropic_curves(spectra):
 
 
 def test_planck_detects_lensing_at_about_forty_sigma(spectra):
-    curves = fr.noise_curves(
-        spectra, fr.Experiment.preset("planck", lmax=2048, lmin=100), L=np.arange(8, 2049)
-    )
+    curves = fr.noise_curves(spectra, fr.Experiment.preset("planck", lmax=2048, lmin=100), L=np.arange(8, 2049))
     assert 35 < curves.signal_to_noise("gmv", 0.67) < 55
     assert curves.signal_to_noise("gmv", 0.4) == pytest.approx(2 * curves.signal_to_noise("gmv", 0.1))

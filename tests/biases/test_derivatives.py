@@ -38,7 +38,5 @@ def test_the_response_follows_shifted_peaks(spectra, derivatives, name):
 
 
 def test_the_fiducial_response_is_one(spectra, derivatives):
-    total = sum(
-        matrix @ getattr(spectra.gradient, name).table[:1501] for name, matrix in derivatives.response.items()
-    )
+    total = sum(matrix @ getattr(spectra.gradient, name).table[:1501] for name, matrix in derivatives.response.items())
     np.testing.assert_allclose(total, 1, rtol=1e-3)

@@ -29,10 +29,7 @@ def test_unlensed_gaussian_skies_give_n0(spectra, noisier):
     pipeline = Analysis(Footprint(GRID), spectra, assumed, PAPER).pipeline(curl=True)
     data = Analysis(Footprint(GRID), spectra, true, ()).covariance
     biases = GaussianBiases(GridDomain(pipeline.band, pipeline.out))
-    n0 = [
-        biases.n0(e, data=InverseCovariance(e.filter.assumed, e.filter.joint, data))
-        for e in pipeline.estimators
-    ]
+    n0 = [biases.n0(e, data=InverseCovariance(e.filter.assumed, e.filter.joint, data)) for e in pipeline.estimators]
     power, simulator = BinnedPower.of(pipeline, EDGES), Simulator(Footprint(GRID), spectra, true)
     cmb, rng, powers = GaussianCMB(pipeline.band, spectra.lensed), np.random.default_rng(0), []
     for _ in range(200):
@@ -64,8 +61,7 @@ def test_a_curl_deflection_is_found_by_the_curl_estimator_alone(spectra):
         truth = band.l**4 * omega * (band.l > 100) * (band.l < 1000)
         weight = simulator.maps(truth)
         slopes.append(
-            np.sum((differences[0] - differences[1]) / 2 * weight, axis=(1, 2))
-            / np.sum(simulator.maps(omega) * weight)
+            np.sum((differences[0] - differences[1]) / 2 * weight, axis=(1, 2)) / np.sum(simulator.maps(omega) * weight)
         )
     # The sky is not lensed by φ, so its unlensed spectra stand where the gradient ones are expected.
     np.testing.assert_allclose(np.mean(slopes, axis=0), [1, 0], atol=0.06)

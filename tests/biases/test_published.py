@@ -45,12 +45,8 @@ def test_simons_observatorys_minimum_variance_curve(data, ffp10):
         lmax_t=3000,
         lmax_p=5000,
     )
-    table = np.loadtxt(data / "published/nlkk_v3_1_0_deproj0_SENS1_fsky0p4_qe_lT30-3000_lP30-5000.dat")[
-        38:2899
-    ]
+    table = np.loadtxt(data / "published/nlkk_v3_1_0_deproj0_SENS1_fsky0p4_qe_lT30-3000_lP30-5000.dat")[38:2899]
     L = table[:, 0]
-    ratio = (
-        L**4 / 4 * fr.noise_curves(ffp10, experiment, "oh03", weights="lensed", L=L).n0["oh03"] / table[:, 7]
-    )
+    ratio = L**4 / 4 * fr.noise_curves(ffp10, experiment, "oh03", weights="lensed", L=L).n0["oh03"] / table[:, 7]
     print("SO MV", f"{ratio.min():.4f} to {ratio.max():.4f}")
     np.testing.assert_allclose(ratio, 1, atol=0.01)

@@ -44,8 +44,7 @@ def refused(capsys, tmp_path):
 def test_help_imports_no_science():
     code = "import sys; from flatrec.cli.main import run; run(['validate', '--help']); sys.exit('numpy' in sys.modules)"
     assert (
-        "--noise-t"
-        in subprocess.run([sys.executable, "-c", code], check=True, capture_output=True, text=True).stdout
+        "--noise-t" in subprocess.run([sys.executable, "-c", code], check=True, capture_output=True, text=True).stdout
     )
 
 
@@ -98,27 +97,10 @@ def test_a_masked_cut_out_to_bandpowers_with_flatrecs_simulations_or_ones_own(tm
     )
     for index in range(13):
         assert (
-            flatrec(
-                "simulate",
-                *deep,
-                *patch,
-                "--seed=3",
-                f"--index={index}",
-                "--out",
-                tmp_path / f"{index:02}",
-            )
-            == 0
+            flatrec("simulate", *deep, *patch, "--seed=3", f"--index={index}", "--out", tmp_path / f"{index:02}") == 0
         )
     data = (tmp_path / "12").rename(tmp_path / "data")
-    command = (
-        "reconstruct",
-        data / "observed.fits",
-        *deep,
-        "--mask",
-        data / "mask.fits",
-        "--ivar",
-        data / "ivar.fits",
-    )
+    command = ("reconstruct", data / "observed.fits", *deep, "--mask", data / "mask.fits", "--ivar", data / "ivar.fits")
     assert flatrec(*command, "--out", tmp_path / "plain") == 0
     assert "mean field of the edges, mask and depth is still in" in capsys.readouterr().out
     own = "--sim-maps", tmp_path / "[01]?/observed.fits", "--sim-kappas", tmp_path / "[01]?/kappa.fits"
@@ -140,15 +122,7 @@ def test_splits_and_a_cleaned_leg(sky, tmp_path):
     splits = sorted(sky.glob("split_*.fits"))
     assert (
         flatrec(
-            "reconstruct",
-            *splits,
-            "--splits",
-            *DEEP,
-            "--sims=12",
-            "--bins=3",
-            "--workers=1",
-            "--out",
-            tmp_path / "a",
+            "reconstruct", *splits, "--splits", *DEEP, "--sims=12", "--bins=3", "--workers=1", "--out", tmp_path / "a"
         )
         == 0
     )
@@ -221,27 +195,11 @@ def test_validate_refuses(tmp_path, refused, cause, text):
 def test_the_other_reference_files_are_used_or_refused(data, refused, tmp_path):
     maps, demo = data / "maps", data / "maps/pixell_demo_testmap.fits"
     refused("--unit", "reconstruct", demo, "--experiment=so")
-    assert (
-        flatrec("reconstruct", demo, "--unit=dT/T", "--noise-t=1", "--beam=0", "--out", tmp_path / "demo")
-        == 0
-    )
+    assert flatrec("reconstruct", demo, "--unit=dT/T", "--noise-t=1", "--beam=0", "--out", tmp_path / "demo") == 0
     refused("Nyquist", "reconstruct", maps / "namaster_mps_flat.fits", "--experiment=so")
     mask = "--mask", maps / "namaster_msk_flat.fits"
-    refused(
-        "times the model's",
-        "reconstruct",
-        maps / "namaster_mps_flat.fits",
-        *mask,
-        "--experiment=so",
-        "--lmax=500",
-    )
-    refused(
-        "radial profile",
-        "noise",
-        "--noise-t=5",
-        "--beam",
-        data / "beams/act_profile_AR1_2009_pixwin_130224.txt",
-    )
+    refused("times the model's", "reconstruct", maps / "namaster_mps_flat.fits", *mask, "--experiment=so", "--lmax=500")
+    refused("radial profile", "noise", "--noise-t=5", "--beam", data / "beams/act_profile_AR1_2009_pixwin_130224.txt")
     refused("spectra end at l = 2500", "noise", "--spectra", data / "theory/class_explanatory00")
     act = "--mask", maps / "act_d56_surveyMask.fits.gz", "--mask", maps / "act_d56_pointSourceMask.fits.gz"
     assert flatrec("simulate", *act, "--region=359,1,-1,1", "--out", tmp_path / "act") == 0
@@ -250,15 +208,8 @@ def test_the_other_reference_files_are_used_or_refused(data, refused, tmp_path):
 
 
 def test_validate_writes_the_summary_of_the_design(tmp_path, capsys):
-    (tmp_path / "small.toml").write_text(
-        'Experiment = "so"\nlmax = 1000\nsize = [64, 80]\npixel = 8\nsims = 500\n'
-    )
-    assert (
-        flatrec(
-            "validate", tmp_path / "small.toml", "--sims=10", "--workers=1", "--no-curl", "--out", tmp_path
-        )
-        == 0
-    )
+    (tmp_path / "small.toml").write_text('Experiment = "so"\nlmax = 1000\nsize = [64, 80]\npixel = 8\nsims = 500\n')
+    assert flatrec("validate", tmp_path / "small.toml", "--sims=10", "--workers=1", "--no-curl", "--out", tmp_path) == 0
     assert f"Report: {tmp_path / 'report.html'}" in capsys.readouterr().out
     summary = json.loads((tmp_path / "summary.json").read_text())
     assert (summary["passed"], summary["sims"], summary["format_version"]) == (True, 10, 1)
@@ -294,15 +245,7 @@ def test_the_shipped_campaigns_are_valid(path):
 
 
 def test_noise_writes_every_integer_multipole(spectra, tmp_path):
-    options = (
-        "--noise-t=5",
-        "--beam=2",
-        "--lmax-t=800",
-        "--lmax-p=1000",
-        "--estimator=gmv,tt",
-        "--n1",
-        "--plot",
-    )
+    options = ("--noise-t=5", "--beam=2", "--lmax-t=800", "--lmax-p=1000", "--estimator=gmv,tt", "--n1", "--plot")
     assert flatrec("noise", *options, "--out", tmp_path / "n.ecsv") == 0
     table = Table.read(tmp_path / "n.ecsv")
     assert table.colnames == ["L", "N0_gmv", "N1_gmv", "N0_tt", "N1_tt", "signal"]

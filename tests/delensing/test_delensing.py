@@ -45,15 +45,7 @@ def test_using_the_delensed_modes_in_phi_eats_the_tensors():
 
 
 def test_a_masked_sky_is_delensed_nearly_as_well():
-    settings = {
-        "experiment": "cmbs4",
-        "lmax": 2000,
-        "size": 128,
-        "pixel": 5,
-        "sims": 8,
-        "holes": 10,
-        "periodic": False,
-    }
+    settings = {"experiment": "cmbs4", "lmax": 2000, "size": 128, "pixel": 5, "sims": 8, "holes": 10, "periodic": False}
     summary = fr.validate(**CAMPAIGN | settings, estimator="gmv", r=0.01).summary
     gmv = summary["estimators"]["gmv"]
     assert gmv["share_forecast"] - 0.03 < gmv["share"] < gmv["share_forecast"] + 0.1
@@ -67,9 +59,7 @@ def sky(spectra):
 
 def test_templates_from_the_truth_leave_almost_nothing(sky):
     band, target = sky.simulator.skies.band, Band(GRID, 300)
-    (lensed_e, lensed_b), (unlensed_e, _) = (
-        to_eb(q, u, band.phase(2)) for _, q, u in (sky.lensed, sky.unlensed)
-    )
+    (lensed_e, lensed_b), (unlensed_e, _) = (to_eb(q, u, band.phase(2)) for _, q, u in (sky.lensed, sky.unlensed))
     truth = target.take(lensed_b) * target.inside
     assert power(truth - gradient_template(band, lensed_e, band, sky.phi, target)) < 0.02 * power(truth)
     assert power(truth - remapped_template(band, unlensed_e, band, sky.phi, target)) < 1e-5 * power(truth)
@@ -86,9 +76,7 @@ def test_tracers_improve_phi_as_forecast(spectra, sky):
     L, band, rng = np.arange(2, 3001), Band(GRID, 3000), np.random.default_rng(0)
     kappa, noise = L**4 / 4 * spectra.phi(L), 3e-8
     tracers = fr.Tracers(
-        L,
-        [[4 * kappa + 2 * noise, -2 * kappa + noise], [-2 * kappa + noise, kappa + 2 * noise]],
-        [2 * kappa, -kappa],
+        L, [[4 * kappa + 2 * noise, -2 * kappa + noise], [-2 * kappa + noise, kappa + 2 * noise]], [2 * kappa, -kappa]
     )
     shared, *own = (np.sqrt(noise) * white_modes(band, rng) for _ in range(3))
     images = [
@@ -112,9 +100,7 @@ def test_impossible_tracers_are_refused(spectra, tmp_path):
     L = np.arange(2, 3001)
     kappa = L**4 / 4 * spectra.phi(L)
     with pytest.raises(fr.InputError, match="cannot be 1 or more"):
-        fr.delensing_forecast(
-            spectra, fr.Experiment.preset("so", lmax=500), tracers=fr.Tracers(L, kappa, 2 * kappa)
-        )
+        fr.delensing_forecast(spectra, fr.Experiment.preset("so", lmax=500), tracers=fr.Tracers(L, kappa, 2 * kappa))
     np.savetxt(tmp_path / "bare.txt", np.c_[L, kappa, kappa])
     with pytest.raises(fr.InputError, match="L auto cross"):
         fr.Tracers.read(tmp_path / "bare.txt")
@@ -131,17 +117,7 @@ def test_the_command(spectra, tmp_path, estimator):
         estimator == "gmv"
     )
     assert (
-        run(
-            [
-                "delens",
-                observed,
-                *deep,
-                *tracer,
-                f"--estimator={estimator}",
-                "--remap",
-                f"--out={tmp_path / 'out'}",
-            ]
-        )
+        run(["delens", observed, *deep, *tracer, f"--estimator={estimator}", "--remap", f"--out={tmp_path / 'out'}"])
         == 0
     )
     template, delensed = (fits.getdata(tmp_path / f"out/{name}.fits") for name in ("template", "delensed"))

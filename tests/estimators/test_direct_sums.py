@@ -77,6 +77,4 @@ def test_n1(spectra, name, curl):
         # The lattice is centred on L/2, so it is the grid's own if its parity is that of L's index.
         lattice = Lattice((L.imag, L.real), (15 + ky % 2, 13 + kx % 2), GRID.fundamental)
         K, kernel = n1_kernel(described(spectra, experiment, name, curl), lattice)
-        assert np.sum(kernel * spectra.phi(K)) == pytest.approx(
-            direct.n1(name, ky, kx, curl), rel=1e-10, abs=0
-        )
+        assert np.sum(kernel * spectra.phi(K)) == pytest.approx(direct.n1(name, ky, kx, curl), rel=1e-10, abs=0)

@@ -55,30 +55,20 @@ def nuisance(kind, spectra, l1, l2):
 
 @pytest.mark.parametrize("kind", ["source", "profile", "mask"])
 def test_hardened_gmv_is_the_direct_sum(spectra, kind):
-    maps, direct = (
-        fr.simulate(TINY, spectra, SMALL, seed=1).observed,
-        DirectGrid(Direct(spectra, SMALL), TINY),
-    )
-    reconstructor = fr.Reconstructor(
-        TINY, spectra, SMALL, harden=kind, options=fr.EstimatorOptions(profile=PROFILE)
-    )
+    maps, direct = (fr.simulate(TINY, spectra, SMALL, seed=1).observed, DirectGrid(Direct(spectra, SMALL), TINY))
+    reconstructor = fr.Reconstructor(TINY, spectra, SMALL, harden=kind, options=fr.EstimatorOptions(profile=PROFILE))
     first, second, l1, l2 = direct.pairs(2, 3)
     couplings = np.array([table_one(spectra.gradient, l1, l2), nuisance(kind, spectra, l1, l2)])
     weights = direct.direct.inverse(l1, True) @ couplings @ direct.direct.inverse(l2, True)
     x = direct.fields(maps)
     estimates = np.einsum("ni,knij,nj->k", x[first], weights, x[second]) / TINY.area
     expected = np.linalg.solve(np.einsum("knij,cnij->kc", weights, couplings), estimates)[0]
-    assert np.fft.fft2(reconstructor(maps).phi)[2, 3] / maps[0].size == pytest.approx(
-        expected, rel=1e-9, abs=0
-    )
+    assert np.fft.fft2(reconstructor(maps).phi)[2, 3] / maps[0].size == pytest.approx(expected, rel=1e-9, abs=0)
 
 
 @pytest.mark.parametrize("name", ["shear", "magnification"])
 def test_shear_and_magnification_are_their_direct_sums(spectra, name):
-    maps, direct = (
-        fr.simulate(TINY, spectra, SMALL, seed=1).observed,
-        DirectGrid(Direct(spectra, SMALL), TINY),
-    )
+    maps, direct = (fr.simulate(TINY, spectra, SMALL, seed=1).observed, DirectGrid(Direct(spectra, SMALL), TINY))
     first, second, l1, l2 = direct.pairs(2, -1)
     tt, every = spectra.gradient.tt, np.arange(8001.0)
     slope = np.interp(size(l1), every, every * np.gradient(tt.table))
@@ -97,9 +87,7 @@ def test_at_low_l_shear_ignores_sources_and_with_magnification_makes_up_tt(spect
     catalogue = curve_catalogue(spectra, SO)
     tt, shear, magnification, hybrid, best = catalogue.each("tt,shear,magnification,hybrid,hybrid-global")
     biases = isotropic_biases([hybrid], np.array([10, 20]))
-    np.testing.assert_allclose(
-        1 / biases.n0(shear) + 1 / biases.n0(magnification), 1 / biases.n0(tt), rtol=0.02
-    )
+    np.testing.assert_allclose(1 / biases.n0(shear) + 1 / biases.n0(magnification), 1 / biases.n0(tt), rtol=0.02)
     leaks = [abs(biases.response(estimator, [effects.sources()])[0]) for estimator in (tt, shear)]
     assert (leaks[1] < 0.02 * leaks[0]).all()
     for estimator in hybrid, best:
@@ -170,9 +158,7 @@ def test_hardened_tt_and_shear_have_symlenss_noise(spectra):
         symlens.get_mc_expressions("hu_ok", "TT")[0],
         symlens.get_mc_expressions("shear", "TT"),
     )
-    whole, own = (
-        symlens.A_l_custom(shape, wcs, feed, f, weight, kmask=L > 0, **masks) for f in (coupling, half)
-    )
+    whole, own = (symlens.A_l_custom(shape, wcs, feed, f, weight, kmask=L > 0, **masks) for f in (coupling, half))
     shear = symlens.N_l_cross_custom(
         shape, wcs, feed, "TT", "TT", weight, weight, mirrored, Aalpha=whole, Abeta=whole, **masks
     )

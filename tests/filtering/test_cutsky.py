@@ -94,8 +94,7 @@ def test_polarization_equals_a_dense_solve_on_even_sides():
 
 @pytest.mark.parametrize(("stokes", "joint"), [("tqu", True), ("tqu", False), ("t", True), ("qu", True)])
 @pytest.mark.parametrize(
-    "changes",
-    [{}, {"lmax_t": 2000, "lmin_p": 400, "knee_t": 1500, "lx_min": 200, "noise_b": 3, "pixel_window": True}],
+    "changes", [{}, {"lmax_t": 2000, "lmin_p": 400, "knee_t": 1500, "lx_min": 200, "noise_b": 3, "pixel_window": True}]
 )
 def test_equals_the_fourier_filter_with_no_mask(stokes, joint, changes):
     grid, experiment = Grid((40, 45), 2.0), Experiment.preset("so", **changes)
@@ -136,7 +135,7 @@ def test_a_warm_start_and_a_rough_solve_save_steps(small):
     warm = solver.solve(maps, tolerance=1e-6, start=solver.solve(maps, tolerance=1e-4).correction)
     assert warm.steps < cold.steps / 2
     assert_close({0: warm.filtered}, {0: cold.filtered}, 1e-5)
-    assert_close({0: solver.approximate(maps)}, {0: cold.filtered}, 0.1)
+    assert_close({0: solver.solve(maps, tolerance=0.1).filtered}, {0: cold.filtered}, 0.1)
 
 
 @pytest.mark.parametrize("name", ["so", "cmbs4"])

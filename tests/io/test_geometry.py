@@ -31,11 +31,7 @@ def sky():
     alm[: LMAX + 1] = alm[: LMAX + 1].real
 
     def sky(ra, dec):
-        options = {
-            "lmax": LMAX,
-            "loc": np.c_[np.pi / 2 - dec.ravel(), ra.ravel() % (2 * np.pi)],
-            "epsilon": 1e-6,
-        }
+        options = {"lmax": LMAX, "loc": np.c_[np.pi / 2 - dec.ravel(), ra.ravel() % (2 * np.pi)], "epsilon": 1e-6}
         e = ducc0.sht.synthesis_general(alm=alm[None], spin=0, **options)
         qu = ducc0.sht.synthesis_general(alm=np.array([alm, 0 * alm]), spin=2, **options)
         return np.concatenate([e, qu]).reshape(3, *ra.shape)
@@ -124,9 +120,7 @@ def test_pixell_finds_the_same_e_and_b_in_what_is_written(tmp_path, signs):
     difference = np.array(theirs)[1:, :: signs[1], :: -signs[0]] - [e, b]
     # The means are left out, since l = 0 has no direction.
     assert difference.std(axis=(1, 2)).max() < 1e-4 * e.std()
-    assert enmap.read_map_geometry(str(tmp_path / "out.fits"))[1].wcs.cdelt == pytest.approx(
-        theirs.wcs.wcs.cdelt
-    )
+    assert enmap.read_map_geometry(str(tmp_path / "out.fits"))[1].wcs.cdelt == pytest.approx(theirs.wcs.wcs.cdelt)
 
 
 @pytest.mark.parametrize("projection", ["CAR", "CEA", "TAN", "ZEA", "SFL"])

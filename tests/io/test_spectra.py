@@ -38,11 +38,7 @@ FORMS = {
     "from 0": ("l tt ee bb te pp", CAMB, "TT EE BB TE PP", slice(0, None)),
     "from 1": ("ell Dl_TT Dl_EE Dl_BB Dl_TE PP", CAMB, "TT EE BB TE PP", slice(1, None)),
     "planck's order": ("L TT TE EE BB PP", CAMB, "TT TE EE BB PP"),
-    "class": (
-        "dimensionless total [l(l+1)/2pi] C_l's\n1:l 2:TT 3:EE 4:TE 5:BB 6:phiphi",
-        CLASS,
-        "TT EE TE BB PP",
-    ),
+    "class": ("dimensionless total [l(l+1)/2pi] C_l's\n1:l 2:TT 3:EE 4:TE 5:BB 6:phiphi", CLASS, "TT EE TE BB PP"),
     "class as camb": ("total [l(l+1)/2pi] C_l's (units: [microK]^2)\n1:l 2:TT 3:EE 4:BB 5:TE 6:dd",),
     "C_l by name": ("ell C_l^TT C_l^EE C_l^BB C_l^TE C_l^phiphi", RAW),
     "C_l by comment": ("raw C_l in uK^2, not D_l\nL TT EE BB TE PP", RAW),

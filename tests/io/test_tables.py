@@ -155,9 +155,7 @@ def test_a_harmonic_profile_is_only_scaled(save):
     assert [each.tolist() for each in read_profile(save("0 4\n5000 1\n"))] == [[0, 5000], [1, 0.25]]
 
 
-PIECES = st.sampled_from(
-    [*'012.,;|"#\t \n\n\n-eD[]:µ²٣', "500 ", "nan", "inf", "1e999", "1e-320", "l ", "r "]
-)
+PIECES = st.sampled_from([*'012.,;|"#\t \n\n\n-eD[]:µ²٣', "500 ", "nan", "inf", "1e999", "1e-320", "l ", "r "])
 
 
 @given(st.one_of(st.binary(), st.text(), st.lists(PIECES, max_size=60).map("".join)), st.text(max_size=3))
@@ -186,9 +184,7 @@ def test_any_numbers_come_back_exactly(tmp_path_factory, rows, mark, encoding):
 
 
 @pytest.mark.parametrize("depth", ["baseline", "goal"])
-@pytest.mark.parametrize(
-    "name", ["T_atmv1_{}_fsky0p4_ILC_CMB", "P_{}_fsky0p4_ILC_CMB_E", "P_{}_fsky0p4_ILC_CMB_B"]
-)
+@pytest.mark.parametrize("name", ["T_atmv1_{}_fsky0p4_ILC_CMB", "P_{}_fsky0p4_ILC_CMB_E", "P_{}_fsky0p4_ILC_CMB_B"])
 def test_the_noise_of_the_simons_observatory(data, name, depth):
     path = data / "noise" / f"SO_LAT_Nell_{name.format(depth)}.txt"
     expected = np.loadtxt(path).T
@@ -216,9 +212,7 @@ def test_the_profile_of_act(data):
         _, u = read_profile(path)
     degrees, profile = np.loadtxt(path).T
     theta = np.radians(degrees)
-    legendre = [
-        np.trapezoid(np.sin(theta) * profile * eval_legendre(l, np.cos(theta))) for l in (0, 333, 3001)
-    ]
+    legendre = [np.trapezoid(np.sin(theta) * profile * eval_legendre(l, np.cos(theta))) for l in (0, 333, 3001)]
     # The sphere's l is the plane's l + 1/2, which moves the curve by under 1e-4.
     np.testing.assert_allclose(u[[0, 333, 3001]], legendre / legendre[0], atol=1e-4)
 

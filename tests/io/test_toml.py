@@ -60,7 +60,5 @@ def test_any_file_is_read_or_refused(tmp_path_factory, content):
 
 
 def test_astropy_is_not_imported_before_it_is_needed():
-    code = (
-        "import sys, flatrec.io.toml, flatrec.io.spectra, flatrec.io.maps; sys.exit('astropy' in sys.modules)"
-    )
+    code = "import sys, flatrec.io.toml, flatrec.io.spectra, flatrec.io.maps; sys.exit('astropy' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0

@@ -127,9 +127,7 @@ def test_the_fit_is_that_of_a_dense_solve(spectra, dense, cut):
     footprint = Footprint(GRID, mask, rng.uniform(3, 7, GRID.shape)) if cut else Footprint(GRID)
     variance = footprint.variance(EXPERIMENT, (0, 1, 2))
     maps = draw_maps(dense, rng, variance, phi)
-    reference = (
-        CutSky(BAND, dense.filtering, footprint, max_steps=500) if cut else EvenSky(BAND, dense.filtering)
-    )
+    reference = CutSky(BAND, dense.filtering, footprint, max_steps=500) if cut else EvenSky(BAND, dense.filtering)
     likelihood = Likelihood(dense.model, dense.mean, reference, maps)
     for tolerance in 1e-2, 1e-4, 1e-6:  # on a cut sky, each call mends the drift of the last
         fit = likelihood(phi, tolerance)
@@ -150,16 +148,9 @@ def test_the_gradient_matches_finite_differences(spectra, dense, stokes):
     prior = spectra.phi(BAND.l) * BAND.inside
     scale = BAND.inside / spectra.phi(np.maximum(BAND.l, 2))
     posterior = Posterior(
-        BAND,
-        prior,
-        scale,
-        scale * np.cos(BAND.l / 200),
-        scale * draw_phi(spectra, rng),
-        rng.random(GRID.shape),
+        BAND, prior, scale, scale * np.cos(BAND.l / 200), scale * draw_phi(spectra, rng), rng.random(GRID.shape)
     )
-    ahead, behind = (
-        posterior.value(p, likelihood(p, 1e-9)) for p in (phi + 1e-4 * towards, phi - 1e-4 * towards)
-    )
+    ahead, behind = (posterior.value(p, likelihood(p, 1e-9)) for p in (phi + 1e-4 * towards, phi - 1e-4 * towards))
     slope = 2 * GRID.area * dot(posterior.gradient(phi, likelihood(phi, 1e-9)), towards)
     assert slope == pytest.approx((ahead - behind) / 2e-4, rel=1e-5)
 

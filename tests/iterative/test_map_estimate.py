@@ -86,10 +86,7 @@ def maps(spectra):
 
 def test_the_reconstructor_gives_the_map_and_its_record(spectra, maps):
     analysis, calls = Analysis(Footprint(SMALL), spectra, EXPERIMENT, ("gmv",)), []
-    estimate, reconstructor = (
-        MapEstimator(analysis)(maps),
-        fr.Reconstructor(SMALL, spectra, EXPERIMENT, "MAP"),
-    )
+    estimate, reconstructor = (MapEstimator(analysis)(maps), fr.Reconstructor(SMALL, spectra, EXPERIMENT, "MAP"))
     lensing = reconstructor(maps, progress=lambda *counts: calls.append(counts))
     for image, modes in (lensing.wiener, estimate.phi), (lensing.phi, estimate.normalised):
         np.testing.assert_allclose(analysis.out.analyse(image), modes, atol=1e-4 * abs(modes).max())

@@ -48,15 +48,7 @@ def stamps(folder):
 
 def started(folder, workers=2):
     """A campaign that is under way, in a process group of its own, as a shell would start it."""
-    command = [
-        sys.executable,
-        "-m",
-        "flatrec",
-        *ARGUMENTS,
-        "--sims=5000",
-        f"--workers={workers}",
-        f"--out={folder}",
-    ]
+    command = [sys.executable, "-m", "flatrec", *ARGUMENTS, "--sims=5000", f"--workers={workers}", f"--out={folder}"]
     process = subprocess.Popen(
         command,
         stderr=subprocess.PIPE,
@@ -90,9 +82,7 @@ def test_three_mpi_ranks_give_the_same(finished, tmp_path):
     if mpiexec is None:
         pytest.skip("there is no mpiexec")
     command = [mpiexec, "-n", "3", sys.executable, "-m", "flatrec", *ARGUMENTS, f"--out={tmp_path}"]
-    done = subprocess.run(
-        command, capture_output=True, text=True, timeout=300, check=True, stdin=subprocess.DEVNULL
-    )
+    done = subprocess.run(command, capture_output=True, text=True, timeout=300, check=True, stdin=subprocess.DEVNULL)
     assert done.stdout.count("PASSED") == 1
     assert_same(summary(tmp_path), finished)
 
@@ -136,11 +126,7 @@ def test_damaged_results_are_redone_and_no_others(finished, tmp_path):
     shutil.copy(source, misplaced)
     before = stamps(folder)
     assert_same(validate(folder=folder), finished)
-    assert {name for name, _ in stamps(folder).items() - before.items()} == {
-        cut.name,
-        flipped.name,
-        misplaced.name,
-    }
+    assert {name for name, _ in stamps(folder).items() - before.items()} == {cut.name, flipped.name, misplaced.name}
 
 
 def test_a_full_disk_ends_in_a_message(finished, tmp_path, monkeypatch, capsys):

@@ -40,9 +40,7 @@ def test_the_lensing_that_a_mask_leaks_into_the_curl_is_subtracted():
     """At this depth and at low L, the leak rivals the curl's own N1."""
     settings = {"lmax": 3000, "pixel": 3.0, "size": 96, "periodic": False, "bins": [100, 400, 1500]}
     curl = gmv_of(fr.validate(**CAMPAIGN | settings, sims=24))["curl"]
-    whole = fr.noise_curves(
-        fr.Spectra.fiducial(), fr.Experiment.preset("cmbs4"), n1=True, curl=True, L=curl["L"][:1]
-    )
+    whole = fr.noise_curves(fr.Spectra.fiducial(), fr.Experiment.preset("cmbs4"), n1=True, curl=True, L=curl["L"][:1])
     assert curl["n1"][0] > 1.5 * whole.n1["gmv_curl"][0] * curl["L"][0] ** 4 / 4
 
 
@@ -87,7 +85,7 @@ def test_bandpowers_of_one_map_and_their_errors(spectra):
         assert abs(result.amplitude - 1) < 3.5 * result.amplitude_error < 0.5
         assert result.curl_probability > 1e-3
     errors = [
-        np.std((lensing.kappa - skies[0].kappa * place["mask"]))
+        np.std(lensing.kappa - skies[0].kappa * place["mask"])
         for lensing in (results[0].lensing, gmv(skies[0].observed))
     ]
     assert errors[0] < errors[1]
@@ -110,7 +108,6 @@ def test_window_functions_predict_the_power_of_a_masked_field(spectra):
 def test_the_null_probability_is_uniform():
     rng = np.random.default_rng(0)
     values = [
-        null_probability(rng.normal(size=6), rng.normal(size=(10, 6)).var(axis=0, ddof=1), 10)
-        for _ in range(2000)
+        null_probability(rng.normal(size=6), rng.normal(size=(10, 6)).var(axis=0, ddof=1), 10) for _ in range(2000)
     ]
     np.testing.assert_allclose(np.quantile(values, [0.05, 0.5]), [0.05, 0.5], atol=0.025)

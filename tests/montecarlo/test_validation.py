@@ -67,16 +67,15 @@ def test_the_verdict_fails_when_the_normalisation_is_three_per_cent_off(monkeypa
 
 def test_single_precision_gives_the_same_bandpowers():
     double, single = (
-        fr.validate(**QUICK | {"sims": 8}, precision=p).summary["estimators"]["gmv"]
-        for p in ("double", "single")
+        fr.validate(**QUICK | {"sims": 8}, precision=p).summary["estimators"]["gmv"] for p in ("double", "single")
     )
     assert 0 < abs(single["auto"] / double["auto"] - 1).max() < 1e-4
 
 
 def test_an_empty_bin_is_flagged():
-    entry = fr.validate(**QUICK | {"sims": 8, "size": 48, "lmax": 1000, "bins": [10, 50, 500]}).summary[
-        "estimators"
-    ]["gmv"]
+    entry = fr.validate(**QUICK | {"sims": 8, "size": 48, "lmax": 1000, "bins": [10, 50, 500]}).summary["estimators"][
+        "gmv"
+    ]
     assert entry["empty"].tolist() == [True, False]
     assert all(np.isfinite(values).all() for values in entry.values())
 

@@ -85,7 +85,7 @@ def test_what_is_under_the_mask_does_not_matter(spectra, sky, method):
 
 def test_a_pixell_map_in_any_orientation_and_unit(spectra, sky):
     enmap = pytest.importorskip("pixell.enmap")
-    shape, wcs = enmap.geometry(pos=(0, 0), shape=GRID.shape, res=np.radians([3 / 60, -2.5 / 60]), proj="car")
+    _, wcs = enmap.geometry(pos=(0, 0), shape=GRID.shape, res=np.radians([3 / 60, -2.5 / 60]), proj="car")
     expected = fr.Reconstructor(GRID, spectra, DEEP, periodic=False)(sky.observed).kappa
     flipped = enmap.enmap(sky.observed * [[[1]], [[1]], [[-1]]] * 1e-6, wcs)[:, ::-1, ::-1]
     reconstructor = fr.Reconstructor.for_map(flipped, spectra, DEEP, unit="K", convention="iau")
@@ -100,15 +100,11 @@ def test_a_masked_array_brings_its_mask(spectra, sky):
     maps, options = np.ma.masked_array(sky.observed[0], mask == 0), {"periodic": True, "filter": "taper"}
     expected = fr.Reconstructor(GRID, spectra, DEEP, mask=mask, **options)(sky.observed[0]).phi
     assert close(
-        fr.Reconstructor.for_map(maps, spectra, DEEP, pixel_arcmin=(3, 2.5), **options)(maps).phi,
-        expected,
-        1e-12,
+        fr.Reconstructor.for_map(maps, spectra, DEEP, pixel_arcmin=(3, 2.5), **options)(maps).phi, expected, 1e-12
     )
 
 
-@pytest.mark.parametrize(
-    ("factors", "cause"), [((1e-3, 1e-3, 1e-3), "looks like mK"), ((1, 1, -1), "sign of U")]
-)
+@pytest.mark.parametrize(("factors", "cause"), [((1e-3, 1e-3, 1e-3), "looks like mK"), ((1, 1, -1), "sign of U")])
 def test_an_implausible_map_draws_a_warning(spectra, sky, factors, cause):
     with pytest.warns(fr.FlatrecWarning, match=cause):
         fr.Reconstructor(GRID, spectra, DEEP)(sky.observed * np.reshape(factors, (3, 1, 1)))
@@ -116,11 +112,7 @@ def test_an_implausible_map_draws_a_warning(spectra, sky, factors, cause):
 
 @pytest.mark.parametrize(
     ("maps", "cause"),
-    [
-        (np.ones((3, 8, 8)), "shape"),
-        (np.full((3, *GRID.shape), np.nan), "NaN"),
-        (np.ones(GRID.shape, complex), "real"),
-    ],
+    [(np.ones((3, 8, 8)), "shape"), (np.full((3, *GRID.shape), np.nan), "NaN"), (np.ones(GRID.shape, complex), "real")],
 )
 def test_unusable_maps_are_refused(gmv, maps, cause):
     with pytest.raises(fr.InputError, match=cause):
@@ -142,9 +134,7 @@ def test_a_job_beyond_the_memory_is_refused_before_it_allocates(spectra):
 
 def test_patches_of_a_curved_sky_have_unit_response(spectra):
     experiment, grid = fr.Experiment(noise_t=0.5, beam=5, lmax=1500), fr.Grid(128, 4.0)
-    reconstructors = [
-        fr.Reconstructor(grid, spectra, experiment, name, periodic=False) for name in ("gmv", "eb", "te")
-    ]
+    reconstructors = [fr.Reconstructor(grid, spectra, experiment, name, periodic=False) for name in ("gmv", "eb", "te")]
     places = {
         "equator": [("CAR", ra, 0) for ra in range(0, 360, 10)],
         "±40°": [("CAR", ra, dec) for ra in range(0, 360, 15) for dec in (-40, 40)],
@@ -159,10 +149,7 @@ def test_patches_of_a_curved_sky_have_unit_response(spectra):
     for name, group in places.items():
         sums = np.array(
             [
-                [
-                    np.sum(interior_spectra(r(maps).kappa, kappa, 4.0, 15, 80, 600)[:2], axis=1)
-                    for r in reconstructors
-                ]
+                [np.sum(interior_spectra(r(maps).kappa, kappa, 4.0, 15, 80, 600)[:2], axis=1) for r in reconstructors]
                 for maps, _, kappa in islice(patches, len(group))
             ]
         )

@@ -37,12 +37,7 @@ class Direct:
     """The estimators of the paper for one cosmology and experiment."""
 
     def __init__(self, spectra, experiment, weights="gradient", fields=(0, 1, 2)):
-        self.spectra, self.experiment, self.cmb, self.fields = (
-            spectra,
-            experiment,
-            getattr(spectra, weights),
-            fields,
-        )
+        self.spectra, self.experiment, self.cmb, self.fields = (spectra, experiment, getattr(spectra, weights), fields)
 
     def total(self, l):
         cmb, a = self.spectra.lensed, size(l)
@@ -66,13 +61,8 @@ class Direct:
         """Unnormalised weights Ξ_XY(l1, l2), symmetric under exchange, of each part of the estimator."""
         f = table_one(self.cmb, l1, l2, curl)
         if name.startswith("gmv") or name == "sqe":
-            blocks = {
-                "gmv-even": [[1, 1, 0], [1, 1, 0], [0, 0, 0]],
-                "gmv-odd": [[0, 0, 1], [0, 0, 1], [1, 1, 0]],
-            }
-            return [
-                self.inverse(l1, name != "sqe") @ (f * blocks.get(name, 1)) @ self.inverse(l2, name != "sqe")
-            ]
+            blocks = {"gmv-even": [[1, 1, 0], [1, 1, 0], [0, 0, 0]], "gmv-odd": [[0, 0, 1], [0, 0, 1], [1, 1, 0]]}
+            return [self.inverse(l1, name != "sqe") @ (f * blocks.get(name, 1)) @ self.inverse(l2, name != "sqe")]
         names = {
             "oh03": list(PAIRS),
             "ho02": ["tt", "te-ho02", "ee", "tb", "eb"],
@@ -105,9 +95,7 @@ class Direct:
         spread = [c1 @ part @ c2 for part in parts]
         covariance = np.array([[2 * np.sum(measure * a * b) for a in parts] for b in spread])
         weights = np.linalg.solve(covariance, np.ones(len(parts)))
-        return sum(
-            w * part for w, part in zip(weights, parts, strict=True)
-        ) / weights.sum(), 1 / weights.sum()
+        return sum(w * part for w, part in zip(weights, parts, strict=True)) / weights.sum(), 1 / weights.sum()
 
     def n1_summand(self, xi, l1, l2, xi_prime, l1_prime, l2_prime):
         """The appendix's integrand, both terms, for l1' + l2' = −(l1 + l2)."""
@@ -131,22 +119,13 @@ class DirectGrid:
         """The indices and wavevectors of the pairs that add up to the mode (ky, kx), with no wrapping."""
         y, x = np.nonzero(self.direct.used(self.l).any(-1))
         y2, x2 = (ky - y) % self.grid.shape[0], (kx - x) % self.grid.shape[1]
-        keep = np.isclose(self.l[y, x] + self.l[y2, x2], self.l[ky, kx]) & self.direct.used(
-            self.l[y2, x2]
-        ).any(-1)
+        keep = np.isclose(self.l[y, x] + self.l[y2, x2], self.l[ky, kx]) & self.direct.used(self.l[y2, x2]).any(-1)
         first, second = (y[keep], x[keep]), (y2[keep], x2[keep])
         return first, second, self.l[first], self.l[second]
 
     def fields(self, tqu):
-        t, q, u = (
-            np.fft.fft2(tqu)
-            * self.grid.pixel_area
-            / self.direct.experiment.transfer(self.l.real, self.l.imag)
-        )
-        plus, minus = (
-            -(q + 1j * u) * np.exp(-2j * np.angle(self.l)),
-            -(q - 1j * u) * np.exp(2j * np.angle(self.l)),
-        )
+        t, q, u = np.fft.fft2(tqu) * self.grid.pixel_area / self.direct.experiment.transfer(self.l.real, self.l.imag)
+        plus, minus = (-(q + 1j * u) * np.exp(-2j * np.angle(self.l)), -(q - 1j * u) * np.exp(2j * np.angle(self.l)))
         return np.stack([t, (plus + minus) / 2, (plus - minus) / 2j], -1)
 
     def estimate(self, name, tqu, ky, kx, curl=False):
@@ -170,8 +149,8 @@ def quadrature(direct, L, step=40.0, order=4):
 
     def panels(breaks, counts):
         cuts = np.concatenate(
-            [np.linspace(a, b, n + 1)[:-1] for a, b, n in zip(breaks, breaks[1:], counts)] + [breaks[-1:]]
-        )  # noqa: B905
+            [np.linspace(a, b, n + 1)[:-1] for a, b, n in zip(breaks, breaks[1:], counts, strict=False)] + [breaks[-1:]]
+        )
         half = np.diff(cuts)[:, None] / 2
         return (cuts[:-1, None] + half * (1 + x)).ravel(), (half * w).ravel()
 

@@ -45,9 +45,7 @@ def test_coarse_pixels_see_the_same_modes_as_fine_ones(spectra):
     """Lensing on the map's own pixels would alias the small scales into these."""
     experiment = fr.Experiment(noise_t=0, beam=0, lmax=1500)
     coarse, fine = fr.Grid((32, 45), 6.0), fr.Grid((128, 180), 1.5)
-    modes = [
-        Band(g, 1500).analyse(fr.simulate(g, spectra, experiment, seed=2).observed) for g in (coarse, fine)
-    ]
+    modes = [Band(g, 1500).analyse(fr.simulate(g, spectra, experiment, seed=2).observed) for g in (coarse, fine)]
     np.testing.assert_allclose(*modes, atol=1e-5)
 
 
@@ -60,12 +58,8 @@ def test_kappa_is_half_of_l_squared_phi(spectra):
 def test_tensors_are_the_only_unlensed_b_modes(spectra):
     band = Band(fr.Grid(256, 20.0), 300)
     experiment = fr.Experiment(noise_t=1, beam=1, lmax=300)
-    short = fr.Spectra(
-        spectra.unlensed, spectra.lensed, spectra.gradient, type(spectra.phi)(spectra.phi.table[:900])
-    )
-    without, with_r = (
-        teb(band, fr.simulate(band.grid, short, experiment, seed=4, r=r).unlensed) for r in (0, 0.05)
-    )
+    short = fr.Spectra(spectra.unlensed, spectra.lensed, spectra.gradient, type(spectra.phi)(spectra.phi.table[:900]))
+    without, with_r = (teb(band, fr.simulate(band.grid, short, experiment, seed=4, r=r).unlensed) for r in (0, 0.05))
     assert abs(without[2]).max() < 1e-12
     np.testing.assert_allclose(without[1], with_r[1], atol=1e-12)
     assert_power(band, with_r[2], spectra.with_tensors(0.05).unlensed.bb(band.l) + 1e-30, (20, 100, 300))
@@ -112,9 +106,7 @@ def test_sources_have_their_power_and_follow_kappa(spectra):
     # The mean intensity is √(shot noise × number density), and the map is that times bias × κ.
     follows = 2 * np.sqrt(sources.spectrum(band.l) * 3e4 * (180 / np.pi) ** 2) * kappa
     assert_power(band, modes - follows, sources.spectrum(band.l))
-    assert sources.spectrum(np.array(3000.0)) * 3000 * 3001 / (2 * np.pi) == pytest.approx(
-        10 * np.exp(-9 / 8)
-    )
+    assert sources.spectrum(np.array(3000.0)) * 3000 * 3001 / (2 * np.pi) == pytest.approx(10 * np.exp(-9 / 8))
 
 
 def test_uneven_depth_and_the_mask_reach_the_map(spectra):
@@ -122,6 +114,4 @@ def test_uneven_depth_and_the_mask_reach_the_map(spectra):
     mask[:10] = 0
     sky = Simulator(Footprint(GRID, mask, ivar, periodic=False), spectra, SO)(9)
     assert not sky.observed[:, :10].any()
-    assert [sky.noise[0, 10:, :48].std(), sky.noise[1, 10:, 48:].std()] == pytest.approx(
-        [10, 0.5 * 2**0.5], rel=0.04
-    )
+    assert [sky.noise[0, 10:, :48].std(), sky.noise[1, 10:, 48:].std()] == pytest.approx([10, 0.5 * 2**0.5], rel=0.04)

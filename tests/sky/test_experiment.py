@@ -34,9 +34,7 @@ def test_a_toml_file_finds_its_tables_beside_itself(tmp_path):
 
 def test_a_noise_curve_that_starts_late_leaves_modes_out_and_says_so(data):
     with pytest.warns(fr.FlatrecWarning, match="starts at l = 40"):
-        experiment = fr.Experiment(
-            noise_t=data / "noise/SO_LAT_Nell_T_atmv1_goal_fsky0p4_ILC_CMB.txt", beam=0
-        )
+        experiment = fr.Experiment(noise_t=data / "noise/SO_LAT_Nell_T_atmv1_goal_fsky0p4_ILC_CMB.txt", beam=0)
     assert (experiment.range(T), experiment.fields) == ((40, 3000), (T,))
 
 

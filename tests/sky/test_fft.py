@@ -29,9 +29,7 @@ def test_products_are_convolutions_without_aliasing(ky, kx, out_y, out_x, thread
     (product,) = fft.Multiplier(shape, out, threads=threads)([lambda: a, lambda: b], [terms])
     whole = np.pad(convolve2d(a, 2 * b + b[::-1, ::-1].conj()), 10)
     y, x = np.array(whole.shape) // 2
-    np.testing.assert_allclose(
-        product, whole[y - out_y : y + out_y + 1, x - out_x : x + out_x + 1], atol=1e-11
-    )
+    np.testing.assert_allclose(product, whole[y - out_y : y + out_y + 1, x - out_x : x + out_x + 1], atol=1e-11)
 
 
 def test_e_and_b_are_pixells():
@@ -48,9 +46,7 @@ def test_e_and_b_are_pixells():
     np.testing.assert_allclose(to_qu(e, b, band.phase(2)), (q, u), atol=1e-15)
 
 
-@pytest.mark.parametrize(
-    ("shape", "pixel"), [(0, 1), (2.5, 1), ((8, 8, 8), 1), (8, 0), (8, np.nan), (8, "1")]
-)
+@pytest.mark.parametrize(("shape", "pixel"), [(0, 1), (2.5, 1), ((8, 8, 8), 1), (8, 0), (8, np.nan), (8, "1")])
 def test_an_impossible_grid_is_refused(shape, pixel):
     with pytest.raises(fr.InputError):
         fr.Grid(shape, pixel)

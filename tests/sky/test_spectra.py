@@ -21,9 +21,7 @@ def test_the_packaged_spectra_are_planck_2018(spectra):
     assert l[peak] == pytest.approx(220.6, abs=1.5)
     assert l[peak] * (l[peak] + 1) * spectra.lensed.tt(l[peak]) / (2 * np.pi) == pytest.approx(5733, abs=40)
     L = np.arange(2, 8001)
-    assert np.degrees(np.sqrt(np.sum(L**3 * spectra.phi(L)) / (2 * np.pi))) * 60 == pytest.approx(
-        2.6, abs=0.2
-    )
+    assert np.degrees(np.sqrt(np.sum(L**3 * spectra.phi(L)) / (2 * np.pi))) * 60 == pytest.approx(2.6, abs=0.2)
     assert spectra.lmax == 8000
 
 
@@ -43,9 +41,7 @@ def test_gradient_spectra_from_the_unlensed_are_cambs(request, source):
 @pytest.mark.parametrize("prefix", ["cosmo2017_10K_acc3", "class_explanatory00"])
 def test_files_without_gradient_spectra_give_a_similar_noise(data, spectra, prefix):
     so = fr.Experiment.preset("so", lmax=2500)
-    ours, theirs = (
-        fr.noise_curves(s, so, L=[100, 1000]) for s in (spectra, fr.Spectra.read(data / "theory" / prefix))
-    )
+    ours, theirs = (fr.noise_curves(s, so, L=[100, 1000]) for s in (spectra, fr.Spectra.read(data / "theory" / prefix)))
     np.testing.assert_allclose(theirs.n0["gmv"], ours.n0["gmv"], rtol=0.04)
 
 
