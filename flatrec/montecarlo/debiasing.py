@@ -37,7 +37,7 @@ class Debiasing:
         self._power = BinnedPower(campaign.analysis.out, campaign.edges, self.theory["n0_modes"])
         self._samples = store.stacked(self._tasks, without=MAP_SIZED)
         halves = self._tasks[::2], self._tasks[1::2]
-        self._sums = [sum(store[task]["modes"].mean(axis=0, dtype=complex) for task in half) for half in halves]
+        self._sums = [sum(store[task]["mean_field"].astype(complex) for task in half) for half in halves]
         self._counts = [len(half) for half in halves]
         self._mean_fields = [total / count for total, count in zip(self._sums, self._counts, strict=True)]
         # A curl has no signal to calibrate on, so it takes the normalisation of its twin.
@@ -94,7 +94,7 @@ class Debiasing:
         for row, task in enumerate(self._tasks):
             result, fields = self._store[task], list(self._mean_fields)
             own = row % 2
-            fields[own] = (self._sums[own] - result["modes"].mean(axis=0)) / (self._counts[own] - 1)
+            fields[own] = (self._sums[own] - result["mean_field"]) / (self._counts[own] - 1)
             raw += [
                 self._power(*(m - field for field in fields)) + o
                 for m, o in zip(result["modes"], result["offset"], strict=True)

@@ -27,7 +27,7 @@ from flatrec.montecarlo.store import Result
 from flatrec.montecarlo.windows import bandpower_windows
 from flatrec.simulation.simulator import Realisation, Simulator
 
-MAP_SIZED = ("modes", "data_modes", "data_truth", "data_phi")
+MAP_SIZED = ("modes", "mean_field", "data_modes", "data_truth", "data_phi")
 """The results that are read one task at a time, and never stacked."""
 
 _HELD_OUT = 2**31  # the first index of the skies that stand in for data
@@ -148,7 +148,8 @@ class _Worker:
             "cross": self.power((first + second) / 2, truth),
             "truth": self.power(truth),
         }
-        return (aa, bb), (aa, bb) if plain else [self._observed(sky) for sky in skies[:2]], result
+        probes = (aa, bb) if plain else [self._observed(sky) for sky in skies[:2]]
+        return (aa, bb), probes, result | self._mean_field(probes, self._seen(skies[0].phi + skies[1].phi))
 
     def _own_pair(self, index: int) -> tuple[Sequence[Dataset], Sequence[Dataset], Result]:
         assert self.job.own is not None
@@ -156,7 +157,17 @@ class _Worker:
         a, b = self._dataset([maps_a]), self._dataset([maps_b])
         difference, n0 = a.estimate - b.estimate, 2 * a.mixed_power(b)  # a difference has no mean field
         result = {"n0": n0, "excess": self.power(difference) - 2 * n0}
+        lenses = self.power.each(np.zeros(()))
         if kappa_a is not None and kappa_b is not None:
-            truth = self._windowed(self.pipeline.footprint.pad(kappa_a - kappa_b))
+            pad = self.pipeline.footprint.pad
+            truth, lenses = self._windowed(pad(kappa_a - kappa_b)), self._windowed(pad(kappa_a + kappa_b))
             result |= {"cross": self.power(difference, truth), "truth": self.power(truth)}
-        return (a, b), (a, b), result
+        return (a, b), (a, b), result | self._mean_field((a, b), lenses)
+
+    def _mean_field(self, pair: Sequence[Dataset], lenses: list[Array]) -> Result:
+        """`lenses` is the sum of the pair's true φ. Its mean is zero, so taking it out removes only scatter."""
+        known = [
+            phi * (np.isfinite(self.pipeline.n0(estimator)) & (not estimator.target.curl))
+            for estimator, phi in zip(self.pipeline.estimators, lenses, strict=True)
+        ]
+        return {"mean_field": half((pair[0].estimate + pair[1].estimate - known) / 2)}

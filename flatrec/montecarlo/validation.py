@@ -75,7 +75,7 @@ def verdict(measured: Mapping[str, Any]) -> dict[str, Any]:
     checks = []
     for name, entry in measured["estimators"].items():
         for quantity, values, expected in _checks(entry):
-            pulls = pull(values, expected, ALLOWANCE * abs(expected)) * (entry["modes"] > 0)
+            pulls = np.where(entry["modes"] > 0, pull(values, expected, ALLOWANCE * abs(expected)), 0)
             worst = int(np.argmax(pulls))
             checks.append({
                 "estimator": name,

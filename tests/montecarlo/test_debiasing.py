@@ -84,11 +84,21 @@ def test_bandpowers_of_one_map_and_their_errors(spectra):
     for result in results:
         assert abs(result.amplitude - 1) < 3.5 * result.amplitude_error < 0.5
         assert result.curl_probability > 1e-3
-    errors = [
-        np.std(lensing.kappa - skies[0].kappa * place["mask"])
-        for lensing in (results[0].lensing, gmv(skies[0].observed))
-    ]
-    assert errors[0] < errors[1]
+
+
+def test_the_map_loses_its_mean_field_and_gains_little_noise(spectra):
+    """A taper has a large mean field, and a whole sky has none: there the sims add 1/N of the noise, and no signal."""
+    experiment, band = fr.Experiment.preset("cmbs4", lmax=2000), Band(GRID, 1500)
+    holed = {"mask": mock_mask(GRID, border_arcmin=0, holes=10, hole_arcmin=10), "periodic": False}
+    ratios = []
+    for place in holed, {}:
+        gmv = fr.Reconstructor(GRID, spectra, experiment, lmax_phi=1500, filter="taper", **place)
+        sky = fr.simulate(GRID, spectra, experiment, seed=99, **place)
+        estimates = fr.bandpowers(gmv, sky.observed, sims=20, workers=1).lensing, gmv(sky.observed)
+        errors = [band.analyse(lensing.kappa - sky.kappa * place.get("mask", 1)) for lensing in estimates]
+        ratios.append(np.divide(*(Bins(band, [40, 400]).power(error, error)[0] for error in errors)))
+    assert ratios[0] < 0.8
+    assert ratios[1] == pytest.approx(1 + 1 / 20, abs=0.07)
 
 
 def test_window_functions_predict_the_power_of_a_masked_field(spectra):

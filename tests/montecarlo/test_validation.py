@@ -73,9 +73,9 @@ def test_single_precision_gives_the_same_bandpowers():
 
 
 def test_an_empty_bin_is_flagged():
-    entry = fr.validate(**QUICK | {"sims": 8, "size": 48, "lmax": 1000, "bins": [10, 50, 500]}).summary["estimators"][
-        "gmv"
-    ]
+    validation = fr.validate(**QUICK | {"sims": 8, "size": 48, "lmax": 1000, "bins": [10, 50, 500]})
+    entry = validation.summary["estimators"]["gmv"]
+    assert validation.passed
     assert entry["empty"].tolist() == [True, False]
     assert all(np.isfinite(values).all() for values in entry.values())
 
