@@ -160,10 +160,11 @@ class Settings:
             )
             footprint = replace(footprint, mask=mask * footprint.seen)
         if self.makes_up("ivar"):
-            if footprint.ivar is not None or not (white := experiment.white_noise(experiment.fields[0])):
+            white = np.array([experiment.white_noise(field) for field in experiment.fields if field != experiments.B])
+            if footprint.ivar is not None or not white.all():
                 raise InputError("depth_variation makes an ivar map from the noise level: give that, and no ivar.")
             depth = mock_depth(grid, self.get("depth_variation", 0.0))
-            footprint = replace(footprint, ivar=depth * grid.pixel_area / white)
+            footprint = replace(footprint, ivar=depth * grid.pixel_area / white[:, None, None])
         return footprint
 
     def method(self) -> Method:

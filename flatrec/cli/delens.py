@@ -55,7 +55,7 @@ def command(maps: tuple[Path, ...], out: Path | None, overwrite: bool | None, **
     output = Output(folder, names, overwrite=bool(overwrite), inputs=options.files_among([maps, *values.values()]))
     settings.experiment()
     inputs = read_inputs(settings, [maps])
-    tracers = [read_scalar(path, inputs.geometry) for path in settings.get("tracer", ())]
+    tracers = [read_scalar(path, inputs.geometry, missing=float("nan")) for path in settings.get("tracer", ())]
     chosen = settings.given(("lmax_template", "exclude_b")) | {"tracers": settings.tracers()}
     delenser = Delenser(reconstructor_for(settings, inputs, settings.get("estimator", "gmv")), **chosen)
     with progress_bar("Iterating") as progress:

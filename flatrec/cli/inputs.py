@@ -10,8 +10,8 @@ import click
 import numpy as np
 
 from flatrec.arrays import Array
-from flatrec.errors import InputError, unknown
-from flatrec.filtering.model import FIELDS, STOKES
+from flatrec.errors import InputError
+from flatrec.filtering.model import STOKES, select_stokes
 from flatrec.io.geometry import Geometry
 from flatrec.reconstruct.data import footprint_of
 from flatrec.reconstruct.plausibility import check_power
@@ -34,10 +34,13 @@ class Inputs:
 def read_inputs(settings: Settings, groups: Sequence[Sequence[Path]]) -> Inputs:
     """Each group of files holds one version of the data: all of it, a split, or a cleaned temperature."""
     read = [settings.reader()(group) for group in groups]
+    had_temperature = len(read[0].data) != 2
     if wanted := settings.get("fields", kind=str):
-        read = [replace(maps, data=_chosen(maps.data, wanted)) for maps in read]
+        read = [replace(maps, data=select_stokes(maps.data, wanted)) for maps in read]
     geometry = read[0].geometry
     footprint = footprint_of(geometry, read, **settings.given(("mask", "ivar")))
+    if had_temperature and wanted == "qu":
+        footprint.require_ivar_of_p()
     (ny, nx), (dy, dx) = geometry.shape, geometry.pixel_arcmin
     area = footprint.seen.mean() * footprint.grid.area / np.radians(1) ** 2
     shape = (
@@ -85,12 +88,3 @@ def expanded(patterns: Iterable[str]) -> list[str]:
             raise InputError(f"No file matches {pattern}. Check the pattern, and put it in quotes.")
         files += matches
     return files
-
-
-def _chosen(data: Array, wanted: str) -> Array:
-    if wanted not in FIELDS:
-        raise unknown("fields", wanted, FIELDS)
-    have = STOKES[len(data)]
-    if wanted not in have:
-        raise InputError(f"--fields {wanted} asks for more than the map's {have.upper()}. Leave it out.")
-    return data[[have.index(letter) for letter in wanted]]

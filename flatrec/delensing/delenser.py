@@ -14,6 +14,7 @@ from flatrec.delensing.tracers import Tracers
 from flatrec.errors import InputError
 from flatrec.io.geometry import Geometry
 from flatrec.io.maps import read_scalar
+from flatrec.reconstruct.data import is_files
 from flatrec.reconstruct.reconstructor import Reconstructor
 from flatrec.sky.experiment import B
 
@@ -43,7 +44,7 @@ class Delensing:
 
     def __init__(self, delenser: "Delenser", maps: Array, modes: Modes, geometry: Geometry | None):
         self._delenser, self._engine, self._modes, self._geometry = (delenser, delenser._engine, modes, geometry)
-        self._maps = np.where(self._engine.footprint.seen, maps, 0.0)
+        self._maps = np.nan_to_num(maps.astype(float), posinf=0, neginf=0)
         self._template = self._engine.template_maps(modes.template)
         self.convergence = modes.convergence
 
@@ -60,7 +61,7 @@ class Delensing:
     @cached_property
     def delensed(self) -> Array:
         """The observed Q and U less the template; 0 where there are no data."""
-        return self._laid_out(self._delensed()[-2:])
+        return self._laid_out(self._delensed()[-2:] * self._engine.footprint.seen)
 
     @cached_property
     def remapped(self) -> Array:
@@ -82,7 +83,7 @@ class Delensing:
 
     def _delensed(self) -> Array:
         maps = self._maps.copy()
-        maps[-2:] -= self._template * self._engine.footprint.seen
+        maps[-2:] -= self._template
         return maps
 
     def _laid_out(self, maps: Array) -> Array:
@@ -119,10 +120,21 @@ class Delenser:
         self, maps: Any, *, tracers: Sequence[Any] = (), progress: Callable[[int, int], None] | None = None
     ) -> Delensing:
         """From (Q, U) or (T, Q, U), as `Reconstructor` takes them, and a map (ny, nx) for each tracer."""
-        data, geometry = self._reconstructor._canonical(maps)
+        data, geometry = self._reconstructor._data(maps)
         analysis, plan = self._reconstructor._analysis_of(data), self._engine.plan
         if analysis.covariance.fields != plan.analysis.covariance.fields:
             self._engine = Engine(replace(plan, analysis=analysis))
             self.__dict__.pop("forecast", None)
-        images = [np.asarray(image) if geometry is None else read_scalar(image, geometry) for image in tracers]
+        images = [_tracer_map(image, geometry) for image in tracers]
         return Delensing(self, data, self._engine(data, images, progress), geometry)
+
+
+def _tracer_map(image: Any, geometry: Geometry | None) -> Array:
+    """With NaN where it has no data: a zero there would be a deep hole in a tracer whose mean is not zero."""
+    if geometry is not None:
+        return read_scalar(image, geometry, missing=np.nan)
+    if is_files(image):
+        raise InputError(
+            "A tracer file needs the CMB's place on the sky. Give the CMB as a file too, or both as arrays."
+        )
+    return np.ma.filled(np.ma.asarray(image, float), np.nan)

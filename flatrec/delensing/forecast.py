@@ -88,7 +88,7 @@ def delensing_forecast(
         curves = noise_curves(
             spectra, experiment, name, n1=True, L=L, weights=weights, options=options, fields=fields, n1_tolerance=0.05
         )
-        joint, n0, n1 = name.startswith("gmv"), curves.n0[name], curves.n1[name]
+        joint, n0, n1 = parse(name).joint, curves.n0[name], curves.n1[name]
     internal, _, response = combination(spectra, L, n0, tracers)
     known = np.interp(l, L, response * spectra.phi.cut(L) - internal**2 * n1, left=0, right=0)
     removed = first_order_bb(_wiener_e_power(covariance, joint, l), known)

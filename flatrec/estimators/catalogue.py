@@ -61,9 +61,8 @@ class Catalogue:
                 f"The estimator {name} needs fields that the data lack: there is only {have}. "
                 "Use gmv, which takes whatever the map has."
             )
-        joint = name.base.startswith("gmv")
         jumps = (self.options.lmax_magnification,) if name.base.startswith("hybrid") else ()
-        filtering = InverseCovariance(self.covariance, joint)
+        filtering = InverseCovariance(self.covariance, name.joint)
         estimator = Estimator(str(name), parts + nuisances, filtering, self.lensing, nuisances, jumps)
         return self._with_cleaned_leg(estimator, filtering) if name.cleaned else estimator
 

@@ -21,6 +21,11 @@ class Name(NamedTuple):
     harden: tuple[str, ...] = ()
     cleaned: bool = False
 
+    @property
+    def joint(self) -> bool:
+        """Whether its filter keeps C^TE."""
+        return self.base.startswith("gmv")
+
     def __str__(self) -> str:
         return "+".join([self.base, *self.harden, *[CLEANED] * self.cleaned])
 

@@ -19,6 +19,18 @@ STOKES = {len(name): name for name in FIELDS}
 """Which maps an array holds, by their number."""
 
 
+def select_stokes(maps: Array, wanted: str, what: str = "The map") -> Array:
+    """From maps (n, ny, nx), those of `wanted` = "t", "qu" or "tqu"."""
+    have, wanted = STOKES[len(maps)], wanted.lower()
+    if wanted not in FIELDS:
+        raise unknown("fields", wanted, FIELDS)
+    if wanted not in have:
+        raise InputError(
+            f"{what} has only {have.upper()}, but {wanted.upper()} is to be used. Add the rest, or set fields."
+        )
+    return maps[have.index(wanted) :][: len(wanted)]
+
+
 @dataclass(frozen=True)
 class Covariance:
     """The power of the lensed sky, foregrounds and noise, with the beam divided out.

@@ -99,8 +99,8 @@ def read_weights(path: PathLike | Array, like: Geometry) -> Array:
     return np.maximum(weights, 0, out=weights)
 
 
-def read_scalar(path: PathLike | Array, like: Geometry) -> Array:
-    """A signed, dimensionless map (ny, nx), such as κ, on the pixels of `like`; NaN is 0."""
+def read_scalar(path: PathLike | Array, like: Geometry, *, missing: float = 0.0) -> Array:
+    """A signed, dimensionless map (ny, nx), such as κ, on the pixels of `like`; NaN and UNSEEN become `missing`."""
     image, *others = _images(path)
     if others:
         raise InputError(f"{image.source} holds {1 + len(others)} images, where a single map is needed.")
@@ -108,7 +108,7 @@ def read_scalar(path: PathLike | Array, like: Geometry) -> Array:
     observed = np.isfinite(values)
     if not observed.any():
         raise InputError(f"{image.source} is empty: it is NaN or UNSEEN all over the map.")
-    return np.where(observed, values, 0.0)
+    return np.where(observed, values, missing)
 
 
 def write_map(

@@ -91,7 +91,7 @@ def bandpowers(
     if (maps is None) == (splits is None or len(splits) == 0):
         raise InputError("Give either the maps or their splits.")
     versions, geometries = zip(
-        *(reconstructor._canonical(version) for version in ([maps] if splits is None else splits)), strict=True
+        *(reconstructor._data(version) for version in ([maps] if splits is None else splits)), strict=True
     )
     footprint = reconstructor._analysis.footprint
     reader = reconstructor._reader or Reader(pixel_arcmin=footprint.grid.pixel_arcmin, periodic=footprint.periodic)
@@ -147,7 +147,7 @@ def debiased(
             modes[0],
             geometry,
             wiener=lambda: modes[0] * wiener_gain(analysis.spectra, analysis.out, n0),
-            curl=(lambda: modes[1]) if len(modes) > 1 else lambda: reconstructor(versions[0]).curl,
+            curl=(lambda: modes[1]) if len(modes) > 1 else reconstructor._no_curl,
         )
         return _summarise(debiasing, debiasing.raw_power(result), lensing)
 
@@ -155,8 +155,11 @@ def debiased(
 def _summarise(debiasing: Debiasing, raw: Array, lensing: Lensing) -> Bandpowers:
     theory = debiasing.theory
     power, simulation_error = debiasing.measure(lambda means: debiasing.debiased(raw, means))
-    covariance = debiasing.scatter() + simulation_error[..., None] ** 2 * np.eye(power.shape[1])
+    scatter = debiasing.scatter()
+    covariance = scatter + simulation_error[..., None] ** 2 * np.eye(power.shape[1])
     weights, normalisation = (debiasing.amplitude_weights()[0], debiasing.measure(debiasing.normalisation).value[0])
+    # The bins can share their Monte-Carlo error, so the amplitude's is measured as a whole.
+    shared_error = debiasing.measure(lambda means: debiasing.debiased(raw, means)[..., 0, :] @ weights).error
     empty = (theory["count"][0] == 0) | (normalisation == 0)
     n0 = debiasing.measure(lambda means: means["rdn0"]).value[0] / np.where(empty, np.inf, normalisation)
     bandpowers = Bandpowers(
@@ -171,7 +174,7 @@ def _summarise(debiasing: Debiasing, raw: Array, lensing: Lensing) -> Bandpowers
         n1=debiasing.measure(debiasing.n1).value[0],
         normalisation=normalisation,
         amplitude=float(1 + weights @ (power[0] - theory["signal"][0])),
-        amplitude_error=float(np.sqrt(weights @ covariance[0] @ weights)),
+        amplitude_error=float(np.sqrt(weights @ scatter[0] @ weights + shared_error**2)),
         curl=None,
         curl_error=None,
         curl_probability=None,

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import special
 
 from flatrec.arrays import Array
+from flatrec.errors import InputError
 from flatrec.montecarlo import statistics
 from flatrec.montecarlo.pairs import MAP_SIZED, PairJob, whole
 from flatrec.montecarlo.picture import picture
@@ -22,6 +23,8 @@ from flatrec.montecarlo.store import Result, Store
 
 Means = dict[str, Array]
 """Results averaged over the pairs, each (..., estimator, bin)."""
+
+_GAIN_SPREAD = 0.1  # by about this much a footprint makes the gain differ from bin to bin
 
 
 class Debiasing:
@@ -42,6 +45,11 @@ class Debiasing:
         self._mean_fields = [total / count for total, count in zip(self._sums, self._counts, strict=True)]
         # A curl has no signal to calibrate on, so it takes the normalisation of its twin.
         self._twins = [self.names.index(name.removesuffix("_curl")) for name in self.names]
+        self._calibrator = next((name for name in ("signal", "cross") if name in self._samples), None)
+        if self._calibrator is not None:
+            self._gain_variance = self.measure(self._measured_gain).error ** 2
+        if self._calibrator == "cross":
+            self._check_kappas()
 
     def measure(self, function: Callable[[Means], Array], **more: Array) -> Measured:
         """A function of the means over the pairs, with its Monte-Carlo error; `more` adds samples by pair."""
@@ -50,17 +58,39 @@ class Debiasing:
 
     def normalisation(self, means: Means) -> Array:
         """What multiplies the sky's power in the estimate's."""
-        gain = np.ones(means["n0"].shape)
-        if "signal" in means:
-            gain = ratio(means["signal"], means["truth"])
-        elif "cross" in means:
+        gain = np.ones(means["n0"].shape) if self._calibrator is None else self._gain(means)
+        if self._calibrator == "cross":
             # The squared response has the right shape in L, but is low by the response's variance over the
             # patch. One factor, fitted to the power of the user's simulations, makes up for that.
-            gain, theory = ratio(means["cross"], means["truth"]) ** 2, self.theory
+            gain, theory = gain**2, self.theory
             expected = gain * (means["truth"] + 2 * theory["mean_square_window"] * theory["analytic_n1"])
             weights = ratio(theory["count"] * theory["signal"], (theory["signal"] + theory["analytic_n0"]) ** 2)
             gain *= ratio(*(np.sum(weights * power, axis=-1, keepdims=True) for power in (means["excess"], expected)))
         return self.theory["mean_square_window"] * gain[..., self._twins, :]
+
+    def _measured_gain(self, means: Means) -> Array:
+        return ratio(means[str(self._calibrator)], means["truth"])
+
+    def _overall_gain(self, means: Means) -> Array:
+        weights = ratio(np.ones(()), self._gain_variance)
+        return ratio(np.sum(weights * self._measured_gain(means), axis=-1), weights.sum(axis=-1))[..., None]
+
+    def _gain(self, means: Means) -> Array:
+        """Where N0 swamps the signal a bin's own gain is mostly noise, so there it gives way to that of all bins."""
+        trust = _GAIN_SPREAD**2 / (_GAIN_SPREAD**2 + self._gain_variance) * (self.theory["count"] > 0)
+        return trust * self._measured_gain(means) + (1 - trust) * (self.theory["count"] > 0) * self._overall_gain(means)
+
+    def _check_kappas(self) -> None:
+        """A fitted factor would hide a user's κ maps being in another unit, or those of other skies."""
+        theory, response = self.theory, self.measure(self._overall_gain)
+        expected = 2 * theory["mean_square_window"] * theory["signal"][0]
+        power = np.median(ratio(self._samples["truth"][:, 0].mean(axis=0), expected)[expected > 0])
+        wrong = statistics.pull(response, 1.0, statistics.SCALE_ALLOWANCE)[0, 0] > statistics.SIGMAS
+        if wrong or not 0.5 < power < 2:
+            raise InputError(
+                f"The κ maps have {power:.2g} times the fiducial power, and the estimates' response to them is "
+                f"{response.value[0, 0]:.2g}; both should be near 1. Give κ = L²φ/2, in the order of the simulations."
+            )
 
     def n1(self, means: Means) -> Array:
         """The bias that is first order in C^φφ, normalised. A curl's has the lensing that a mask leaks into it."""

@@ -9,7 +9,7 @@ import numpy as np
 
 from flatrec.arrays import Array
 from flatrec.errors import FlatrecWarning, InputError
-from flatrec.filtering.model import STOKES
+from flatrec.filtering.model import STOKES, select_stokes
 from flatrec.io.maps import read_scalar
 from flatrec.reconstruct.analysis import Analysis
 from flatrec.reconstruct.data import Reader, require_same_pixels
@@ -46,10 +46,9 @@ class SimulationFiles:
     def __getitem__(self, index: int) -> tuple[Array, Array | None]:
         read, footprint = self.reader(self.maps[index]), self.analysis.footprint
         require_same_pixels(read.geometry, footprint.grid, f"The simulation {self.maps[index]}")
-        have, wanted = STOKES[len(read.data)], STOKES[len(self.analysis.covariance.fields)]
-        if wanted not in have:
-            raise InputError(f"The simulation {self.maps[index]} lacks some of the data's {wanted.upper()}. Add them.")
-        maps = read.data[[have.index(letter) for letter in wanted]]
+        maps = select_stokes(
+            read.data, STOKES[len(self.analysis.covariance.fields)], f"The simulation {self.maps[index]}"
+        )
         check_power(maps, footprint, self.analysis.covariance, refuse=True)
         return maps, read_scalar(self.kappas[index], read.geometry) if self.kappas else None
 

@@ -8,7 +8,7 @@ xy for CMB x lensed by potential y, one task measures
     signal  C[q(aa) − q(ab), q(ba) − q(bb)], to compare with the power of φ_a − φ_b; for a curl, the leak
     RDN0    2 C[q(data, aa)] + 2 C[q(data, bb)] − N0
 
-The Gaussian noise and the mean field cancel sky by sky in N1 and in the signal, so few pairs are needed.
+The mean field and most of the Gaussian noise cancel sky by sky in N1 and in the signal, so few pairs are needed.
 With splits, these four skies have no noise, since none enters the cross-only spectrum.
 """
 
@@ -30,7 +30,10 @@ from flatrec.simulation.simulator import Realisation, Simulator
 MAP_SIZED = ("modes", "mean_field", "data_modes", "data_truth", "data_phi")
 """The results that are read one task at a time, and never stacked."""
 
-_HELD_OUT = 2**31  # the first index of the skies that stand in for data
+# The first indices of the skies that calibrate, and of those that stand in for data. Both are far from those that
+# users give to `simulate`: a data set that was also one of its own simulations would be badly biased.
+_CALIBRATING = 2**30
+_HELD_OUT = 2**31
 
 
 @dataclass(frozen=True)
@@ -136,7 +139,7 @@ class _Worker:
 
     def _simulated_pair(self, index: int) -> tuple[Sequence[Dataset], Sequence[Dataset], Result]:
         """The two independent skies, the same as the data would see them, and what the four give."""
-        a, b, plain = 2 * index, 2 * index + 1, self.campaign.splits == 1
+        a, b, plain = _CALIBRATING + 2 * index, _CALIBRATING + 2 * index + 1, self.campaign.splits == 1
         skies = [self.simulator(self.campaign.seed, i, phi_index=j) for i, j in ((a, a), (b, b), (a, b), (b, a))]
         aa, bb, ab, ba = (self._dataset([sky.observed if plain else sky.signal]) for sky in skies)
         first, second = aa.estimate - ab.estimate, ba.estimate - bb.estimate

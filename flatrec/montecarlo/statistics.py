@@ -11,6 +11,8 @@ from flatrec.arrays import Array
 SIGMAS = 3.5
 ALLOWANCE = 0.005
 """Of the expected value, for the terms of higher order in C^φφ that N0 + N1 leaves out."""
+SCALE_ALLOWANCE = 0.35
+"""For the response of a map with edges, holes or uneven depth: enough to tell a wrong sign, or a factor of 2."""
 
 
 class Measured(NamedTuple):

@@ -13,7 +13,7 @@ from flatrec.montecarlo.debiasing import Debiasing
 from flatrec.montecarlo.delensing import measure_delensing
 from flatrec.montecarlo.pairs import PairJob
 from flatrec.montecarlo.runner import Progress, Resources
-from flatrec.montecarlo.statistics import ALLOWANCE, SIGMAS, Measured, pull, ratio, threshold
+from flatrec.montecarlo.statistics import ALLOWANCE, SCALE_ALLOWANCE, SIGMAS, Measured, pull, ratio, threshold
 from flatrec.montecarlo.store import Result, Store, open_store
 from flatrec.montecarlo.whole_sky import measure_whole_sky
 
@@ -74,8 +74,8 @@ def verdict(measured: Mapping[str, Any]) -> dict[str, Any]:
     limit = threshold(measured["samples"])
     checks = []
     for name, entry in measured["estimators"].items():
-        for quantity, values, expected in _checks(entry):
-            pulls = np.where(entry["modes"] > 0, pull(values, expected, ALLOWANCE * abs(expected)), 0)
+        for quantity, values, expected, allowance in _checks(entry):
+            pulls = np.where(entry["modes"] > 0, pull(values, expected, allowance * abs(expected)), 0)
             worst = int(np.argmax(pulls))
             checks.append({
                 "estimator": name,
@@ -89,12 +89,18 @@ def verdict(measured: Mapping[str, Any]) -> dict[str, Any]:
         f"In every bin, each check is within {limit:.2f} standard errors plus {ALLOWANCE:.1%} of its expected "
         f"value. That is {SIGMAS}σ, for errors estimated from {measured['samples']} skies."
     )
+    if measured["method"] == "simulated":
+        test += f" The maps' own response, which edges and holes lower, is allowed {SCALE_ALLOWANCE:.0%}."
     return {"passed": all(check["passed"] for check in checks), "test": test, "checks": checks}
 
 
-def _checks(entry: Mapping[str, Any]) -> Iterator[tuple[str, Measured, Any]]:
-    yield "response", Measured(entry["response"], entry["response_error"]), np.ones(entry["L"].shape)
+def _checks(entry: Mapping[str, Any]) -> Iterator[tuple[str, Measured, Any, float]]:
+    unity = np.ones(entry["L"].shape)
+    yield "response", Measured(entry["response"], entry["response_error"]), unity, ALLOWANCE
+    if "map_response" in entry:
+        # The other checks are calibrated on simulations, which would hide a wrong sign or factor.
+        yield "map_response", Measured(entry["map_response"], entry["map_response_error"]), unity, SCALE_ALLOWANCE
     for quantity, spectra in ("auto", entry), ("curl", entry.get("curl")):
         if spectra is not None:
             expected = spectra["signal"] + spectra["n0"] + spectra["n1"]
-            yield quantity, Measured(spectra["auto"], spectra["auto_error"]), expected
+            yield quantity, Measured(spectra["auto"], spectra["auto_error"]), expected, ALLOWANCE

@@ -11,13 +11,13 @@ from flatrec.biases.curves import NoiseCurves, azimuthal_n0, curves_of
 from flatrec.errors import InputError
 from flatrec.estimators.catalogue import EstimatorOptions
 from flatrec.estimators.names import is_map, parse
-from flatrec.filtering.model import STOKES
+from flatrec.filtering.model import STOKES, select_stokes
 from flatrec.reconstruct.analysis import Analysis
 from flatrec.reconstruct.pipeline import Method, Pipeline
 from flatrec.reconstruct.plausibility import check_power
 from flatrec.reconstruct.posterior import ITERATIONS, MapEstimator
 from flatrec.reconstruct.result import Lensing, wiener_gain
-from flatrec.sky.experiment import Experiment
+from flatrec.sky.experiment import Experiment, T
 from flatrec.sky.footprint import Footprint
 from flatrec.sky.grid import Grid
 from flatrec.sky.spectra import Spectra
@@ -46,7 +46,7 @@ class Reconstructor:
     filter: "cutsky" is the exact inverse covariance, by conjugate gradients in at most `max_steps`; "taper"
         apodizes edges and holes over `taper_arcmin` (60, or 15 with holes);
         "auto" is the first with a mask or ivar, else the second.
-    fields: "t", "qu" or "tqu", to set up for at once. Maps with other fields are set up for when they come.
+    fields: "t", "qu" or "tqu", to use just these of the maps. By default all that they hold are used.
     lmax_phi: the last L of the estimate; by default the experiment's largest lmax.
     precision: "double" or "single".
     """
@@ -87,7 +87,7 @@ class Reconstructor:
             raise InputError(f"{estimator} does not iterate. Leave out iterations, or use the estimator map.")
         footprint = Footprint(grid, mask, ivar, periodic)
         names = ("gmv" if self._iterative else str(parse(estimator, harden)),)
-        self.grid = grid
+        self.grid, self._fields = grid, fields
         self._analysis = Analysis(
             footprint, spectra, experiment, names, fields, weights, options or EstimatorOptions(), method
         )
@@ -139,15 +139,19 @@ class Reconstructor:
         The first maps are compared with the model, with a warning if their unit or the sign of U looks wrong.
         The estimator "map" calls `progress`(done, most) after each iteration; the two are equal at the last.
         """
-        data, geometry = self._canonical(maps)
+        data, geometry = self._data(maps)
         analysis = self._analysis_of(data)
+        if cleaned is not None and not parse(analysis.names[0]).cleaned:
+            raise InputError("This estimator takes no cleaned map. Use a quadratic one whose name ends in +cleaned.")
         self._set_up(analysis)
         if self._iterative:
-            if cleaned is not None:
-                raise InputError("The estimator map takes no cleaned map. Use a +cleaned quadratic estimator.")
             estimate = self._posteriors[STOKES[len(data)]](data, progress=progress)
             return self._result(
-                estimate.normalised, geometry, wiener=lambda: estimate.phi, curl=_no_curl, convergence=estimate.record
+                estimate.normalised,
+                geometry,
+                wiener=lambda: estimate.phi,
+                curl=self._no_curl,
+                convergence=estimate.record,
             )
         pipeline = self._pipelines[STOKES[len(data)]]
         filtered = pipeline.filter(data, None if cleaned is None else self._canonical(cleaned)[0][0])
@@ -162,12 +166,12 @@ class Reconstructor:
     def noise(self) -> ModeNoise:
         """The analytic N0 on this grid's own modes, at the mean depth and as if nothing were masked.
 
-        For the estimator "map" it is the iterated N0.
+        It is for the fields of the last maps, if there have been any. For the estimator "map" it is the iterated N0.
         """
         if self._iterative:
-            out, posterior = self._analysis.out, next(iter(self._posteriors.values()))
+            out, posterior = self._analysis.out, self._posteriors[self._stokes]
             return ModeNoise(out.lx[0].copy(), out.ly[:, 0].copy(), posterior.n0.copy())
-        pipeline = next(iter(self._pipelines.values()))
+        pipeline = self._pipelines[self._stokes]
         return ModeNoise(
             pipeline.out.lx[0].copy(), pipeline.out.ly[:, 0].copy(), pipeline.n0(pipeline.estimators[0]).copy()
         )
@@ -181,7 +185,7 @@ class Reconstructor:
         return NoiseCurves(L, analysis.spectra.phi.cut(L), {"map": azimuthal_n0(analysis.out, self.noise().n0, L)}, {})
 
     def _set_up(self, analysis: Analysis) -> None:
-        stokes = STOKES[len(analysis.covariance.fields)]
+        self._stokes = stokes = STOKES[len(analysis.covariance.fields)]
         if self._iterations is not None and stokes not in self._posteriors:
             self._posteriors[stokes] = MapEstimator(analysis, iterations=self._iterations)
         elif not self._iterative and stokes not in self._pipelines:
@@ -193,6 +197,14 @@ class Reconstructor:
             check_power(data, analysis.footprint, analysis.covariance, refuse=False)
             self._checked = True
         return analysis
+
+    def _data(self, maps: Any) -> "tuple[Array, Geometry | None]":
+        """`_canonical`, with only the fields that are to be used."""
+        data, geometry = self._canonical(maps)
+        used = data if self._fields is None else select_stokes(data, self._fields)
+        if len(used) == 2 and (len(data) == 3 or T in self._analysis.covariance.fields):
+            self._analysis.footprint.require_ivar_of_p()
+        return used, geometry
 
     def _canonical(self, maps: Any) -> "tuple[Array, Geometry | None]":
         """Maps (n, ny, nx) in flatrec's conventions, and the geometry that they came in."""
@@ -232,14 +244,14 @@ class Reconstructor:
     def _curl(self, pipeline: Pipeline) -> Pipeline:
         (estimator,) = pipeline.estimators
         if not estimator.has_curl:
-            raise InputError(f"{estimator.name} has no curl twin. Use another estimator for the null test.")
+            self._no_curl()
         if pipeline not in self._curls:
             self._curls[pipeline] = pipeline.with_estimators([estimator.curl()])
         return self._curls[pipeline]
 
-
-def _no_curl() -> NoReturn:
-    raise InputError("The estimator map has no curl twin. Use gmv for the null test.")
+    def _no_curl(self) -> NoReturn:
+        name = "map" if self._iterative else self._analysis.names[0]
+        raise InputError(f"The estimator {name} has no curl twin. Use gmv for the null test.")
 
 
 def _plain_list(maps: Any) -> bool:

@@ -18,7 +18,12 @@ from flatrec.report.plots import KAPPA_POWER, colour, label, panels, points, sky
 
 Entries = Mapping[str, Mapping[str, Any]]
 
-_QUANTITIES = {"response": "response = 1", "auto": "auto = C + N0 + N1", "curl": "curl = N0 + N1"}
+_QUANTITIES = {
+    "response": "response = 1",
+    "auto": "auto = C + N0 + N1",
+    "curl": "curl = N0 + N1",
+    "map_response": "uncalibrated response ≈ 1",
+}
 
 
 def verdict_table(summary: Mapping[str, Any]) -> Table:

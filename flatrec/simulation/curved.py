@@ -50,7 +50,7 @@ class CurvedSky:
         spectra.require(last)
         self._lmax = lmax = sky_lmax(spectra, last, _HEADROOM)
         require_memory(330 * lmax**2, f"A full sky to l = {lmax}", "Lower lmax.")
-        self._experiment, self._seed, self._index = experiment, seed, index
+        self._experiment, self._noise_rng = experiment, generator(seed, index, Stream.NOISE)
         self._options = {"lmax": lmax, "epsilon": accuracy, "nthreads": threads}
         self._l = l = np.concatenate([np.arange(m, lmax + 1) for m in range(lmax + 1)])
 
@@ -86,7 +86,7 @@ class CurvedSky:
         values = np.concatenate(
             [ducc0.sht.synthesis_general(alm=alm, spin=spin, loc=points, **self._options) for alm, spin in fields]
         ).reshape(5, len(geometries), *footprint.grid.shape)
-        stokes, rng = self._experiment.fields, generator(self._seed, self._index, Stream.NOISE)
+        stokes, rng = self._experiment.fields, self._noise_rng
         noise = Noise(footprint, footprint.calibrated(self._experiment, stokes), stokes)
         kept = 1 if footprint.mask is None else footprint.mask > 0
         return [

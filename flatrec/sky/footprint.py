@@ -109,6 +109,14 @@ class Footprint:
             window = np.outer(_ramp(y * dy / width), _ramp(x * dx / width))
         return self.pad(window * self.mask if apodized else window)
 
+    def require_ivar_of_p(self) -> None:
+        """For Q and U that are used without a T that is also about: a single ivar map could be that of either."""
+        if self.ivar is not None and len(self.ivar) == 1:
+            raise InputError(
+                "Only Q and U are used, so it is unclear whether the one ivar map is T's or theirs. "
+                "Give two, for T and then for P; the first is then only a mask."
+            )
+
     def calibrated(self, experiment: Experiment, fields: tuple[int, ...]) -> Experiment:
         """The experiment with its noise scaled to the mean of ivar: ivar sets the level, and it the shape."""
         if self.ivar is None:

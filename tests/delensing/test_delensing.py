@@ -129,3 +129,14 @@ def test_the_command(spectra, tmp_path, estimator):
         assert run(["reconstruct", observed, *deep, "--estimator=map", f"--out={tmp_path / 'map'}"]) == 0
         assert (np.diff(Table.read(tmp_path / "map/convergence.ecsv")["minus_2_ln_posterior"]) < 0).all()
         assert "N0_map" in Table.read(tmp_path / "map/noise.ecsv").colnames
+
+
+@pytest.mark.parametrize("wrap", [np.asarray, np.ma.masked_array], ids=["bare", "with a geometry"])
+def test_a_tracers_mean_has_no_effect_even_with_holes(spectra, sky, wrap):
+    L = np.arange(2, 3001)
+    kappa = L**4 / 4 * spectra.phi(L)
+    delenser = fr.Delenser(fr.Reconstructor(GRID, spectra, SO), tracers=fr.Tracers(L, 2 * kappa, kappa))
+    image = sky.simulator.maps(sky.simulator.skies.band.l**2 / 2 * sky.phi)
+    image[20:60, 30:70] = np.nan
+    plain, offset = (delenser(wrap(sky.observed), tracers=[image + mean]).wiener for mean in (0, 1))
+    np.testing.assert_allclose(offset, plain, atol=1e-8 * plain.std())

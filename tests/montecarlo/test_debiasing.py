@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 
 import flatrec as fr
+from flatrec.biases import gaussian
+from flatrec.montecarlo.campaign import Campaign
 from flatrec.montecarlo.debiasing import null_probability
 from flatrec.montecarlo.windows import bandpower_windows
 from flatrec.simulation.survey import mock_depth, mock_mask
@@ -121,3 +123,46 @@ def test_the_null_probability_is_uniform():
         null_probability(rng.normal(size=6), rng.normal(size=(10, 6)).var(axis=0, ddof=1), 10) for _ in range(2000)
     ]
     np.testing.assert_allclose(np.quantile(values, [0.05, 0.5]), [0.05, 0.5], atol=0.025)
+
+
+def test_a_simulated_map_is_not_among_its_own_simulations(spectra):
+    """With default seeds on both sides. Were it one of them, its own power would be subtracted as N0."""
+    experiment, grid = fr.Experiment.preset("so", lmax=2000), fr.Grid(96, 4.0)
+    gmv = fr.Reconstructor(grid, spectra, experiment, lmax_phi=1000)
+    maps = fr.simulate(grid, spectra, experiment, seed=0).observed
+    same, other = (fr.bandpowers(gmv, maps, sims=20, seed=seed, bins=3, workers=1) for seed in (0, 1))
+    np.testing.assert_allclose(same.n0 * same.normalisation, other.n0 * other.normalisation, rtol=0.15)
+    assert abs(same.amplitude - other.amplitude) < other.amplitude_error
+
+
+@pytest.mark.parametrize("factor", [-1, 0.5, 2])
+def test_calibration_does_not_hide_a_wrong_sign_or_factor(monkeypatch, factor):
+    right = gaussian.coefficients
+    monkeypatch.setattr(gaussian, "coefficients", lambda *matrices: factor * right(*matrices))
+    summary = fr.validate(**CAMPAIGN, periodic=False, sims=24, curl=False).summary
+    assert {check["quantity"] for check in summary["checks"] if not check["passed"]} == {"map_response"}
+
+
+def test_bins_that_noise_rules_keep_a_sane_normalisation(spectra):
+    """On a whole sky it is 1. Planck's own estimate of it at L > 1000 scatters by more than that."""
+    experiment, grid = fr.Experiment.preset("planck", lmax=2000), fr.Grid(128, 4.0)
+    maps = fr.simulate(grid, spectra, experiment, seed=1).observed
+    result = fr.bandpowers(fr.Reconstructor(grid, spectra, experiment), maps, sims=40, workers=1)
+    np.testing.assert_allclose(result.normalisation, 1, atol=0.25)
+
+
+@pytest.mark.parametrize(("scale", "shift"), [(2, 0), (1, 2)], ids=["wrong unit", "wrong order"])
+def test_wrong_kappa_maps_are_refused(spectra, tmp_path, scale, shift):
+    experiment, grid = fr.Experiment.preset("cmbs4", lmax=1500), fr.Grid(96, 5.0)
+    skies = [fr.simulate(grid, spectra, experiment, seed=1, index=index) for index in range(9)]
+    for index in range(8):
+        np.save(tmp_path / f"cmb_{index}.npy", skies[index].observed)
+        np.save(tmp_path / f"kappa_{index}.npy", scale * skies[(index + shift) % 8].kappa)
+    own = {"simulations": sorted(tmp_path.glob("cmb*")), "kappas": sorted(tmp_path.glob("kappa*"))}
+    with pytest.raises(fr.InputError, match="both should be near 1"):
+        fr.bandpowers(fr.Reconstructor(grid, spectra, experiment), skies[8].observed, bins=3, workers=1, **own)
+
+
+def test_a_made_up_depth_keeps_the_noise_of_polarization():
+    campaign = Campaign.read(None, {"experiment": "so", "fields": "qu", "size": 32, "depth_variation": 0.5})
+    assert campaign.analysis.covariance.experiment.noise_e == pytest.approx(8 * np.sqrt(2))

@@ -157,3 +157,23 @@ def test_patches_of_a_curved_sky_have_unit_response(spectra):
         print(name, response, error)
         assert (error < [0.02, 0.02, 0.15]).all(), name
         assert (abs(response - 1) < 3.5 * error).all(), name
+
+
+def test_fields_chooses_among_the_maps_and_the_noise_follows(spectra, sky):
+    chosen, any_fields = fr.Reconstructor(GRID, spectra, DEEP, fields="qu"), fr.Reconstructor(GRID, spectra, DEEP)
+    assert close(chosen(sky.observed).kappa, any_fields(sky.observed[1:]).kappa, 1e-10)
+    np.testing.assert_allclose(any_fields.noise().n0, chosen.noise().n0)
+    with pytest.raises(fr.InputError, match="has only T"):
+        chosen(sky.observed[0])
+
+
+def test_one_ivar_map_is_not_taken_for_t_and_then_for_p(spectra, sky):
+    ivar = np.full(GRID.shape, 7.5)
+    for fields, maps in (None, sky.observed[1:]), ("qu", sky.observed):
+        with pytest.raises(fr.InputError, match="Give two"):
+            fr.Reconstructor(GRID, spectra, DEEP, ivar=ivar, fields=fields)(maps)
+
+
+def test_a_cleaned_map_is_not_silently_dropped(gmv, sky):
+    with pytest.raises(fr.InputError, match="takes no cleaned map"):
+        gmv(sky.observed, cleaned=sky.observed[0])
