@@ -14,6 +14,8 @@ import scipy.fft
 from threadpoolctl import threadpool_limits
 
 import flatrec as fr
+from flatrec.biases.curves import curve_catalogue
+from flatrec.biases.n1 import N1
 from flatrec.estimators.names import PAPER
 from flatrec.simulation.lensing import LensedSkies
 from flatrec.sky import fft
@@ -170,16 +172,19 @@ def noise(spectra):
     L = np.array([50, 200, 500, 1000, 1500, 2000])
     table = Table("GMV's N1, for each L; here the difference is the largest, from flatrec's at a tolerance of 0.1 %")
     exact = fr.noise_curves(spectra, SO, n1=True, L=L, n1_tolerance=1e-3).n1["gmv"]
-    result, seconds = timed(fr.noise_curves, spectra, SO, n1=True, L=L, repeats=2)
-    table.row("flatrec", None, seconds / L.size, abs(result.n1["gmv"] / exact - 1).max())
-    for step, reach in (50, 2500), (50, 4000), (50, 6000), (35, 4000), (25, 4000):
+    n1 = N1(curve_catalogue(spectra, SO).each("gmv")[0], spectra.phi)
+    result, seconds = timed(n1, L, repeats=3)
+    table.row("flatrec, checking its convergence", None, seconds / L.size, abs(result / exact - 1).max())
+    result, seconds = timed(lambda: np.array([n1._on_lattice(one, 54.0).value for one in L]), repeats=3)
+    table.row("flatrec, one lattice of step 54", None, seconds / L.size, abs(result / exact - 1).max())
+    for step, reach in (50, 4000), (42, 4000), (35, 3500), (35, 4000), (25, 4000):
         name = f"lensitbiases, box {step} to {reach}"
         try:
             call, setup = timed(peers.lensitbiases_n1, spectra, SO, step, reach)
         except ImportError as missing:
             print(f"{name:34}skipped: {missing}")
             return
-        raw, seconds = timed(call, L, repeats=2)
+        raw, seconds = timed(call, L, repeats=3)
         table.row(name, setup, seconds / L.size, abs(raw * curves.n0["gmv"][L - 2] ** 2 / exact - 1).max())
 
 

@@ -19,6 +19,7 @@ DEFAULT_TOLERANCE = 0.01
 
 _FIRST_STEP = 70.0  # about a quarter of the spacing of the acoustic peaks
 _REFINEMENT = 1.3
+_SINGLE = 5e-3  # the tolerance from which single precision, good to 2e-4 at worst, will do
 _FEWEST_POINTS = 40
 _MOST_POINTS = 900
 _WIDEST_NODES = 210  # with their midpoints, three to each of N1's acoustic wiggles
@@ -103,7 +104,7 @@ class N1:
             vector = L * np.sin(angle), L * np.cos(angle)
             ny, nx = (2 * max(1, int(np.ceil((self.estimator.lmax - abs(c) / 2) / step))) for c in vector)
             lattice = Lattice(vector, (ny, nx), (step, step), self.estimator.edges[1:])
-            K, kernel = n1_kernel(self.estimator, lattice)
+            K, kernel = n1_kernel(self.estimator, lattice, np.float32 if self.tolerance >= _SINGLE else float)
             kernel[np.ix_(*[(-1, 0, 1)] * 2)] *= _near_origin(self.phi, step)
             multipoles.append(K.ravel())
             kernels.append(kernel.ravel() / len(angles))

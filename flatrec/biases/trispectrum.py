@@ -9,10 +9,12 @@ sum over l1 at each K is a correlation between arrays G_mn = leg_m(l1) · Ξ · 
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import lru_cache
 from itertools import combinations_with_replacement, product
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from flatrec.arrays import Array
 from flatrec.estimators.coupling import Coupling, Leg, Points
@@ -48,30 +50,23 @@ class Lattice(NamedTuple):
         return overhang * (abs(points.ly) < max(self.edges, default=0))
 
 
-def n1_kernel(estimator: Estimator, lattice: Lattice) -> tuple[Array, Array]:
+def n1_kernel(estimator: Estimator, lattice: Lattice, dtype: DTypeLike = np.float64) -> tuple[Array, Array]:
     """|K| and the kernel whose sum with C^φφ(K) is N1. The estimator is normalised on the same lattice."""
     points = lattice.first_leg()
     cell = lattice.step[0] * lattice.step[1] / (2 * np.pi) ** 2
     weights = _sky_weights(estimator, lattice, points, cell)
     lensing = replace(estimator.target, curl=False)  # the sky has no curl, whatever is estimated
-    legs, tensors = _real_form(lensing)
+    legs, products = _products(lensing)
     shape = (fft.fast_size(2 * lattice.shape[0] - 1), fft.fast_size(2 * lattice.shape[1] - 1))
-    transforms = _transforms(weights, legs, points, shape)
+    transforms, unit = _transforms(weights, legs, points, shape, dtype)
 
     ky, kx = (step * np.fft.fftfreq(n, 1 / n).round() for n, step in zip(shape, lattice.step, strict=True))
     K = Points(kx[None, :], ky[:, None])
     outer = lensing.outer(K)
     outers, kernel = (outer.real, outer.imag), np.zeros(shape)
-    for alpha, beta in combinations_with_replacement(range(2), 2):
-        scales: dict[tuple[tuple[int, int], ...], float] = defaultdict(float)
-        for ((m, p), first), ((n, q), second) in product(tensors[alpha].items(), tensors[beta].items()):
-            parity = (-1) ** (legs[p][0].spin + legs[q][0].spin + lensing.spin)
-            # Ĝ_nm is the conjugate of Ĝ_mn, so four products have the same real part.
-            key = min(tuple(sorted([(m, n), (p, q)])), tuple(sorted([(n, m), (q, p)])))
-            scales[key] += first * second * parity * (1 if alpha == beta else 2)
-        spectrum = sum(scale * _real_product(transforms, *key) for key, scale in scales.items() if scale)
-        kernel += outers[alpha] * outers[beta] * fft.irfft2(np.asarray(spectrum, complex), shape)
-    return K.l, 2 * cell**2 * kernel.size * kernel
+    for (alpha, beta), scales in products.items():
+        kernel += outers[alpha] * outers[beta] * fft.irfft2(_real_sum(transforms, scales), shape)
+    return K.l, 2 * (cell * unit) ** 2 * kernel.size * kernel
 
 
 def _reverse(matrix: Matrix) -> Matrix:
@@ -155,30 +150,59 @@ def _real_form(coupling: Coupling) -> tuple[list[RealLeg], list[dict[tuple[int, 
     return list(legs), tensors
 
 
-def _transforms(weights: Matrix, legs: Sequence[RealLeg], points: Points, shape: fft.Shape) -> Matrix:
-    """Ĝ_mn for m ≤ n, as (real, imaginary), with the phase that puts the lattice's centre at the origin."""
+Products = dict[tuple[tuple[int, int], ...], float]
+"""The scale of Re Ĝ_mn Ĝ_pq*, by ((m, n), (p, q))."""
+
+
+@lru_cache(maxsize=4)
+def _products(lensing: Coupling) -> tuple[list[RealLeg], dict[tuple[int, int], Products]]:
+    """The real legs, and the products that go with each pair from (Re o, Im o)."""
+    legs, tensors = _real_form(lensing)
+    products: dict[tuple[int, int], Products] = {}
+    for alpha, beta in combinations_with_replacement(range(2), 2):
+        scales = products.setdefault((alpha, beta), defaultdict(float))
+        for ((m, p), first), ((n, q), second) in product(tensors[alpha].items(), tensors[beta].items()):
+            parity = (-1) ** (legs[p][0].spin + legs[q][0].spin + lensing.spin)
+            # Ĝ_nm is the conjugate of Ĝ_mn, so four products have the same real part.
+            key = min(tuple(sorted([(m, n), (p, q)])), tuple(sorted([(n, m), (q, p)])))
+            scales[key] += first * second * parity * (1 if alpha == beta else 2)
+    return legs, products
+
+
+def _transforms(
+    weights: Matrix, legs: Sequence[RealLeg], points: Points, shape: fft.Shape, dtype: DTypeLike
+) -> tuple[Matrix, float]:
+    """Ĝ_mn for m ≤ n, with the lattice's centre at the origin; in a unit that keeps their products in range."""
     ny, nx = points.l.shape
     values: Matrix = {
-        (m, field): np.ascontiguousarray(value.imag if part else value.real)
+        (m, field): (value.imag if part else value.real).astype(dtype)
         for m, (leg, part) in enumerate(legs)
         for field, value in points.leg(leg).items()
     }
-    weighted, second = multiply(values, weights), _reverse(values)
-    centring = np.exp(1j * np.pi * (ny - 1) * np.arange(shape[0]) / shape[0])[:, None] * np.exp(
-        1j * np.pi * (nx - 1) * np.arange(shape[1] // 2 + 1) / shape[1]
-    )
+    unit = max(abs(weight).max() for weight in weights.values()) or 1.0
+    weighted = multiply(values, {entry: (weight / unit).astype(dtype) for entry, weight in weights.items()})
+    second = {entry: np.ascontiguousarray(value) for entry, value in _reverse(values).items()}
+    centring = np.outer(
+        np.exp(1j * np.pi * (ny - 1) * np.arange(shape[0]) / shape[0]),
+        np.exp(1j * np.pi * (nx - 1) * np.arange(shape[1] // 2 + 1) / shape[1]),
+    ).astype(fft.complex_type(dtype))
     transforms: Matrix = {}
-    padded = np.zeros(shape)
+    rows = np.zeros((ny, shape[1]), dtype)
     for m, n in combinations_with_replacement(range(len(legs)), 2):
-        padded[:ny, :nx] = sum(
-            weighted[m, j] * second[n, j] for j in range(3) if (m, j) in weighted and (n, j) in second
-        )
-        modes = fft.rfft2(padded) * centring
-        transforms[m, n] = np.stack([modes.real, modes.imag])
-    return transforms
+        rows[:, :nx] = sum(weighted[m, j] * second[n, j] for j in range(3) if (m, j) in weighted and (n, j) in second)
+        transforms[m, n] = fft.rfft2_padded(rows, shape[0])
+        transforms[m, n] *= centring
+    return transforms, unit
 
 
-def _real_product(transforms: Matrix, first: tuple[int, int], second: tuple[int, int]) -> Array:
-    """Re Ĝ_first Ĝ_second*."""
-    real, imaginary = transforms[min(first), max(first)] * transforms[min(second), max(second)]
-    return real + imaginary if (first[0] > first[1]) == (second[0] > second[1]) else real - imaginary
+def _real_sum(transforms: Matrix, scales: Products) -> Array:
+    """Σ scale · Re Ĝ_first Ĝ_second*. Real and imaginary parts are multiplied side by side, and joined last."""
+    parts = {entry: modes.view(modes.real.dtype) for entry, modes in transforms.items()}
+    sums = {sign: np.zeros_like(parts[0, 0]) for sign in (1, -1)}
+    work = np.empty_like(parts[0, 0])
+    for (first, second), scale in scales.items():
+        if scale:
+            np.multiply(parts[min(first), max(first)], parts[min(second), max(second)], out=work)
+            work *= scale
+            sums[1 if (first[0] > first[1]) == (second[0] > second[1]) else -1] += work
+    return (sums[1] + sums[-1])[:, ::2] + (sums[1] - sums[-1])[:, 1::2] + 0j

@@ -41,6 +41,13 @@ def rfft2(maps: Array, *, threads: int = 1) -> Array:
     return ducc0.fft.r2c(maps, axes=(-2, -1), inorm=2, nthreads=threads)
 
 
+def rfft2_padded(rows: Array, ny: int) -> Array:
+    """`rfft2` of the map (ny, nx) that starts with these rows and is zero after them."""
+    modes = np.zeros((ny, rows.shape[1] // 2 + 1), complex_type(rows.dtype))
+    ducc0.fft.r2c(rows, axes=(1,), inorm=2, out=modes[: len(rows)])
+    return ducc0.fft.c2c(modes, axes=(0,), inorm=2, out=modes)
+
+
 def irfft2(modes: Array, shape: Shape, *, threads: int = 1) -> Array:
     """The inverse of `rfft2`."""
     return ducc0.fft.c2r(modes, axes=(-2, -1), lastsize=shape[1], forward=False, nthreads=threads)
