@@ -1,6 +1,7 @@
 """From named settings, as the command line and TOML files give them, to flatrec's own values."""
 
 import os
+import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import fields, replace
 from numbers import Integral, Real
@@ -11,7 +12,7 @@ import numpy as np
 
 from flatrec.arrays import Array
 from flatrec.delensing.tracers import Tracers
-from flatrec.errors import InputError, unknown
+from flatrec.errors import FlatrecWarning, InputError, unknown
 from flatrec.estimators.catalogue import EstimatorOptions
 from flatrec.estimators.names import is_map, parse, split_list
 from flatrec.io.geometry import Geometry
@@ -24,6 +25,7 @@ from flatrec.simulation.sources import Sources
 from flatrec.simulation.survey import mock_depth, mock_mask
 from flatrec.sky import experiment as experiments
 from flatrec.sky.binning import checked_edges, default_edges
+from flatrec.sky.curve import Curve
 from flatrec.sky.experiment import Experiment
 from flatrec.sky.footprint import Footprint
 from flatrec.sky.grid import Grid
@@ -60,7 +62,9 @@ class Settings:
         values = {} if path is None else experiments.beside(path, read_toml(path, known), _FILES)
         if path is not None and _is_file(values.get("experiment")):
             values["experiment"] = Path(path).parent / values["experiment"]
-        return cls(values | {name: value for name, value in changes.items() if value is not None})
+        return cls(
+            experiments.overridden(values, {name: value for name, value in changes.items() if value is not None})
+        )
 
     def __contains__(self, name: str) -> bool:
         return name in self._values
@@ -98,8 +102,37 @@ class Settings:
         if source is None:
             return Experiment(**changes)
         if isinstance(source, Experiment):
-            return Experiment(**(source.settings | changes)) if changes else source
-        return Experiment.read(source, **changes) if _is_file(source) else Experiment.preset(str(source), **changes)
+            return Experiment(**experiments.overridden(source.settings, changes)) if changes else source
+        if _is_file(source):
+            return Experiment.read(source, **changes)
+        experiment = Experiment.preset(str(source), **changes)
+        if "beam" not in changes and any(isinstance(getattr(experiment, name), Curve) for name in experiments.NOISES):
+            message = (
+                f"The noise curve is taken as that of a map with the {experiment.beam:g}′ beam of {source} in it. "
+                "If the beam is already divided out of it, give --beam 0."
+            )
+            warnings.warn(message, FlatrecWarning, 2)
+        return experiment
+
+    def warn_of_unused(self, names: Iterable[str], experiment: Experiment, footprint: Footprint | None = None) -> None:
+        """Of each setting that has no effect with these estimators, so that nobody relies on it."""
+        words = {word for name in names for word in name.replace("-", "+").split("+")}
+        tapered = footprint is not None and not (
+            self.method().solves(footprint) or (footprint.even and footprint.periodic)
+        )
+        needs = {
+            "profile": ("profile" in words, "--harden profile"),
+            "cleaned_noise": ("cleaned" in words, "a +cleaned estimator"),
+            "shared_noise": ("cleaned" in words, "a +cleaned estimator"),
+            "lmax_magnification": ("hybrid" in words, "a hybrid estimator"),
+            "slope_t": (experiment.knee_t, "knee_t"),
+            "slope_p": (experiment.knee_p, "knee_p"),
+            "hole_radius": ("holes" in self, "holes"),
+            "taper_arcmin": (tapered, "edges or holes, and the filter taper"),
+        }
+        for name, (used, need) in needs.items():
+            if name in self and not used:
+                warnings.warn(f"{name} has no effect without {need}.", FlatrecWarning, 2)
 
     def options(self) -> EstimatorOptions:
         return EstimatorOptions(**self.given(OPTIONS))

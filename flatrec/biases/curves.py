@@ -129,9 +129,9 @@ def curve_catalogue(
     weights: str = "gradient",
     options: EstimatorOptions | None = None,
 ) -> Catalogue:
+    covariance = Covariance.of(spectra, experiment, fields)
     if experiment.pixel_window:
         raise InputError("A noise curve has no pixels, so it cannot have their window. Fold it into the beam.")
-    covariance = Covariance.of(spectra, experiment, fields)
     return Catalogue(covariance, weights, options or EstimatorOptions(), CURVE_TOLERANCE)
 
 

@@ -52,7 +52,13 @@ def command(maps: tuple[Path, ...], out: Path | None, overwrite: bool | None, **
     settings, folder = Settings(options.given(values)), out or Path("out/delensing")
     images = list(_MAPS)[: 4 if "remap" in settings else 3]
     names = [*images, "residual.ecsv", REPORT]
-    output = Output(folder, names, overwrite=bool(overwrite), inputs=options.files_among([maps, *values.values()]))
+    output = Output(
+        folder,
+        names,
+        overwrite=bool(overwrite),
+        inputs=options.files_among([maps, *values.values()]),
+        outdated=[*_MAPS, "convergence.png"],
+    )
     settings.experiment()
     inputs = read_inputs(settings, [maps])
     tracers = [read_scalar(path, inputs.geometry, missing=float("nan")) for path in settings.get("tracer", ())]

@@ -11,11 +11,13 @@ import numpy as np
 
 from flatrec.arrays import Array
 from flatrec.errors import InputError
+from flatrec.estimators.names import split_list
 from flatrec.filtering.model import STOKES, select_stokes
 from flatrec.io.geometry import Geometry
 from flatrec.reconstruct.data import footprint_of
-from flatrec.reconstruct.plausibility import check_power
+from flatrec.reconstruct.plausibility import check_maps
 from flatrec.reconstruct.reconstructor import Reconstructor
+from flatrec.report.page import noise_sentence
 from flatrec.settings import METHOD, Settings
 from flatrec.sky.footprint import Footprint
 
@@ -62,7 +64,10 @@ def reconstructor_for(settings: Settings, inputs: Inputs, estimator: str) -> Rec
     experiment, footprint, stokes = settings.experiment(), inputs.footprint, STOKES[len(inputs.versions[0])]
     analysis = settings.analysis(footprint, experiment, (), stokes)
     footprint.grid.require(analysis.covariance.lmax)
-    check_power(inputs.versions[0], footprint, analysis.covariance, refuse=True)
+    settings.warn_of_unused([estimator, *split_list(settings.get("harden", ()))], experiment, footprint)
+    inputs.notes.append(noise_sentence(analysis.covariance))
+    click.echo(inputs.notes[-1])
+    check_maps(inputs.versions[0], footprint, analysis.covariance, refuse=True)
     return Reconstructor(
         footprint.grid,
         analysis.spectra,

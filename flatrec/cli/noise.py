@@ -32,9 +32,10 @@ def command(out: Path | None, overwrite: bool | None, **values: Any) -> None:
     With no experiment, SO is used.
     """
     from flatrec.biases.curves import noise_curves
+    from flatrec.filtering.model import Covariance
     from flatrec.io.output import Output, write_atomically
     from flatrec.reconstruct.analysis import named_values, plain
-    from flatrec.report.page import Table, png
+    from flatrec.report.page import Table, noise_sentence, png
     from flatrec.report.plots import label, noise_figure
     from flatrec.report.tables import write_noise
     from flatrec.settings import Settings
@@ -45,6 +46,8 @@ def command(out: Path | None, overwrite: bool | None, **values: Any) -> None:
     output = Output(path.parent, names, overwrite=bool(overwrite), inputs=options.files_among(values.values()))
     spectra, experiment, last = (settings.spectra(), settings.experiment(default="so"), settings.method().lmax_phi)
     chosen = {"weights": settings.get("weights", "gradient"), "fields": settings.get("fields")}
+    click.echo(noise_sentence(Covariance.of(spectra, experiment, chosen["fields"])))
+    settings.warn_of_unused(settings.names("gmv"), experiment)
     curves = noise_curves(
         spectra,
         experiment,

@@ -68,7 +68,12 @@ EXPERIMENT: Group = [
     option("noise-p", str, "NOISE", "Polarization noise. [default: √2 times a white --noise-t]"),
     option("noise-e", str, "NOISE", "Noise of E alone."),
     option("noise-b", str, "NOISE", "Noise of B alone."),
-    option("beam", str, "BEAM", "FWHM in arcmin, or a file of l and B_l; 0 for deconvolved noise curves."),
+    option(
+        "beam",
+        str,
+        "BEAM",
+        "FWHM in arcmin, or a file of l and B_l; 0 if it is divided out of the noise curves and any maps.",
+    ),
     option("lmin", int, "L", "First CMB multipole used. [default: 30]"),
     option("lmax", int, "L", "Last CMB multipole used. [default: 3000]"),
     *(option(f"{end}-{f}", int, "L", f"--{end} for {f.upper()} alone.") for end in ("lmin", "lmax") for f in "tpeb"),
@@ -81,7 +86,7 @@ EXPERIMENT: Group = [
     option("spectra", str, "PREFIX", "CAMB's or CLASS's files. [default: Planck 2018]"),
 ]
 FIELDS: Group = [option("fields", str, "t|qu|tqu", "Use temperature alone, or polarization alone.")]
-PIXEL: Group = [option("pixel", str, "ARCMIN", "Pixel size, or DYxDX. [default: a file's own, or else 1.5]")]
+PIXEL: Group = [option("pixel", str, "ARCMIN", "Pixel size, or DYxDX. [default: a file's own; 1.5 for a simulation]")]
 WEIGHT_MAPS: Group = [
     option("region", str, "RA0,RA1,DEC0,DEC1", "Cut this patch, in degrees, from the files.", callback=_region),
     option("mask", str, "FILE", "Positive where there are data. Repeat it to multiply masks.", multiple=True),

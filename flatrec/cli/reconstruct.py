@@ -21,7 +21,13 @@ if TYPE_CHECKING:
     from flatrec.settings import Settings
 
 _OWN: options.Group = [
-    option("sims", int, "N", "Debias the map and its bandpowers with this many simulated skies."),
+    option(
+        "sims",
+        int,
+        "N",
+        "Debias the map and its bandpowers with this many simulated skies, 8 or more. "
+        "To extend a run, raise it and give --overwrite: the finished skies are kept.",
+    ),
     option("sim-maps", str, "PATTERN", "Use your own simulations instead: files, as in 'sims/*.fits'.", multiple=True),
     option("sim-kappas", str, "PATTERN", "Their true κ, in the same order, for the normalisation.", multiple=True),
     option("splits", bool, None, "Each MAP is a noise split: give the cross-only spectrum."),
@@ -33,6 +39,7 @@ _MAPS = {
     "phi_wiener.fits": ("wiener", "Wiener-filtered lensing potential"),
 }
 _RECORD = "convergence.ecsv"
+_OPTIONAL = _RECORD, "convergence.png", "bandpowers.png", "spectra.png"
 _NO_MEAN_FIELD = "The map is periodic and of even depth, so it has no mean field."
 _ITERATED = "phi_wiener.fits is the most probable φ, mean field allowed for; phi.fits is that over C / (C + N0)."
 _MEAN_FIELD = "The mean field of the edges, mask and depth is still in the maps; --sims N subtracts it."
@@ -69,12 +76,18 @@ def command(
     settings, folder = Settings(options.given(values)), out or Path("out/reconstruction")
     estimator = settings.get("estimator", "gmv")
     debias = "sims" in settings or "sim_maps" in settings
-    if not debias and (needy := settings.given(("splits", "sim_kappas", "bins"))):
+    if not debias and (needy := settings.given(("splits", "sim_kappas", "bins", "seed"))):
         raise InputError(
             f"--{next(iter(needy)).replace('_', '-')} is for bandpowers, which need simulations. Add --sims N."
         )
     names = [*_MAPS, "noise.ecsv", REPORT, *BANDPOWER_FILES * debias, *[_RECORD] * is_map(estimator)]
-    output = Output(folder, names, overwrite=bool(overwrite), inputs=options.files_among([maps, *values.values()]))
+    output = Output(
+        folder,
+        names,
+        overwrite=bool(overwrite),
+        inputs=options.files_among([maps, *values.values()]),
+        outdated=[*BANDPOWER_FILES, *_OPTIONAL],
+    )
     settings.experiment()
 
     groups = [[path] for path in maps] if "splits" in settings else [list(maps)]

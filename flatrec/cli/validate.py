@@ -12,7 +12,7 @@ from flatrec.cli.options import option, switch
 from flatrec.cli.ranks import on_ranks
 
 _OWN: options.Group = [
-    option("sims", int, "N", "Number of skies. [default: 100]"),
+    option("sims", int, "N", "Number of skies, 8 or more. [default: 100]"),
     switch("curl", "Whether to run the curl null test. [default: yes]"),
     option("splits", int, "N", "Use the cross-only spectrum of this many noise splits."),
     option("data-lensing", float, "X", "Factor on C^φφ of the skies that stand in for data."),
@@ -55,10 +55,11 @@ def command(
     from flatrec.montecarlo.runner import Resources
     from flatrec.montecarlo.store import MANIFEST, open_store
     from flatrec.montecarlo.validation import run_validation
-    from flatrec.report.page import REPORT
+    from flatrec.report.page import REPORT, noise_sentence
     from flatrec.report.validation import extra_table, verdict_table, write_validation
 
     described = Campaign.read(campaign, options.given(values))
+    click.echo(noise_sentence(described.analysis.covariance))
     name = campaign.stem if campaign else Path(values["experiment"] or "validation").stem
     folder = out or Path("out") / name
     # A campaign's own summary and report are renewed with it; its settings are checked by the store.

@@ -99,7 +99,8 @@ class Engine:
     ) -> Modes:
         if len(tracers) != len(self._external):
             raise InputError(
-                f"There are spectra for {len(self._external)} tracer(s), but {len(tracers)} map(s). Give one each."
+                f"There are spectra for {len(self._external)} tracer(s), but {len(tracers)} map(s). "
+                "Give each a map (--tracer) and spectra (--tracer-spectra)."
             )
         filtered = self.filter(maps)
         external = sum(

@@ -36,11 +36,15 @@ class DelensingForecast:
     L: Array
     n0: Array
 
-    def share(self, lmin: float = BAND[0], lmax: float = BAND[1]) -> float:
-        """The share of the lensing BB that is left in lmin ≤ l ≤ lmax, with each mode counted equally."""
+    def share(self, lmin: float = BAND[0], lmax: float | None = None) -> float:
+        """The share of the lensing BB that is left in lmin ≤ l ≤ lmax, with each mode counted equally.
+
+        `lmax` is 200 by default, or the template's last multipole if that is lower.
+        """
+        lmax = min(BAND[1], self.l[-1]) if lmax is None else lmax
         modes = self.l * ((self.l >= lmin) & (self.l <= lmax))
-        if not modes.any():
-            raise InputError(f"The forecast has no multipole from {lmin} to {lmax}. It ends at {self.l[-1]}.")
+        if not modes.any() or lmax > self.l[-1]:
+            raise InputError(f"The forecast ends at lmax_template = {self.l[-1]}. Ask for a range below that.")
         return float(modes @ self.residual / (modes @ self.lensing))
 
 

@@ -57,10 +57,8 @@ class Catalogue:
         nuisances += tuple(self._nuisance(kind) for kind in name.harden)
         if not parts or not all(coupling.terms for coupling in nuisances):
             have = "temperature" if T in self.covariance.fields else "polarization"
-            raise InputError(
-                f"The estimator {name} needs fields that the data lack: there is only {have}. "
-                "Use gmv, which takes whatever the map has."
-            )
+            remedy = "Leave out the hardening." if parts else "Use gmv, which takes whatever the map has."
+            raise InputError(f"The estimator {name} needs fields that the data lack: there is only {have}. {remedy}")
         jumps = (self.options.lmax_magnification,) if name.base.startswith("hybrid") else ()
         filtering = InverseCovariance(self.covariance, name.joint)
         estimator = Estimator(str(name), parts + nuisances, filtering, self.lensing, nuisances, jumps)

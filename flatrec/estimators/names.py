@@ -41,6 +41,8 @@ def split_list(names: str | Iterable[str], separator: str = ",") -> list[str]:
 
 def is_map(name: str, harden: str | Iterable[str] = ()) -> bool:
     """Whether this is the iterative estimator, which is not described by couplings."""
+    if not isinstance(name, str) or "," in name:
+        raise InputError(f"Give one estimator here, not {name!r}.")
     base, *options = split_list(name, "+") or [""]
     if base == "map" and (options or split_list(harden)):
         raise InputError("The estimator map cannot be hardened or cleaned. Use a quadratic estimator for that.")

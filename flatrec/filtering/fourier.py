@@ -66,7 +66,9 @@ class FourierFilter:
         modes = [fft.analyse_half(self._tapered(image), shape, self._dtype, threads=threads) for image in maps]
         # One bad pixel spoils every mode, so there is no need to search the maps.
         if not all(np.isfinite(stokes[0, 0]) for stokes in modes):
-            raise InputError("The map has NaN or infinite values outside the mask. Mask those pixels.")
+            raise InputError(
+                "The map has NaN or infinite values outside the mask. Mask those pixels, as Reconstructor.for_map does."
+            )
         return modes
 
     def filter_modes(self, modes: list[Array]) -> Fields:

@@ -53,6 +53,11 @@ class Covariance:
     @classmethod
     def of(cls, spectra: Spectra, experiment: Experiment, stokes: str | None = None, grid: Grid | None = None) -> Self:
         """For data of `stokes` = "t", "qu" or "tqu"; by default, all that the experiment has."""
+        if not (isinstance(spectra, Spectra) and isinstance(experiment, Experiment)):
+            raise InputError(
+                f"Expected a Spectra and then an Experiment, such as Experiment.preset('so'), "
+                f"not {type(spectra).__name__} and {type(experiment).__name__}."
+            )
         if stokes is not None and stokes.lower() not in FIELDS:
             raise unknown("fields", stokes, FIELDS)
         return cls(spectra, experiment, experiment.fields if stokes is None else FIELDS[stokes.lower()], grid)

@@ -183,7 +183,7 @@ def _locate(
     periodic = periodic or ("FLATREC" in header and header.get("PERIODIC") is True)
     projection = Projection.from_header(header, source)
     if region is not None and (periodic or projection is None):
-        why = "is periodic, and a part of it would not be" if periodic else "has no WCS to find it by"
+        why = "is taken as periodic, and a part of it would not be" if periodic else "has no WCS to find it by"
         raise InputError(f"A region cannot be cut from {source}, which {why}. Leave out --region.")
     if projection is None:
         geometry = _unplaced(image, pixel_arcmin, periodic, notes)

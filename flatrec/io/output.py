@@ -80,12 +80,21 @@ class Output:
     """A folder that is about to receive the files `names`.
 
     Make it before the work, to learn at once whether they can be written. Then `with output as staging:`
-    gives a folder to write in, whose files move into place together if the block succeeds.
+    gives a folder to write in, whose files move into place together if the block succeeds. With `overwrite`,
+    those of `outdated` that were not written again then go, lest they be taken for part of the new results.
     """
 
-    def __init__(self, folder: PathLike, names: Iterable[str], *, overwrite: bool, inputs: Iterable[PathLike] = ()):
+    def __init__(
+        self,
+        folder: PathLike,
+        names: Iterable[str],
+        *,
+        overwrite: bool,
+        inputs: Iterable[PathLike] = (),
+        outdated: Iterable[str] = (),
+    ):
         self.folder = Path(folder)
-        self._overwrite = overwrite
+        self._overwrite, self._outdated = overwrite, set(outdated) if overwrite else set()
         # A table may be named as PATH:COLUMN.
         self._inputs = [Path(name) for path in inputs for name in (path, os.fspath(path).rsplit(":", 1)[0])]
         try:
@@ -133,11 +142,17 @@ class Output:
             (self.folder / name).parent.mkdir(parents=True, exist_ok=True)
         for name in names:
             (self._staging / name).replace(self.folder / name)
+        for name in self._outdated - set(names):
+            if (path := self.folder / name).is_file() and not self._is_input(path):
+                path.unlink()
+
+    def _is_input(self, path: Path) -> bool:
+        return any(source.exists() and path.samefile(source) for source in self._inputs)
 
     def _require_free(self, names: Iterable[str]) -> None:
         taken = [path for name in names if (path := self.folder / name).exists()]
         for path in taken:
-            if any(source.exists() and path.samefile(source) for source in self._inputs):
+            if self._is_input(path):
                 raise InputError(f"{path} is an input, and a result would replace it. Choose another --out.")
             if path.is_dir():
                 raise InputError(f"{path} is a folder, where a result should go. Choose another --out.")

@@ -29,6 +29,19 @@ def is_ours(table: Table, l: Array, tt: Array) -> bool:
     return "flatrec_version" in table.preamble and 1e-2 < float(np.interp(200, l, tt)) / _TT_AT_200 < 1e2
 
 
+def require_raw(tt: Array, phi: Array) -> None:
+    """Refuse arrays from l = 0 that are not raw C_l, in µK² for TT."""
+    l = np.arange(max(len(tt), len(phi)), dtype=float)
+    peak = np.interp(200, l[: len(tt)], tt * d_over_c(l[: len(tt)]))
+    if len(tt) > 200 and not 1 / _LEEWAY < peak / _TT_AT_200 < _LEEWAY:
+        raise InputError(
+            f"These spectra have their first peak at D_l = {peak:.3g} µK², not near {_TT_AT_200:g}. "
+            "Give raw C_l = 2π D_l / l(l+1), in µK²."
+        )
+    if len(phi) > 100 and (level := phi[100] * 100 * 101 * d_over_c(l[100]) / _PP_AT_100) > 10 * _LEEWAY:
+        raise InputError(f"This lensing power is {level:.1e} times the usual. Give the raw C_L of φ.")
+
+
 def cmb_scale(table: Table, label: str, l: Array, tt: Array) -> tuple[Array, bool]:
     """What turns the CMB columns into D_l in µK², and whether they are raw C_l. `label` is TT's name."""
     if l[-1] < 300 or l[0] > 100:

@@ -84,6 +84,8 @@ def write_spectra(prefix: PathLike, tables: SpectraTables, *, comment: str = "")
 def spectra_files(prefix: PathLike) -> tuple[Path, Path | None, Path | None]:
     """The unlensed, lensed and gradient files that `read_spectra` reads."""
     given = Path(prefix)
+    if given.suffix.lower() == ".ini":
+        raise InputError(f"{given} holds parameters, not spectra. Make them with `flatrec spectra {given}`.")
     try:
         files = {path.name: path for path in given.parent.iterdir() if path.is_file()}
     except (OSError, ValueError):

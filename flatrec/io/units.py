@@ -29,6 +29,8 @@ def microkelvin(unit: str, where: str) -> float:
 
 def per_square_microkelvin(unit: str) -> float:
     """How many µK⁻² there are in one `unit`; 1 if that is not an inverse square temperature."""
+    if re.fullmatch(r"[mun]?k2", _spelling(unit)):
+        raise InputError(f"A mask or ivar map has the unit {unit}, like a variance. Give its inverse.")
     match = re.fullmatch(r"1?/([mun]?k)2|([mun]?k)-2", _spelling(unit))
     return _MICROKELVIN[match[1] or match[2]] ** -2 if match else 1.0
 

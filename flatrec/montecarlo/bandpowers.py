@@ -130,6 +130,8 @@ def debiased(
         raise InputError("Bandpowers are not simulated for a cleaned leg. Use a hardened estimator.")
     variance = analysis.footprint.variance(analysis.covariance.experiment, analysis.covariance.fields)
     data = np.where(np.isfinite(variance), versions, 0.0)
+    if len({fingerprint(split) for split in data}) < len(data):
+        raise InputError("Two of the splits are the same map. Each must have noise of its own.")
     own, count, settings = None, simulations.sims, {"data": fingerprint(data)}
     if simulations.maps or simulations.kappas:
         if len(data) > 1:

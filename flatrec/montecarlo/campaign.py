@@ -20,6 +20,7 @@ from flatrec.settings import Settings
 from flatrec.simulation.gaussian import Stream, generator
 from flatrec.simulation.simulator import Simulator, simulation_bytes
 from flatrec.simulation.sources import Sources
+from flatrec.sky.binning import Bins
 from flatrec.sky.experiment import Experiment, T
 from flatrec.sky.footprint import Footprint
 from flatrec.sky.spectra import Spectra
@@ -69,6 +70,11 @@ class Campaign:
             raise InputError(f"The tensor-to-scalar ratio must be 0 or more, not {self.r}.")
         if any(parse(name).cleaned for name in self.analysis.names):
             self._check_cleaned()
+        if not Bins(self.analysis.out, self.edges).modes.any():
+            spacing = max(self.analysis.out.grid.fundamental)
+            raise InputError(
+                f"No bin holds a mode of this patch, whose modes are {spacing:.0f} apart in L. Widen them."
+            )
         # Mistakes in the settings should surface here, and not in every worker.
         self.analysis.footprint.grid.require(max(self.analysis.estimators()[0].lmax, self.analysis.lmax_phi))
 
@@ -82,6 +88,7 @@ class Campaign:
         experiment = sky if sources is None else sources.added_to(sky)
         (_, footprint), names = settings.patch(sky), settings.names("gmv,oh03,sqe")
         analysis = settings.analysis(footprint, experiment, names, settings.get("fields", kind=str))
+        settings.warn_of_unused(names, sky, footprint)
         plans: tuple[Plan, ...] = ()
         if settings.get("delens", False):
             plans = tuple(_plan(settings, analysis, name) for name in names)

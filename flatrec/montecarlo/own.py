@@ -13,7 +13,7 @@ from flatrec.filtering.model import STOKES, select_stokes
 from flatrec.io.maps import read_scalar
 from flatrec.reconstruct.analysis import Analysis
 from flatrec.reconstruct.data import Reader, require_same_pixels
-from flatrec.reconstruct.plausibility import check_power
+from flatrec.reconstruct.plausibility import check_maps
 from flatrec.sky.curve import fingerprint
 
 
@@ -49,7 +49,7 @@ class SimulationFiles:
         maps = select_stokes(
             read.data, STOKES[len(self.analysis.covariance.fields)], f"The simulation {self.maps[index]}"
         )
-        check_power(maps, footprint, self.analysis.covariance, refuse=True)
+        check_maps(maps, footprint, self.analysis.covariance, refuse=True)
         return maps, read_scalar(self.kappas[index], read.geometry) if self.kappas else None
 
     @property

@@ -15,10 +15,12 @@ With splits, these four skies have no noise, since none enters the cross-only sp
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import combinations
 
 import numpy as np
 
 from flatrec.arrays import Array
+from flatrec.errors import InputError
 from flatrec.montecarlo.campaign import Campaign
 from flatrec.montecarlo.own import SimulationFiles
 from flatrec.montecarlo.power import BinnedPower, binned_n1
@@ -157,6 +159,11 @@ class _Worker:
     def _own_pair(self, index: int) -> tuple[Sequence[Dataset], Sequence[Dataset], Result]:
         assert self.job.own is not None
         (maps_a, kappa_a), (maps_b, kappa_b) = self.job.own[2 * index], self.job.own[2 * index + 1]
+        assert self.job.data is not None
+        sampled = [maps[:, self.pipeline.footprint.seen] for maps in (self.job.data[0], maps_a, maps_b)]
+        if any(np.array_equal(*two) for two in combinations(sampled, 2)):
+            names = " and ".join(map(str, self.job.own.maps[2 * index : 2 * index + 2]))
+            raise InputError(f"{names} are copies of each other, or one is the data. Give independent skies.")
         a, b = self._dataset([maps_a]), self._dataset([maps_b])
         difference, n0 = a.estimate - b.estimate, 2 * a.mixed_power(b)  # a difference has no mean field
         result = {"n0": n0, "excess": self.power(difference) - 2 * n0}

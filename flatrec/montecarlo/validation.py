@@ -1,6 +1,7 @@
 """Validation: do reconstructions of simulated skies agree with theory?"""
 
 import os
+import warnings
 from collections.abc import Iterator, Mapping
 from concurrent.futures import Executor
 from dataclasses import dataclass, field
@@ -8,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from flatrec.errors import FlatrecWarning
 from flatrec.montecarlo.campaign import Campaign
 from flatrec.montecarlo.debiasing import Debiasing
 from flatrec.montecarlo.delensing import measure_delensing
@@ -18,6 +20,7 @@ from flatrec.montecarlo.store import Result, Store, open_store
 from flatrec.montecarlo.whole_sky import measure_whole_sky
 
 UNIT = "C_L^kappakappa = L^4 C_L^phiphi / 4"
+_TELLING = 0.1
 
 
 @dataclass(frozen=True)
@@ -63,8 +66,14 @@ def run_validation(campaign: Campaign, store: Store, resources: Resources) -> Va
         measured, picture = measure_whole_sky(campaign, store, resources)
     else:
         measured, picture = Debiasing(PairJob(campaign), store, resources).held_out()
-    for entry in measured["estimators"].values():
+    for name, entry in measured["estimators"].items():
         entry["empty"] = entry["modes"] == 0
+        if (best := entry["response_error"][~entry["empty"]].min(initial=np.inf)) > _TELLING:
+            message = (
+                f"The verdict on {name} says little: its response is known only to {best:.0%} in the best bin. "
+                "Use more skies, or a larger patch."
+            )
+            warnings.warn(message, FlatrecWarning, 3)
     described |= {"unit": UNIT, "edges": campaign.edges}
     return Validation(verdict(measured) | described | measured, picture)
 

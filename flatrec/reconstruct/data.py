@@ -12,6 +12,7 @@ from flatrec.arrays import Array
 from flatrec.errors import FlatrecWarning, InputError
 from flatrec.io.geometry import Geometry
 from flatrec.io.maps import Maps, as_maps, read_geometry, read_maps, read_weights
+from flatrec.reconstruct.plausibility import zero_filled
 from flatrec.sky.footprint import Footprint
 from flatrec.sky.grid import Grid
 from flatrec.sky.memory import require_memory
@@ -56,7 +57,7 @@ def require_same_pixels(geometry: Geometry, grid: Grid, what: str) -> None:
 
 
 def footprint_of(geometry: Geometry, versions: Sequence[Maps], *, mask: Any = None, ivar: Any = None) -> Footprint:
-    """The pixels where the mask is positive and no version of the data is NaN.
+    """The pixels where the mask is positive and no version of the data is NaN or filled with zeros.
 
     `mask` is a file or an array, or a list of files that multiply; `ivar` may be two files, for T and for P.
     """
@@ -78,6 +79,13 @@ def footprint_of(geometry: Geometry, versions: Sequence[Maps], *, mask: Any = No
         # The filter takes Q and U to be equally deep, so they get their mean variance.
         q, u = depth[1:]
         depth = np.stack([depth[0], np.divide(2 * q * u, q + u, out=np.zeros_like(q), where=q + u > 0)])
+    for maps in versions:
+        if (zeros := zero_filled(maps.data)) is None:
+            continue
+        if count := np.count_nonzero(zeros & (weights > 0) & (depth is None or (depth > 0).all(axis=0))):
+            message = f"{count} pixels are exactly 0, so they are taken as unobserved. Was a mask left out?"
+            warnings.warn(message, FlatrecWarning, 3)
+            weights = weights * ~zeros
     return Footprint(grid, None if (weights == 1).all() else weights, depth, geometry.periodic)
 
 

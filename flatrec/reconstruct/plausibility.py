@@ -13,12 +13,16 @@ from flatrec.sky.footprint import Footprint
 from flatrec.sky.grid import Band
 
 _WRONG_UNIT = 300.0
+_DOUBTFUL = 3.0  # K for ΔT/T is a factor 7.4
+_SEAM = 5.0
 _EXCESS_B = 3.0
 _ALIKE = 0.4
 _UNITS = {"K": 1e-12, "mK": 1e-6, "ΔT/T": 1 / 2.7255e6**2}
 
+Ratios = dict[int, tuple[float, float]]
 
-def power_ratios(maps: Array, footprint: Footprint, covariance: Covariance) -> dict[int, tuple[float, float]]:
+
+def power_ratios(maps: Array, footprint: Footprint, covariance: Covariance) -> Ratios:
     """For each field, the maps' power over the model's, and that power: medians over the lower multipoles.
 
     The median is blind to bright sources and to the stripes that edges leave in Fourier space.
@@ -38,26 +42,66 @@ def power_ratios(maps: Array, footprint: Footprint, covariance: Covariance) -> d
     return ratios
 
 
-def check_power(maps: Array, footprint: Footprint, covariance: Covariance, *, refuse: bool) -> None:
-    """Warn of, or `refuse`, a map in the wrong unit; and warn of one whose U may have the wrong sign."""
-    ratios = power_ratios(maps, footprint, covariance)
-    for field in ratios.keys() & {T, E}:
-        if not 1 / _WRONG_UNIT < (ratio := ratios[field][0]) < _WRONG_UNIT:
-            likely = [unit for unit, power in _UNITS.items() if power / 2.5 < ratio < power * 2.5]
-            remedy = f"It looks like {likely[0]}" if likely else "Check its unit, the pixel size and the spectra"
-            message = (
-                f"The map's {'TE'[field]} power is {ratio:.2g} times the model's. {remedy}: "
-                "flatrec works in µK, and --unit converts a file."
-            )
-            if refuse:
-                raise InputError(message)
-            warnings.warn(message, FlatrecWarning, 3)
-            return
-    # The taper leaks a little E into B too, but only a mistake makes the two alike.
-    (excess, b_power), (e_ratio, e_power) = ratios.get(B, (0, 0)), ratios.get(E, (1, 0))
-    if excess > _EXCESS_B * max(1, e_ratio) and b_power > _ALIKE * e_power:
+def zero_filled(maps: Array) -> Array | None:
+    """The pixels that are exactly 0 in every map, if they are too many to be chance, as with scaled integers."""
+    zeros = (maps == 0).all(axis=0)
+    if not zeros.any() or zeros.all():
+        return None
+    sizes = abs(maps[0][np.isfinite(maps[0]) & (maps[0] != 0)])
+    chance = np.count_nonzero(sizes == sizes.min(initial=np.inf)) if len(maps) == 1 else 0
+    return zeros if np.count_nonzero(zeros) > 2 + 2 * chance else None
+
+
+def has_seam(image: Array, seen: Array) -> bool:
+    """Whether the map jumps between its opposite edges, as a cut-out does and a periodic sky does not."""
+    for rows, valid in (image, seen), (image.T, seen.T):
+        both = valid[[0, 1, -2, -1]].all(axis=0)
+        first, second, before, last = rows[[0, 1, -2, -1]][:, both].astype(float)
+        if both.sum() >= 16 and 2 * np.var(first - last) > _SEAM * (np.var(first - second) + np.var(last - before)):
+            return True
+    return False
+
+
+def check_maps(maps: Array, footprint: Footprint, covariance: Covariance, *, refuse: bool) -> None:
+    """Warn of maps that do not fit their footprint or model. With `refuse`, a wrong unit is an error."""
+    if (zeros := zero_filled(maps)) is not None and (count := np.count_nonzero(zeros & footprint.seen)):
+        message = f"{count} pixels outside the mask are exactly 0, and will look like strong lenses. Mask them."
+        warnings.warn(message, FlatrecWarning, 3)
+    if footprint.periodic and has_seam(maps[0], footprint.seen):
         message = (
-            f"The map's B power is {excess:.3g} times the model's. The sign of U may be wrong, which turns "
-            "E into B: try the other polarization convention (--convention iau or cosmo), and check the noise."
+            "The map is taken as periodic, but its opposite edges do not join, which spoils the estimate. "
+            "For a cut-out give periodic=False, or use Reconstructor.for_map; on the command line, drop --periodic."
         )
         warnings.warn(message, FlatrecWarning, 3)
+    ratios = power_ratios(maps, footprint, covariance)
+    if wrong_unit := _mismatch(ratios, _WRONG_UNIT):
+        if refuse:
+            raise InputError(wrong_unit)
+        warnings.warn(wrong_unit, FlatrecWarning, 3)
+    elif doubt := _excess_b(ratios) or _mismatch(ratios, _DOUBTFUL):
+        warnings.warn(doubt, FlatrecWarning, 3)
+
+
+def _mismatch(ratios: Ratios, factor: float) -> str | None:
+    for field in ratios.keys() & {T, E}:
+        if 1 / factor < (ratio := ratios[field][0]) < factor:
+            continue
+        remedy = "Check its unit (--unit), that the maps are T, Q, U in that order, the pixel size and the noise."
+        if likely := [unit for unit, power in _UNITS.items() if power / 2.5 < ratio < power * 2.5]:
+            remedy = f"If it is a CMB map, it looks like {likely[0]}: flatrec works in µK, and --unit converts a file."
+        elif ratio == 0:
+            remedy = "It is blank where the mask is positive. Check the mask, or leave that map out with --fields."
+        return f"The map's {'TE'[field]} power is {ratio:.2g} times the model's. {remedy}"
+    return None
+
+
+def _excess_b(ratios: Ratios) -> str | None:
+    # The taper leaks a little E into B too, but only a mistake makes the two alike.
+    (excess, b_power), (e_ratio, e_power) = ratios.get(B, (0, 0)), ratios.get(E, (1, 0))
+    if excess <= _EXCESS_B * max(1, e_ratio) or b_power <= _ALIKE * e_power:
+        return None
+    return (
+        f"The map's B power is {excess:.3g} times the model's. The sign of U may be wrong, which turns "
+        "E into B: try the other polarization convention (--convention iau or cosmo). "
+        "Failing that, check the noise, and that these maps are Q and U."
+    )

@@ -14,7 +14,7 @@ from flatrec.estimators.names import is_map, parse
 from flatrec.filtering.model import STOKES, select_stokes
 from flatrec.reconstruct.analysis import Analysis
 from flatrec.reconstruct.pipeline import Method, Pipeline
-from flatrec.reconstruct.plausibility import check_power
+from flatrec.reconstruct.plausibility import check_maps
 from flatrec.reconstruct.posterior import ITERATIONS, MapEstimator
 from flatrec.reconstruct.result import Lensing, wiener_gain
 from flatrec.sky.experiment import Experiment, T
@@ -194,7 +194,7 @@ class Reconstructor:
     def _analysis_of(self, data: Array) -> Analysis:
         analysis = replace(self._analysis, stokes=STOKES[len(data)])
         if not self._checked:
-            check_power(data, analysis.footprint, analysis.covariance, refuse=False)
+            check_maps(data, analysis.footprint, analysis.covariance, refuse=False)
             self._checked = True
         return analysis
 

@@ -24,7 +24,7 @@ def residual_table(residual: Residual) -> Table:
         ]
         for l, before, after, error, _, forecast, empty in zip(*residual, strict=True)
     ]
-    return Table(["l", "10⁶ BB before [µK²]", "after", "forecast"], rows)
+    return Table(["l", "10⁶ (BB − noise) before [µK²]", "after", "forecast"], rows)
 
 
 def map_sections(result: Delensing) -> Iterator[Section]:

@@ -8,9 +8,12 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import jinja2
+import numpy as np
 from matplotlib.figure import Figure
 
+from flatrec.filtering.model import Covariance
 from flatrec.io.output import write_atomically
+from flatrec.sky.grid import ARCMIN
 from flatrec.version import FORMAT_VERSION, __version__
 
 REPORT = "report.html"
@@ -32,6 +35,18 @@ class Section:
     text: str
     figure: Figure | None = None
     table: Table | None = None
+
+
+def noise_sentence(covariance: Covariance) -> str:
+    """The experiment as it is used, after presets, options and any ivar map."""
+    experiment, parts = covariance.experiment, []
+    for field in covariance.fields:
+        first, last = experiment.range(field)
+        l = np.arange(first, last + 1.0)
+        depth = np.sqrt(experiment.noise(field, l, 0 * l).min()) / ARCMIN
+        parts.append(f"{'TEB'[field]} {depth:.3g} (l = {first} to {last})")
+    beam = f"{experiment.beam:g}′" if isinstance(experiment.beam, float) else "from a table"
+    return f"Noise in µK·arcmin{'' if experiment.white else ', at its lowest'}: {', '.join(parts)}. Beam {beam}."
 
 
 def png(figure: Figure) -> bytes:

@@ -39,7 +39,7 @@ def verdict_table(summary: Mapping[str, Any]) -> Table:
         ]
         for check in summary["checks"]
     ]
-    return Table(["Estimator", "Check", "Largest deviation", "Beyond the allowance", "Verdict"], rows)
+    return Table(["Estimator", "Check", "Largest deviation", "Worst bin, past its allowance", "Verdict"], rows)
 
 
 def extra_table(summary: Mapping[str, Any]) -> Table | None:

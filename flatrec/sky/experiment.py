@@ -2,6 +2,7 @@
 
 import os
 import warnings
+from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, fields, replace
 from numbers import Real
 from pathlib import Path
@@ -30,6 +31,7 @@ NOISES = ("noise_t", "noise_p", "noise_e", "noise_b")
 FOREGROUNDS = ("foreground_t", "foreground_p")
 FILES = (*NOISES, *FOREGROUNDS, "beam")
 _FAINTEST_BEAM = 1e-8
+_LOUDEST = (300 * ARCMIN) ** 2  # µK²: noise or foregrounds that never fall below this are D_l
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +77,7 @@ class Experiment:
 
     def __post_init__(self) -> None:
         if self.beam is None:
-            raise InputError("The experiment has no beam. Give its FWHM in arcmin (0 for none), or B_l.")
+            raise InputError("The experiment has no beam. Give beam (--beam): its FWHM in arcmin, 0 for none, or B_l.")
         for name, value in self.settings.items():
             object.__setattr__(self, name, _checked(name, value))
         if not self.fields:
@@ -96,7 +98,7 @@ class Experiment:
     @classmethod
     def read(cls, path: str | os.PathLike[str], **changes: Any) -> Self:
         """From a TOML file whose keys are the arguments of this class; its paths are relative to itself."""
-        return cls(**(beside(path, read_toml(path, SETTINGS)) | changes))
+        return cls(**overridden(beside(path, read_toml(path, SETTINGS)), changes))
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -227,6 +229,15 @@ def beside(toml: str | os.PathLike[str], settings: dict[str, Any], files: tuple[
     return {name: located(value) if name in files else value for name, value in settings.items()}
 
 
+def overridden(settings: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    """`changes` on top of `settings`: a change to lmax, say, also replaces an earlier lmax_t."""
+    narrower = {"noise_p": ["noise_e", "noise_b"]}
+    for end in "lmin", "lmax":
+        narrower |= {end: [f"{end}_{field}" for field in "tpeb"], f"{end}_p": [f"{end}_e", f"{end}_b"]}
+    replaced = {name for change in changes for name in narrower.get(change, ())}
+    return {name: value for name, value in settings.items() if name not in replaced} | dict(changes)
+
+
 def _floor(noise: Noise) -> float:
     if isinstance(noise, Noise2D):
         return float(noise.power.min())
@@ -236,16 +247,24 @@ def _floor(noise: Noise) -> float:
     return (noise * ARCMIN) ** 2
 
 
+def _raw(name: str, power: Noise, first: int) -> Noise:
+    if isinstance(power, Curve) and power.lmax > 1000 and (least := power.table[first:3001].min()) > _LOUDEST:
+        raise InputError(
+            f"{name} stays above {least:.2g} µK² from l = {first} on, so it looks like D_l. Give C_l = 2π D_l / l(l+1)."
+        )
+    return power
+
+
 def _checked(name: str, value: Any) -> Any:
     if name in NOISES:
-        return as_noise(name, value)
+        return _raw(name, as_noise(name, value), 30)
     if name == "beam":
         return number_or_curve(name, value, read_beam)
     if name in FOREGROUNDS:
         curve = number_or_curve(name, value, read_curve)
         if not isinstance(curve, Curve) or (curve.table < 0).any():
             raise InputError(f"{name} must be a spectrum C_l ≥ 0 in µK², as a file or a pair (l, C_l).")
-        return curve
+        return _raw(name, curve, 1000)
     if name == "pixel_window":
         if not isinstance(value, bool):
             raise InputError(f"pixel_window must be true or false, not {value!r}.")

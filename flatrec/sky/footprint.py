@@ -1,5 +1,6 @@
 """Which pixels of a map hold data, and how deep they are."""
 
+import os
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
@@ -11,8 +12,9 @@ from flatrec.errors import InputError
 from flatrec.sky import fft
 from flatrec.sky.curve import fingerprint
 from flatrec.sky.experiment import E, Experiment, T
-from flatrec.sky.grid import Grid
+from flatrec.sky.grid import ARCMIN, Grid
 
+_DEPTHS = 1e-2, 1e4  # µK·arcmin: beyond these, an ivar map is in another unit
 _EDGE_TAPER_ARCMIN = 60.0
 _HOLE_TAPER_ARCMIN = 15.0  # around many holes, a wide taper loses more area than its smoothness is worth
 _GAP_ARCMIN = 60.0  # between opposite edges once padded: about the CMB's correlation length
@@ -42,6 +44,8 @@ class Footprint:
             raise InputError("Every pixel is masked. The mask and ivar must be positive where there are data.")
 
     def _checked(self, name: str, most: int) -> Array:
+        if isinstance(getattr(self, name), str | os.PathLike):
+            raise InputError(f"Here {name} is an array. For files, use Reconstructor.for_map.")
         values: Array = np.ma.filled(np.ma.asarray(getattr(self, name), float), 0)
         if values.shape not in (self.grid.shape, *[(n + 1, *self.grid.shape) for n in range(most)]):
             raise InputError(f"{name} has shape {values.shape}, but the map has {self.grid.shape}. Use its pixels.")
@@ -125,6 +129,10 @@ class Footprint:
         if min(white) == 0:
             raise InputError("With ivar, the experiment's noise sets only a shape: give any level above 0.")
         levels = self.grid.pixel_area / self.ivar[:, self.seen].mean(axis=1)
+        if not _DEPTHS[0] < (depth := np.sqrt(levels.min()) / ARCMIN) < _DEPTHS[1]:
+            raise InputError(
+                f"By ivar the noise is {depth:.2g} µK·arcmin. Give the inverse variance of a pixel, in µK⁻²."
+            )
         if len(levels) == 1:
             return experiment.with_noise_scaled(levels[0] / white[0], levels[0] / white[0])
         return experiment.with_noise_scaled(levels[0] / white[0], levels[1] / white[-1])

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from flatrec.arrays import Array
 from flatrec.errors import InputError, unknown
+from flatrec.io.scaling import require_raw
 from flatrec.io.spectra import SpectraTables, read_spectra, write_spectra
 from flatrec.io.tables import read_curve
 from flatrec.sky.curve import Curve, fingerprint
@@ -94,6 +95,15 @@ class Spectra:
         cls, unlensed: ArrayLike, phi: ArrayLike, *, lensed: ArrayLike | None = None, gradient: ArrayLike | None = None
     ) -> Self:
         """From raw full-sky C_l at l = 0, 1, 2, …: rows TT, EE, BB, TE in µK². Missing kinds are computed."""
+        for table in unlensed, lensed, gradient:
+            if table is not None:
+                require_raw(CMBSpectra.from_table(table).tt.table, Curve(np.asarray(phi)).table)
+        return cls._completed(unlensed, phi, lensed, gradient)
+
+    @classmethod
+    def _completed(
+        cls, unlensed: ArrayLike, phi: ArrayLike, lensed: ArrayLike | None, gradient: ArrayLike | None
+    ) -> Self:
         primary, potential = CMBSpectra.from_table(unlensed), Curve(np.asarray(phi))
         potential = Curve(potential.table * flat_over_full(potential.lmax))
         if lensed is None or gradient is None:
@@ -108,7 +118,7 @@ class Spectra:
 
     @classmethod
     def _from_tables(cls, tables: SpectraTables) -> Self:
-        return cls.from_arrays(tables.unlensed, tables.phi, lensed=tables.lensed, gradient=tables.gradient)
+        return cls._completed(tables.unlensed, tables.phi, tables.lensed, tables.gradient)
 
     def write(self, prefix: str | os.PathLike[str], *, comment: str = "") -> None:
         """As CAMB's three files, which `read` takes back."""

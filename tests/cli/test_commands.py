@@ -262,3 +262,65 @@ def test_spectra_from_camb_read_back(spectra, tmp_path, refused):
         ratio = getattr(more, kind).table[[0, 1, 3], 150] / getattr(spectra, kind).table[[0, 1, 3], 150]
         np.testing.assert_allclose(ratio, 1.1, rtol=3e-3)
     refused("CAMB cannot use", "spectra", "--set", "hubble_bubble=3")
+
+
+def test_zero_filled_holes_are_masked_as_if_by_the_mask(tmp_path, capsys):
+    assert flatrec("simulate", *DEEP, *PATCH, "--holes=8", "--out", tmp_path) == 0
+    for name, more in ("with", ["--mask", tmp_path / "mask.fits"]), ("without", []):
+        capsys.readouterr()
+        assert flatrec("reconstruct", tmp_path / "observed.fits", *DEEP, *more, "--out", tmp_path / name) == 0
+        assert ("exactly 0" in capsys.readouterr().err) == (name == "without")
+    np.testing.assert_allclose(
+        *(fits.getdata(tmp_path / name / "kappa.fits") for name in ("with", "without")), atol=1e-5
+    )
+
+
+def test_kelvin_for_a_fraction_draws_a_warning(data, tmp_path, capsys):
+    for unit in "K", "dT/T":
+        arguments = data / "maps" / "pixell_demo_testmap.fits", *DEEP, "--unit", unit, "--out", tmp_path, "--overwrite"
+        assert flatrec("reconstruct", *arguments) == 0
+        assert ("times the model's" in capsys.readouterr().err) == (unit == "K")
+
+
+def test_overwriting_leaves_no_earlier_bandpowers(sky, tmp_path):
+    for name in "bandpowers.ecsv", "notes.txt":
+        (tmp_path / name).write_text("old")
+    assert flatrec("reconstruct", sky / "observed.fits", *DEEP, "--out", tmp_path, "--overwrite") == 0
+    assert not (tmp_path / "bandpowers.ecsv").exists()
+    assert (tmp_path / "notes.txt").exists()
+
+
+def test_copies_are_no_splits_and_no_simulations(sky, tmp_path, refused, capsys):
+    refused("same map", "reconstruct", *[sky / "observed.fits"] * 4, *DEEP, "--splits", "--sims=8")
+    for index in range(8):
+        (tmp_path / f"copy_{index}.fits").write_bytes((sky / "observed.fits").read_bytes())
+    own = "--sim-maps", tmp_path / "copy_*.fits", "--bins=2", "--workers=1", "--out", tmp_path / "out"
+    assert flatrec("reconstruct", sky / "observed.fits", *DEEP, *own) == 2
+    assert "independent skies" in capsys.readouterr().err
+
+
+def test_an_ivar_in_another_unit_is_refused(sky, tmp_path, refused):
+    header = fits.getheader(sky / "kappa.fits")
+    for unit, cause in ("", "By ivar the noise is"), ("uK^2", "like a variance"):
+        header["BUNIT"] = unit
+        fits.writeto(tmp_path / "ivar.fits", np.full((96, 128), 25e12), header, overwrite=True)
+        refused(cause, "reconstruct", sky / "observed.fits", *DEEP, "--ivar", tmp_path / "ivar.fits")
+
+
+@pytest.mark.parametrize("option", ["--noise-t", "--foreground-t"])
+def test_d_l_is_no_noise_and_no_foreground(data, refused, option):
+    refused("looks like D_l", "noise", *DEEP, option, data / "theory" / "FFP10_wdipole_lensedCls.dat")
+
+
+def test_the_settings_in_force_are_shown_and_idle_ones_named(tmp_path, capsys):
+    (tmp_path / "deep.toml").write_text("noise_t = 2\nbeam = 3\nlmax_t = 900\nlmax_e = 900\n")
+    options = "--lmax=500", "--slope-t=-2", "--cleaned-noise=5", "--out", tmp_path
+    assert flatrec("noise", "--experiment", tmp_path / "deep.toml", *options) == 0
+    shown = capsys.readouterr()
+    assert "T 2 (l = 30 to 500), E 2.83 (l = 30 to 500)" in shown.out
+    assert "slope_t has no effect" in shown.err
+    assert "cleaned_noise has no effect" in shown.err
+
+
+def test_bins_with_no_modes_at_all_are_bad_input(refused):
+    refused("No bin holds a mode", "validate", *DEEP, *PATCH, "--bins=2,3,4")

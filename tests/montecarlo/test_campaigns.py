@@ -142,6 +142,7 @@ def test_a_full_disk_ends_in_a_message(finished, tmp_path, monkeypatch, capsys):
     assert_resumes(tmp_path, finished)
 
 
+@pytest.mark.filterwarnings("ignore:The verdict on tt says little")
 def test_a_campaign_extends_and_refuses_other_settings(finished, tmp_path):
     validate(folder=tmp_path, sims=10)
     before = stamps(tmp_path)

@@ -38,6 +38,7 @@ def test_the_papers_three_estimators_pass_with_their_curls():
         "gmv+source+mask,sqe+profile,gmv+cleaned",
     ],
 )
+@pytest.mark.filterwarnings("ignore:.* has no effect without")
 def test_the_other_estimators_pass(estimator):
     l = np.arange(5000.0)
     options = {"lmax_magnification": 1400, "cleaned_noise": 20, "profile": (l, np.exp(-((l / 2500) ** 2)))}
@@ -98,3 +99,8 @@ def test_the_jackknife_gives_the_error_of_a_mean():
     samples = np.random.default_rng(0).normal(size=(30, 4))
     np.testing.assert_allclose(statistics.jackknife(lambda x: x, samples), statistics.mean(samples))
     assert statistics.threshold(10**6) == pytest.approx(3.5, abs=1e-3)
+
+
+def test_a_run_that_could_tell_nothing_says_so():
+    with pytest.warns(fr.FlatrecWarning, match="says little"):
+        fr.validate(**QUICK | {"estimator": "tt", "sims": 8, "size": 32, "lmax": 800})

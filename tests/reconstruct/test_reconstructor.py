@@ -177,3 +177,29 @@ def test_one_ivar_map_is_not_taken_for_t_and_then_for_p(spectra, sky):
 def test_a_cleaned_map_is_not_silently_dropped(gmv, sky):
     with pytest.raises(fr.InputError, match="takes no cleaned map"):
         gmv(sky.observed, cleaned=sky.observed[0])
+
+
+def test_a_cut_out_or_holes_that_were_not_declared_draw_a_warning(spectra, sky):
+    cut_out = fr.simulate(GRID, spectra, DEEP, seed=1, periodic=False).observed
+    holed = sky.observed.copy()
+    holed[:, 40:43, 40:43] = 0
+    for maps, cause in (cut_out, "edges do not join"), (holed, "9 pixels outside the mask"):
+        with pytest.warns(fr.FlatrecWarning, match=cause):
+            fr.Reconstructor(GRID, spectra, DEEP)(maps)
+
+
+@pytest.mark.filterwarnings("error")
+def test_the_zeros_of_scaled_integers_are_not_holes(spectra, sky):
+    coarse = np.round(sky.observed[0])
+    assert np.count_nonzero(coarse == 0) > 20
+    fr.Reconstructor(GRID, spectra, DEEP)(coarse)
+
+
+def test_arguments_of_the_wrong_kind_are_named(spectra):
+    for arguments, options, cause in (
+        ((spectra, "so"), {}, "Experiment.preset"),
+        ((spectra, DEEP, ["gmv", "tt"]), {}, "one estimator"),
+        ((spectra, DEEP), {"mask": "mask.fits"}, "for_map"),
+    ):
+        with pytest.raises(fr.InputError, match=cause):
+            fr.Reconstructor(GRID, *arguments, **options)

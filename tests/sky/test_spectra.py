@@ -85,3 +85,10 @@ def test_a_coarse_curve_follows_a_power_law():
     curve = Curve.sampled(l, (1.0 + l) ** -3)
     np.testing.assert_allclose(curve(np.array([30, 2000])), np.array([31.0, 2001.0]) ** -3)
     assert (curve.lmin, curve.lmax) == (10, 5000)
+
+
+def test_arrays_that_are_not_raw_spectra_are_refused(spectra):
+    l, cmb, phi = np.arange(8001), spectra.unlensed.table, spectra.phi.table
+    for arguments in (cmb * l * (l + 1) / (2 * np.pi), phi), (cmb / 2.7255e6**2, phi), (cmb, phi * l * (l + 1)):
+        with pytest.raises(fr.InputError, match=r"Give (the )?raw C_[lL]"):
+            fr.Spectra.from_arrays(*arguments)
