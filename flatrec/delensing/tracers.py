@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from flatrec.arrays import Array
 from flatrec.errors import InputError
-from flatrec.io.tables import read_table
+from flatrec.io.tables import read_table, sorted_rows
 from flatrec.sky.curve import Curve, fingerprint
 from flatrec.sky.spectra import Spectra
 
@@ -47,13 +47,16 @@ class Tracers:
         needed = [f"{kind}{end}" for end in ends or [""] for kind in ("auto", "cross")] + list(between.values())
         if missing := [name for name in needed if name not in table.names]:
             raise InputError(f"{path} has no column named {missing[0]}. Give it the header: L {' '.join(needed)}")
-        auto = np.empty((len(ends), len(ends), len(table.values)))
+        axis, rows = sorted_rows(table)
+        columns = dict(zip(table.names, rows.T, strict=True))
+        if (bad := ~np.isfinite([columns[name] for name in needed]).all(axis=0)).any():
+            raise InputError(f"{path} holds NaN or infinity at L = {rows[bad, axis][0]:g}. Mend or remove that row.")
+        auto = np.empty((len(ends), len(ends), len(rows)))
         for i, end in enumerate(ends):
-            auto[i, i] = table[f"auto{end}"]
+            auto[i, i] = columns[f"auto{end}"]
         for (i, j), name in between.items():
-            auto[i, j] = auto[j, i] = table[name]
-        L = table[next((name for name in ("l", "ell") if name in table.names), table.names[0])]
-        return cls(L, auto, [table[f"cross{end}"] for end in ends])
+            auto[i, j] = auto[j, i] = columns[name]
+        return cls(rows[:, axis], auto, [columns[f"cross{end}"] for end in ends])
 
     def __len__(self) -> int:
         return self._cross.shape[1]

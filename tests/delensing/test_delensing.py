@@ -104,6 +104,9 @@ def test_impossible_tracers_are_refused(spectra, tmp_path):
     np.savetxt(tmp_path / "bare.txt", np.c_[L, kappa, kappa])
     with pytest.raises(fr.InputError, match="L auto cross"):
         fr.Tracers.read(tmp_path / "bare.txt")
+    np.savetxt(tmp_path / "holed.txt", np.c_[L, np.where(L == 7, np.nan, kappa), kappa][::-1], header="L auto cross")
+    with pytest.raises(fr.InputError, match="NaN or infinity at L = 7"):
+        fr.Tracers.read(tmp_path / "holed.txt")
 
 
 @pytest.mark.parametrize("estimator", ["gmv", "map"])
