@@ -43,10 +43,11 @@ def map_sections(result: Delensing) -> Iterator[Section]:
         ax.plot(l, 1e6 * measured, "o", color=colour(index), label=name)
     points(ax, l, 1e6 * after, 1e6 * error, 1)
     ax.axhline(0, color="0.3", lw=0.8)
-    ax.legend(frameon=False)
+    figure.legend(loc="outside right center", frameon=False)
     text = (
         "This map's BB less the model's noise (points), beside the lensing BB and the forecast residual (lines). "
-        "On a cut sky the points are a little low, as the filter drops the modes that could be E."
+        "Errors are drawn only after delensing; those before are larger. On a cut sky the points are a little low, "
+        "as the filter drops the modes that could be E."
     )
     yield Section("residual", "Residual spectrum", text, figure, residual_table(residual))
 
@@ -78,7 +79,7 @@ def campaign_sections(summary: Mapping[str, Any], picture: Mapping[str, Array]) 
         ax.plot(e["l"][kept], e["forecast"][kept], color=colour(index))
         points(ax, e["l"][kept] + index, e["left"][kept], e["left_error"][kept], index, label=label(name))
     ax.set_ylim(bottom=0)
-    ax.legend(frameon=False)
+    figure.legend(loc="outside right center", frameon=False)
     rows = [
         [label(name), f"{e['over_first']:.4f} ± {e['over_first_error']:.4f}"] for name, e in list(entries.items())[1:]
     ]

@@ -88,7 +88,9 @@ def bandpower_section(result: Bandpowers) -> Section:
 
 
 def _bandpowers(result: Bandpowers) -> Figure:
-    figure, axes = panels(["Lensing", "Curl"][: 1 + (result.curl is not None)], "$L$", f"$10^7$ {KAPPA_POWER}")
+    figure, axes = panels(
+        ["Lensing", "Curl"][: 1 + (result.curl is not None)], "$L$", f"$10^7$ {KAPPA_POWER}", share=False
+    )
     kept = ~result.empty
     L = result.L[kept]
     axes[0].plot(L, 1e7 * result.signal[kept], color="k", lw=1, label="fiducial")

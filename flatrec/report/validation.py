@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import FixedLocator
 
 from flatrec.arrays import Array
 from flatrec.montecarlo.contamination import TERMS
@@ -183,6 +184,8 @@ def _sources(entries: Entries) -> Figure:
         by_bin.plot(e["L"] + 12 * index, bias, color=colour(index), lw=0.7)
         points(overall, e["noise_cost"], 100 * e["amplitude_bias"], 100 * e["amplitude_bias_error"], index)
     by_bin.set_yscale("symlog", linthresh=1)
+    by_bin.yaxis.set_major_locator(FixedLocator(np.outer([-1, 1], [0, 0.5, 1, 3, 10, 30, 100]).ravel().tolist()))
+    by_bin.yaxis.set_major_formatter("{x:g}")
     overall.set(xlabel=f"error of the amplitude, over {label(next(iter(entries)))}'s", ylabel="bias [%]")
     for ax in by_bin, overall:
         ax.axhline(0, color="0.3", lw=0.8)
