@@ -18,11 +18,13 @@ from flatrec.reconstruct.pipeline import pipeline_bytes
 from flatrec.reconstruct.posterior import ITERATIONS
 from flatrec.settings import Settings
 from flatrec.simulation.gaussian import Stream, generator
+from flatrec.simulation.noise import cleaning
 from flatrec.simulation.simulator import Simulator, simulation_bytes
 from flatrec.simulation.sources import Sources
 from flatrec.sky.binning import Bins
 from flatrec.sky.experiment import Experiment, T
 from flatrec.sky.footprint import Footprint
+from flatrec.sky.grid import ARCMIN
 from flatrec.sky.spectra import Spectra
 
 OWN = ("fields", "sims", "seed", "bins", "curl", "splits", "data_lensing", "data_noise")
@@ -157,14 +159,13 @@ class Campaign:
             raise InputError("A cleaned leg is simulated only on whole, periodic skies, with shared_noise.")
         if options.cleaned_noise is not None and T in self.sky.fields:
             l = np.arange(*self.sky.range(T), dtype=float)
-            experiments = self.sky.cleaned(options.cleaned_noise), self.analysis.experiment
-            cleaned, plain_map = (
-                e.noise(T, l, 0 * l) + e.foreground(T, l) * e.transfer(l, 0 * l) ** 2 for e in experiments
-            )
-            if (cleaned < plain_map).any():
+            cleaned, grid = self.sky.cleaned(options.cleaned_noise), self.analysis.footprint.grid
+            extra = cleaning(self.analysis.experiment, cleaned, l, 0 * l, grid)[1]
+            if (extra < 0).any():
+                least = np.sqrt((cleaned.noise(T, l, 0 * l) - extra)[extra.argmin()]) / ARCMIN
                 raise InputError(
-                    "cleaned_noise is below the first map's noise and foregrounds, which it must include "
-                    "when the noise is shared. Raise it."
+                    f"Removing the foregrounds leaves at least {least:.3g} µK·arcmin of noise at "
+                    f"l = {l[extra.argmin()]:.0f}. Raise cleaned_noise above that."
                 )
 
 

@@ -81,7 +81,9 @@ class _Worker:
     def _filtered(self, sky: Realisation, maps: Array) -> Filtered:
         analysis = self.campaign.analysis
         if any(parse(name).cleaned for name in analysis.names):
-            return self.pipeline.filter(maps, sky.cleaned(self.campaign.sky.cleaned(analysis.options.cleaned_noise)))
+            return self.pipeline.filter(
+                maps, sky.cleaned(analysis.experiment, analysis.experiment.cleaned(analysis.options.cleaned_noise))
+            )
         return self.pipeline.filter(maps)
 
     @cached_property

@@ -8,11 +8,23 @@ from flatrec.arrays import Array
 from flatrec.simulation.gaussian import white_modes
 from flatrec.sky.experiment import B, E, Experiment, T
 from flatrec.sky.footprint import Footprint
-from flatrec.sky.grid import Band, Grid, to_qu
+from flatrec.sky.grid import Band, Grid, modulus, to_qu
 
 
 def whole_band(grid: Grid) -> Band:
     return Band(grid, np.pi / min(grid.pixel))
+
+
+def cleaning(plain: Experiment, cleaned: Experiment, lx: Array, ly: Array, grid: Grid) -> tuple[Array, Array]:
+    """g and P such that a constrained ILC's noise is g × the plain map's, plus independent noise of power P.
+
+    The plain ILC has the least variance, so its covariance with any other is its own noise and foregrounds, N + F.
+    The cleaned map has none of F, so g = 1 + F/N. Where P is negative, no such map exists.
+    """
+    noise = plain.noise(T, lx, ly)
+    foreground = plain.foreground(T, modulus(lx, ly)) * plain.transfer(lx, ly, grid) ** 2
+    gain = 1 + foreground / np.maximum(noise, 1e-30)
+    return gain, cleaned.noise(T, lx, ly) - gain**2 * noise
 
 
 class StationaryPower:

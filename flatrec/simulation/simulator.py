@@ -8,7 +8,7 @@ from flatrec.arrays import Array
 from flatrec.errors import InputError
 from flatrec.simulation.gaussian import Stream, generator
 from flatrec.simulation.lensing import LensedSkies
-from flatrec.simulation.noise import Noise, StationaryPower, whole_band
+from flatrec.simulation.noise import Noise, StationaryPower, cleaning, whole_band
 from flatrec.simulation.sources import Sources
 from flatrec.sky.experiment import Experiment, T
 from flatrec.sky.footprint import Footprint
@@ -130,12 +130,13 @@ class Realisation:
         noises = np.stack([self.simulator.noise(rng) for _ in range(count)])
         return self.observed + self.simulator.masked(np.sqrt(count) * (noises - noises.mean(axis=0)))
 
-    def cleaned(self, experiment: Experiment) -> Array:
-        """The temperature map with no foreground, and with noise added up to that of `experiment`."""
+    def cleaned(self, plain: Experiment, cleaned: Experiment) -> Array:
+        """The temperature map of a constrained ILC. `plain` describes `observed`, with all its foreground power."""
         simulator, band = self.simulator, whole_band(self.simulator.band.grid)
-        extra = experiment.noise(T, band.lx, band.ly) - simulator.experiment.noise(T, band.lx, band.ly)
-        added = StationaryPower(band, {T: extra})(self.generator(Stream.CLEANING))
-        return simulator.masked(simulator.beamed(self.lensed[T]) + added[0]) + self.noise[0]
+        gain, extra = cleaning(plain, cleaned, band.lx, band.ly, band.grid)
+        noise = band.synthesise(gain * band.analyse(self.noise[0]))
+        noise += StationaryPower(band, {T: extra})(self.generator(Stream.CLEANING))[0]
+        return simulator.beamed(self.lensed[T]) + noise
 
 
 class Simulation:

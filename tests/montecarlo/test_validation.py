@@ -7,6 +7,8 @@ import flatrec as fr
 from flatrec.biases import gaussian
 from flatrec.biases.n1 import N1
 from flatrec.montecarlo import statistics
+from flatrec.montecarlo.campaign import Campaign
+from flatrec.sky.binning import Bins
 
 DEEP = {"experiment": "cmbs4", "size": 256, "pixel": 3.0, "bins": 4, "workers": 1}
 SMALL = DEEP | {"lmax": 2000, "size": 160, "pixel": 4.0}
@@ -104,3 +106,16 @@ def test_the_jackknife_gives_the_error_of_a_mean():
 def test_a_run_that_could_tell_nothing_says_so():
     with pytest.warns(fr.FlatrecWarning, match="says little"):
         fr.validate(**QUICK | {"estimator": "tt", "sims": 8, "size": 32, "lmax": 800})
+
+
+def test_a_simulated_cleaned_map_has_the_covariance_that_n0_assumes():
+    """Its residual has the power asked for, and shares all of the plain map's noise and foreground power."""
+    settings = {"experiment": "so", "size": 256, "pixel": 3.0, "estimator": "tt+cleaned", "source_power": 8}
+    campaign = Campaign.read(None, settings | {"cleaned_noise": 20})
+    sky, plain = campaign.simulator()(0), campaign.analysis.experiment
+    cmb, bins = sky.simulator.beamed(sky.lensed[0]), Bins(campaign.analysis.out, [500, 3000])
+    first, second = (bins.band.analyse(t - cmb) for t in (sky.observed[0], sky.cleaned(plain, plain.cleaned(20.0))))
+    assert bins.power(second, second) == pytest.approx(np.radians(20 / 60) ** 2, rel=0.03)
+    assert bins.power(first, second) == pytest.approx(bins.power(first, first), rel=0.05)
+    with pytest.raises(fr.InputError, match=r"at least 16\.2 µK"):
+        Campaign.read(None, settings | {"cleaned_noise": 16})
