@@ -184,7 +184,7 @@ def _sources(entries: Entries) -> Figure:
         by_bin.plot(e["L"] + 12 * index, bias, color=colour(index), lw=0.7)
         points(overall, e["noise_cost"], 100 * e["amplitude_bias"], 100 * e["amplitude_bias_error"], index)
     by_bin.set_yscale("symlog", linthresh=1)
-    by_bin.yaxis.set_major_locator(FixedLocator(np.outer([-1, 1], [0, 0.5, 1, 3, 10, 30, 100]).ravel().tolist()))
+    by_bin.yaxis.set_major_locator(FixedLocator([0, *np.outer([-1, 1], [0.5, 1, 3, 10, 30, 100]).flat]))
     by_bin.yaxis.set_major_formatter("{x:g}")
     overall.set(xlabel=f"error of the amplitude, over {label(next(iter(entries)))}'s", ylabel="bias [%]")
     for ax in by_bin, overall:
