@@ -117,9 +117,7 @@ class Settings:
     def warn_of_unused(self, names: Iterable[str], experiment: Experiment, footprint: Footprint | None = None) -> None:
         """Of each setting that has no effect with these estimators, so that nobody relies on it."""
         words = {word for name in names for word in name.replace("-", "+").split("+")}
-        tapered = footprint is not None and not (
-            self.method().solves(footprint) or (footprint.even and footprint.periodic)
-        )
+        tapered = footprint is not None and not (self.method().solves(footprint) or footprint.whole)
         needs = {
             "profile": ("profile" in words, "--harden profile"),
             "cleaned_noise": ("cleaned" in words, "a +cleaned estimator"),

@@ -103,8 +103,7 @@ def command(
         cleaned = inputs.versions[-1] if "cleaned" in settings else None
         with progress_bar("Iterating") as progress:
             lensing = reconstructor(inputs.versions[0], cleaned=cleaned, progress=progress)
-        whole = inputs.footprint.even and inputs.footprint.periodic
-        lead = _ITERATED if reconstructor._iterative else _NO_MEAN_FIELD if whole else _MEAN_FIELD
+        lead = _ITERATED if reconstructor._iterative else _NO_MEAN_FIELD if inputs.footprint.whole else _MEAN_FIELD
     with output as staging:
         _write(staging, reconstructor, inputs, lensing, result, lead)
     if result is not None:

@@ -9,7 +9,7 @@ import numpy as np
 
 from flatrec.arrays import Array
 from flatrec.delensing.engine import Engine, Modes, Plan
-from flatrec.delensing.forecast import LMAX_TEMPLATE, DelensingForecast
+from flatrec.delensing.forecast import LMAX_TEMPLATE, DelensingForecast, binned_forecast
 from flatrec.delensing.tracers import Tracers
 from flatrec.errors import InputError
 from flatrec.io.geometry import Geometry
@@ -77,7 +77,7 @@ class Delensing:
         edges = np.linspace(first, last, max(1, round((last - first) / _BIN_WIDTH)) + 1)
         bins, before, noise = engine.b_power(self._modes.filtered, edges)
         _, after, _ = engine.b_power(engine.filter(self._delensed()), edges)
-        lensing, left = (bins.mean(np.interp(bins.l, forecast.l, bb)) for bb in (forecast.lensing, forecast.residual))
+        lensing, left = binned_forecast(forecast, bins)
         error = (left + noise) * np.sqrt(2 / np.maximum(bins.modes * engine.footprint.padded.seen.mean(), 1))
         return Residual(bins.centres, before, after, error, lensing, left, bins.modes == 0)
 

@@ -40,7 +40,7 @@ class Plan:
         if parse(self.analysis.names[0]).cleaned:
             raise InputError("Delensing takes no cleaned leg. Use a hardened estimator, or the cleaned map itself.")
         footprint = self.analysis.footprint
-        if self.analysis.method.filter == "taper" and not (footprint.even and footprint.periodic):
+        if self.analysis.method.filter == "taper" and not footprint.whole:
             raise InputError("A taper leaks more E into B than lensing does. Delens with the cut-sky filter.")
 
     @property

@@ -14,7 +14,9 @@ from flatrec.estimators.catalogue import EstimatorOptions
 from flatrec.estimators.names import is_map, parse
 from flatrec.filtering.model import Covariance, InverseCovariance
 from flatrec.iterative.forecast import first_order_bb, iterated_n0
+from flatrec.sky.binning import Bins
 from flatrec.sky.experiment import B, E, Experiment
+from flatrec.sky.grid import around
 from flatrec.sky.matrix import multiply, transpose
 from flatrec.sky.spectra import Spectra
 
@@ -46,6 +48,12 @@ class DelensingForecast:
         if not modes.any() or lmax > self.l[-1]:
             raise InputError(f"The forecast ends at lmax_template = {self.l[-1]}. Ask for a range below that.")
         return float(modes @ self.residual / (modes @ self.lensing))
+
+
+def binned_forecast(forecast: DelensingForecast, bins: Bins) -> tuple[Array, Array]:
+    """Its lensing and residual BB, averaged over the modes of each bin."""
+    lensing, left = (bins.mean(np.interp(bins.l, forecast.l, bb)) for bb in (forecast.lensing, forecast.residual))
+    return lensing, left
 
 
 def without_template_modes(experiment: Experiment, lmax_template: int) -> Experiment:
@@ -104,8 +112,7 @@ def delensing_forecast(
 
 def _wiener_e_power(covariance: Covariance, joint: bool, l: Array) -> Array:
     """The power of the Wiener-filtered lensed E, as a mean over directions."""
-    angle = (np.arange(16)[:, None] + 0.5) * np.pi / 16
-    lx, ly = l * np.cos(angle), l * np.sin(angle)
+    lx, ly = around(l)
     model = InverseCovariance(covariance, joint)
     wiener = model.wiener(np.hypot(lx, ly))
     return multiply(wiener, model.covariance(lx, ly), transpose(wiener))[E, E].mean(axis=0)

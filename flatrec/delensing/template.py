@@ -4,17 +4,10 @@ import numpy as np
 
 from flatrec.arrays import Array
 from flatrec.sky import fft
-from flatrec.sky.grid import Band, Grid, to_eb, to_qu
+from flatrec.sky.grid import Band, product_grid, to_eb, to_qu
 from flatrec.sky.remap import Remap, deflection
 
 _INVERSION_STEPS = 5  # each gains a factor of about κ
-
-
-def _work_grid(*bands: Band) -> Grid:
-    """The grid on which the product of fields on the first two bands is exact on the third."""
-    sizes = np.array([band.shape for band in bands])
-    ny, nx = (fft.fast_size(max(4, n)) for n in np.maximum(sizes.sum(axis=0) // 2, sizes.max(axis=0)))
-    return bands[0].grid.resampled((ny, nx))
 
 
 def _b_modes(p: Array, target: Band) -> Array:
@@ -33,7 +26,7 @@ def gradient_template(band: Band, e: Array, out: Band, phi: Array, target: Band)
     With the lensed E this stops at first order on purpose: its second-order terms largely cancel those of the
     true B, which a full remapping would undo (Baleato Lizancos, Challinor and Carron, arXiv:2010.14286).
     """
-    grid = _work_grid(band, out, target)
+    grid = product_grid(band, out, target)
     displacement = deflection(out, phi, grid)
     q, u = (np.sum(displacement * deflection(band, modes, grid), axis=0) for modes in _polarization(band, e))
     return _b_modes(q + 1j * u, target)
@@ -41,14 +34,14 @@ def gradient_template(band: Band, e: Array, out: Band, phi: Array, target: Band)
 
 def remapped_template(band: Band, e: Array, out: Band, phi: Array, target: Band) -> Array:
     """The B modes on `target` of P(x + ∇φ): the template for an unlensed E."""
-    grid = _work_grid(band, out, target)
+    grid = product_grid(band, out, target)
     q, u = _polarization(band, e)
     return _b_modes(Remap(band, grid, deflection(out, phi, grid))(q + 1j * u), target)
 
 
 def unlens(band: Band, stokes: Array, out: Band, phi: Array) -> Array:
     """The modes (n, band) of Stokes maps read at x + d, where the inverse deflection d is −∇φ(x + d)."""
-    grid, gradient = _work_grid(band, out, band), 1j * (out.lx + 1j * out.ly) * phi
+    grid, gradient = product_grid(band, out, band), 1j * (out.lx + 1j * out.ly) * phi
     inverse = -deflection(out, phi, grid)
     for _ in range(_INVERSION_STEPS):
         moved = Remap(out, grid, inverse)(gradient)

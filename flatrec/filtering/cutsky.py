@@ -11,8 +11,8 @@ from flatrec.filtering.solver import CutSkySolver, Solution
 from flatrec.sky import fft
 from flatrec.sky.experiment import B, E, T
 from flatrec.sky.footprint import Footprint
-from flatrec.sky.grid import Band, Grid, direction, modulus, to_eb, to_qu
-from flatrec.sky.matrix import Matrix, multiply, transpose
+from flatrec.sky.grid import Band, Grid, direction, modulus, to_eb
+from flatrec.sky.matrix import between_stokes
 
 
 class CutSkyFilter:
@@ -95,11 +95,5 @@ def _stokes_power(model: InverseCovariance, lx: Array, ly: Array) -> Array:
         together = model.joint & (experiment.used(T, lx, ly) == experiment.used(E, lx, ly))
         power[T, E] = power[E, T] = power[T, E] * together
 
-    n, one, zero = len(fields), np.ones(()), np.zeros(())
-    rotation: Matrix = {(0, T): one} if T in fields else {}
-    if E in fields:
-        phase = direction(lx, ly) ** 2
-        rotation[n - 2, E], rotation[n - 1, E] = to_qu(one, zero, phase)
-        rotation[n - 2, B], rotation[n - 1, B] = to_qu(zero, one, phase)
-    stokes = multiply(rotation, power, transpose(rotation))
-    return np.array([[stokes[i, j] for j in range(n)] for i in range(n)])
+    stokes = between_stokes(power, direction(lx, ly) ** 2)
+    return np.array([[stokes[i, j] for j in fields] for i in fields])

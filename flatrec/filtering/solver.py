@@ -19,6 +19,7 @@ from flatrec.errors import ConvergenceError, InputError
 from flatrec.filtering.schwarz import Schwarz
 from flatrec.sky import fft
 from flatrec.sky.grid import Grid
+from flatrec.sky.matrix import dot
 
 _MARGIN = 1e-3  # n₀ is this much below the least variance, so that W is finite
 _REFRESH = 1e-4  # the residual is recomputed in double precision each time its square falls by this
@@ -109,17 +110,17 @@ class CutSkySolver:
         def refresh() -> tuple[Array, float]:
             rest = data - z
             pull, push = self._stationary(rest), self._weight["d"] * z
-            return ((pull - push) / scale).astype("f"), (_dot(rest, pull) + _dot(z, push)) / scale**2
+            return ((pull - push) / scale).astype("f"), (dot(rest, pull) + dot(z, push)) / scale**2
 
         residual, chi2 = refresh()
         direction = self._precondition(residual)
-        rho = refreshed = _dot(residual, direction)
+        rho = refreshed = dot(residual, direction)
         gains: list[float] = []
         yield np.inf if rho else 0.0
         while rho > 0:
             image = self._stationary(direction)
             image += self._weight["f"] * direction
-            alpha = rho / _dot(direction, image)
+            alpha = rho / dot(direction, image)
             z += (alpha * scale) * direction
             residual -= alpha * image
             gains.append(alpha * rho)
@@ -127,7 +128,7 @@ class CutSkySolver:
             if gains[-1] < _REFRESH * refreshed or len(gains) == 1:
                 (residual, chi2), refreshed = refresh(), gains[-1]
             search = self._precondition(residual)
-            previous, rho = rho, _dot(residual, search)
+            previous, rho = rho, dot(residual, search)
             direction *= rho / previous
             direction += search
             # Hestenes and Stiefel: what χ² fell by in the last steps is at most what was left before them,
@@ -148,11 +149,6 @@ class CutSkySolver:
 
     def _precondition(self, residual: Array) -> Array:
         return np.concatenate([part(residual[group]) for group, part in self._parts])
-
-
-def _dot(a: Array, b: Array) -> float:
-    # Row by row, so that a single-precision sum is short and does not depend on BLAS's threads.
-    return float(np.vecdot(a, b).sum(dtype=float))
 
 
 def _inverse(power: Array, nx: int) -> Array:

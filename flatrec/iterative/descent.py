@@ -7,7 +7,7 @@ from collections import deque
 from collections.abc import Callable, Iterator
 
 from flatrec.arrays import Array
-from flatrec.iterative.lensing import dot
+from flatrec.sky.matrix import dot
 
 _MEMORY = 20
 _OVERSHOOT = 0.8  # a step stands unless the slope at its end is uphill by this share of that at its start

@@ -13,6 +13,7 @@ from flatrec.errors import ConvergenceError, InputError, unknown
 from flatrec.estimators.names import parse
 from flatrec.filtering.model import STOKES, Covariance
 from flatrec.sky.experiment import E, Experiment
+from flatrec.sky.grid import around
 from flatrec.sky.lensed import lens_spectra
 from flatrec.sky.spectra import CMBSpectra, Spectra
 
@@ -125,8 +126,7 @@ def _measured_e(covariance: Covariance, l: Array) -> Array:
     """The share of the E power that the Wiener filter recovers, as a mean over directions."""
     if E not in covariance.fields:
         return np.zeros(l.shape)
-    angle = (np.arange(16)[:, None] + 0.5) * np.pi / 16
-    lx, ly = l * np.cos(angle), l * np.sin(angle)
+    lx, ly = around(l)
     total = covariance(lx, ly)[E, E]
     used = covariance.experiment.used(E, lx, ly) & (total > 0)
     return np.divide(covariance.spectra.lensed.ee.cut(l), total, out=np.zeros(used.shape), where=used).mean(axis=0)

@@ -31,11 +31,6 @@ def apply(matrix: Matrix, modes: Array) -> Array:
     return result
 
 
-def dot(first: Array, second: Array) -> float:
-    """Re Σ first* second, row by row so that no sum in single precision is long."""
-    return float(np.vecdot(first, second).real.sum(dtype=float))
-
-
 class SkyModel:
     """Unlensed `fields` to `lmax` on the band `unlensed`, φ on the band `out`, and lensed fields on `band`.
 

@@ -15,10 +15,10 @@ import numpy as np
 from flatrec.arrays import Array
 from flatrec.errors import ConvergenceError
 from flatrec.iterative.forecast import positive
-from flatrec.iterative.lensing import Lens, SkyModel, apply, dot
+from flatrec.iterative.lensing import Lens, SkyModel, apply
 from flatrec.iterative.reference import CutSky, EvenSky
 from flatrec.sky.lensed import lens_spectra
-from flatrec.sky.matrix import Matrix
+from flatrec.sky.matrix import Matrix, dot
 from flatrec.sky.spectra import CMBSpectra, Spectra
 
 _FIRST_TOLERANCE = 3e-3

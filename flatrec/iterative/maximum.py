@@ -12,9 +12,9 @@ import numpy as np
 
 from flatrec.arrays import Array
 from flatrec.iterative.descent import descend
-from flatrec.iterative.lensing import dot
 from flatrec.iterative.likelihood import Fit, Likelihood
 from flatrec.sky.grid import Band
+from flatrec.sky.matrix import dot
 
 COLUMNS = ("iteration", "minus_2_ln_posterior", "gradient", "step", "solver_steps")
 _FORCING = 0.03  # a Wiener filter is solved to this share of the last gradient; at 0.1 the descent stalls

@@ -10,10 +10,9 @@ from flatrec.filtering.cutsky import stationary_power
 from flatrec.filtering.model import InverseCovariance
 from flatrec.iterative.reference import CutSky, EvenSky
 from flatrec.sky import fft
-from flatrec.sky.experiment import B, E, T
 from flatrec.sky.footprint import Footprint
-from flatrec.sky.grid import Band, to_qu
-from flatrec.sky.matrix import Matrix, multiply, transpose
+from flatrec.sky.grid import Band, product_grid
+from flatrec.sky.matrix import Matrix, between_stokes
 
 _TOLERANCE = 0.03
 _RINGS = 24
@@ -73,11 +72,8 @@ def second_order(band: Band, inverse: Matrix, unlensed: Band, power: Matrix, out
     Less the Fisher information 1/N0, it is the curvature R of ½ ln det Cov.
     `inverse` is G on `band` and `power` is C on `unlensed`, both between T, E and B.
     """
-    ny, nx = (
-        fft.fast_size(max((a + b + c) // 2, a, b, c))
-        for a, b, c in zip(band.shape, unlensed.shape, out.shape, strict=True)
-    )
-    weights, power = _between_stokes(inverse, band), _between_stokes(power, unlensed)
+    ny, nx = product_grid(band, unlensed, out).shape
+    weights, power = between_stokes(inverse, band.phase(2)), between_stokes(power, unlensed.phase(2))
     flows = np.zeros((3, ny, nx))
     for i, j in combinations_with_replacement(range(3), 2):
         if (i, j) in weights and (i, j) in power:
@@ -93,11 +89,3 @@ def second_order(band: Band, inverse: Matrix, unlensed: Band, power: Matrix, out
 
 def _moments(band: Band) -> tuple[Array, Array, Array]:
     return band.lx**2, band.lx * band.ly, band.ly**2
-
-
-def _between_stokes(matrix: Matrix, band: Band) -> Matrix:
-    one, zero, phase = np.ones(()), np.zeros(()), band.phase(2)
-    rotation: Matrix = {(0, T): one}
-    rotation[1, E], rotation[2, E] = to_qu(one, zero, phase)
-    rotation[1, B], rotation[2, B] = to_qu(zero, one, phase)
-    return multiply(rotation, matrix, transpose(rotation))

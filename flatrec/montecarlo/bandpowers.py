@@ -1,6 +1,5 @@
 """Debiased bandpowers of the lensing spectrum, from a map."""
 
-import os
 from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
@@ -12,6 +11,7 @@ from flatrec.arrays import Array
 from flatrec.errors import InputError
 from flatrec.estimators.names import parse
 from flatrec.io.geometry import Geometry
+from flatrec.io.text import PathLike
 from flatrec.montecarlo.campaign import Campaign
 from flatrec.montecarlo.debiasing import Debiasing, null_probability
 from flatrec.montecarlo.own import SimulationFiles
@@ -23,8 +23,6 @@ from flatrec.reconstruct.reconstructor import Reconstructor
 from flatrec.reconstruct.result import Lensing, wiener_gain
 from flatrec.settings import bin_edges
 from flatrec.sky.curve import fingerprint
-
-PathLike = str | os.PathLike[str]
 
 
 @dataclass(frozen=True)

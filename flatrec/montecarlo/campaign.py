@@ -115,8 +115,7 @@ class Campaign:
     @property
     def analytic(self) -> bool:
         """Whether the skies are simple enough for the analytic N0 and N1 to be their whole bias."""
-        footprint = self.analysis.footprint
-        return footprint.even and footprint.periodic and (self.splits, self.data_lensing, self.data_noise) == (1, 1, 1)
+        return self.analysis.footprint.whole and (self.splits, self.data_lensing, self.data_noise) == (1, 1, 1)
 
     @property
     def settings(self) -> dict[str, Any]:

@@ -9,7 +9,7 @@ import numpy as np
 
 from flatrec.arrays import Array
 from flatrec.delensing.engine import Engine, Plan
-from flatrec.delensing.forecast import BAND
+from flatrec.delensing.forecast import BAND, binned_forecast
 from flatrec.montecarlo.campaign import Campaign
 from flatrec.montecarlo.runner import Resources, run
 from flatrec.montecarlo.statistics import SIGMAS, Measured, jackknife, pull, ratio, threshold
@@ -57,7 +57,7 @@ class _Worker:
 
     def _forecast(self, plan: Plan) -> Result:
         forecast, bins = plan.forecast(), self.bins
-        lensing, left = (bins.mean(np.interp(bins.l, forecast.l, bb)) for bb in (forecast.lensing, forecast.residual))
+        lensing, left = binned_forecast(forecast, bins)
         totals = {"share_forecast": ratio(bins.modes @ left, bins.modes @ lensing)}
         return totals | {"l": bins.centres, "modes": bins.modes, "forecast": ratio(left, lensing)}
 

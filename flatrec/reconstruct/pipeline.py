@@ -57,7 +57,7 @@ class Method:
         """Whether this footprint gets the cut-sky filter."""
         if self.filter == "auto":
             return not footprint.even
-        return self.filter == "cutsky" and not (footprint.even and footprint.periodic)
+        return self.filter == "cutsky" and not footprint.whole
 
     def window(self, footprint: Footprint) -> Array:
         """Roughly the share of the full response that each pixel of the padded grid has."""

@@ -169,12 +169,12 @@ class Reconstructor:
         It is for the fields of the last maps, if there have been any. For the estimator "map" it is the iterated N0.
         """
         if self._iterative:
-            out, posterior = self._analysis.out, self._posteriors[self._stokes]
-            return ModeNoise(out.lx[0].copy(), out.ly[:, 0].copy(), posterior.n0.copy())
-        pipeline = self._pipelines[self._stokes]
-        return ModeNoise(
-            pipeline.out.lx[0].copy(), pipeline.out.ly[:, 0].copy(), pipeline.n0(pipeline.estimators[0]).copy()
-        )
+            n0 = self._posteriors[self._stokes].n0
+        else:
+            pipeline = self._pipelines[self._stokes]
+            n0 = pipeline.n0(pipeline.estimators[0])
+        out = replace(self._analysis, stokes=self._stokes).out
+        return ModeNoise(out.lx[0].copy(), out.ly[:, 0].copy(), n0.copy())
 
     def _curves(self) -> NoiseCurves:
         """N0 at every integer L, with the curl's where there is one."""

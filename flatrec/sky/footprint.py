@@ -59,6 +59,11 @@ class Footprint:
         """Whether every pixel has data of the same depth."""
         return self.mask is None and self.ivar is None
 
+    @property
+    def whole(self) -> bool:
+        """Whether it is also without edges, so that the filter is diagonal in Fourier space."""
+        return self.even and self.periodic
+
     @cached_property
     def seen(self) -> Array:
         """The pixels in which every Stokes map has data."""

@@ -11,6 +11,7 @@ from numpy.typing import DTypeLike
 
 from flatrec.arrays import Array
 from flatrec.errors import InputError
+from flatrec.io.geometry import pixel_sides
 from flatrec.sky import fft
 
 ARCMIN = np.pi / (180 * 60)
@@ -24,13 +25,11 @@ class Grid:
     pixel_arcmin: tuple[float, float]
 
     def __init__(self, shape: int | tuple[int, int], pixel_arcmin: float | tuple[float, float]):
-        sizes, sides = np.atleast_1d(shape), np.atleast_1d(pixel_arcmin)
+        sizes = np.atleast_1d(shape)
         if sizes.shape not in ((1,), (2,)) or sizes.dtype.kind not in "iu" or sizes.min() < 4:
             raise InputError(f"A grid's shape is N or (ny, nx), in whole pixels from 4 up, not {shape!r}.")
-        if sides.shape not in ((1,), (2,)) or sides.dtype.kind not in "iuf" or not 0 < sides.min() < np.inf:
-            raise InputError(f"A pixel is a positive size in arcmin, or (dy, dx), not {pixel_arcmin!r}.")
         object.__setattr__(self, "shape", (int(sizes[0]), int(sizes[-1])))
-        object.__setattr__(self, "pixel_arcmin", (float(sides[0]), float(sides[-1])))
+        object.__setattr__(self, "pixel_arcmin", pixel_sides(pixel_arcmin))
 
     @property
     def pixel(self) -> tuple[float, float]:
@@ -161,3 +160,16 @@ def to_eb(q: Array, u: Array, phase: Array) -> tuple[Array, Array]:
 def to_qu(e: Array, b: Array, phase: Array) -> tuple[Array, Array]:
     """The inverse of `to_eb`."""
     return b * phase.imag - e * phase.real, -(e * phase.imag + b * phase.real)
+
+
+def around(l: Array) -> tuple[Array, Array]:
+    """lx and ly (16, l) in evenly spaced directions, for a mean over them; l and −l are alike."""
+    angle = (np.arange(16)[:, None] + 0.5) * np.pi / 16
+    return l * np.cos(angle), l * np.sin(angle)
+
+
+def product_grid(*bands: Band) -> Grid:
+    """The grid on which the product of fields on the first two bands is exact on the third."""
+    sizes = np.array([band.shape for band in bands])
+    ny, nx = (fft.fast_size(max(4, n)) for n in np.maximum(sizes.sum(axis=0) // 2, sizes.max(axis=0)))
+    return bands[0].grid.resampled((ny, nx))

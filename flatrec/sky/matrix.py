@@ -3,7 +3,11 @@
 An entry that is zero by symmetry is absent, so that no transform is ever spent on it.
 """
 
+import numpy as np
+
 from flatrec.arrays import Array
+from flatrec.sky.experiment import B, E, T
+from flatrec.sky.grid import to_qu
 
 Matrix = dict[tuple[int, int], Array]
 
@@ -25,3 +29,17 @@ def multiply(first: Matrix, *others: Matrix) -> Matrix:
                     add_to(product, (i, j), left * right)
         first = product
     return first
+
+
+def between_stokes(matrix: Matrix, phase: Array) -> Matrix:
+    """A covariance of T, E, B as that of T, Q, U, which are numbered alike; `phase` is exp(2iψ)."""
+    one, zero = np.ones(()), np.zeros(())
+    rotation: Matrix = {(0, T): one}
+    rotation[1, E], rotation[2, E] = to_qu(one, zero, phase)
+    rotation[1, B], rotation[2, B] = to_qu(zero, one, phase)
+    return multiply(rotation, matrix, transpose(rotation))
+
+
+def dot(first: Array, second: Array) -> float:
+    """Re Σ first* second. Row by row, so that a single-precision sum is short and does not depend on BLAS's threads."""
+    return float(np.vecdot(first, second).real.sum(dtype=float))

@@ -34,19 +34,9 @@ def test_the_authors_n0_and_n1(data, ffp10, name):
         np.testing.assert_allclose(ratio, 1, atol=0.04)
 
 
-@pytest.mark.filterwarnings("ignore:The noise curve of T starts")
-def test_simons_observatorys_minimum_variance_curve(data, ffp10):
-    noise = data / "noise"
-    experiment = fr.Experiment(
-        noise_t=noise / "SO_LAT_Nell_T_atmv1_baseline_fsky0p4_ILC_CMB.txt",
-        noise_e=noise / "SO_LAT_Nell_P_baseline_fsky0p4_ILC_CMB_E.txt",
-        noise_b=noise / "SO_LAT_Nell_P_baseline_fsky0p4_ILC_CMB_B.txt",
-        beam=0,
-        lmax_t=3000,
-        lmax_p=5000,
-    )
+def test_simons_observatorys_minimum_variance_curve(data, ffp10, so_baseline):
     table = np.loadtxt(data / "published/nlkk_v3_1_0_deproj0_SENS1_fsky0p4_qe_lT30-3000_lP30-5000.dat")[38:2899]
     L = table[:, 0]
-    ratio = L**4 / 4 * fr.noise_curves(ffp10, experiment, "oh03", weights="lensed", L=L).n0["oh03"] / table[:, 7]
+    ratio = L**4 / 4 * fr.noise_curves(ffp10, so_baseline, "oh03", weights="lensed", L=L).n0["oh03"] / table[:, 7]
     print("SO MV", f"{ratio.min():.4f} to {ratio.max():.4f}")
     np.testing.assert_allclose(ratio, 1, atol=0.01)

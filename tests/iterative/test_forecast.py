@@ -5,23 +5,13 @@ import flatrec as fr
 from flatrec.iterative.forecast import first_order_bb, iterated_n0
 
 
-@pytest.mark.filterwarnings("ignore:The noise curve of T starts")
-def test_simons_observatorys_iterated_curves(data, ffp10):
+def test_simons_observatorys_iterated_curves(data, ffp10, so_baseline):
     """Theirs iterates EB alone, with unlensed weights, and then combines the pairs as OH03 does."""
-    noise = data / "noise"
-    experiment = fr.Experiment(
-        noise_t=noise / "SO_LAT_Nell_T_atmv1_baseline_fsky0p4_ILC_CMB.txt",
-        noise_e=noise / "SO_LAT_Nell_P_baseline_fsky0p4_ILC_CMB_E.txt",
-        noise_b=noise / "SO_LAT_Nell_P_baseline_fsky0p4_ILC_CMB_B.txt",
-        beam=0,
-        lmax_t=3000,
-        lmax_p=5000,
-    )
     theirs = np.loadtxt(data / "published/nlkk_v3_1_0_deproj0_SENS1_fsky0p4_it_lT30-3000_lP30-5000.dat")[38:2899]
     settings = {"delens": "bb", "lmax_phi": 2900, "tolerance": 0.05}
     # Without the iteration EB is up to 1.1 % high, so it is the sharper test of the two.
     for estimator, weights, column, tolerance in ("oh03", "lensed", 7, 0.01), ("eb", "unlensed", 5, 0.005):
-        L, n0, _ = iterated_n0(ffp10, experiment, estimator=estimator, weights=weights, **settings)
+        L, n0, _ = iterated_n0(ffp10, so_baseline, estimator=estimator, weights=weights, **settings)
         np.testing.assert_allclose((L**4.0 / 4 * n0)[38:], theirs[:, column], rtol=tolerance)
 
 

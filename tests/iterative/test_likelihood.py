@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 import flatrec as fr
 from flatrec.filtering.model import FIELDS, Covariance, InverseCovariance
 from flatrec.iterative.descent import descend
-from flatrec.iterative.lensing import Lens, SkyModel, dot, power_matrix
+from flatrec.iterative.lensing import Lens, SkyModel, power_matrix
 from flatrec.iterative.likelihood import Likelihood
 from flatrec.iterative.maximum import Posterior
 from flatrec.iterative.mean_field import second_order
@@ -16,6 +16,7 @@ from flatrec.iterative.reference import CutSky, EvenSky
 from flatrec.simulation.gaussian import white_modes
 from flatrec.sky.footprint import Footprint
 from flatrec.sky.grid import Band, to_qu
+from flatrec.sky.matrix import dot
 
 GRID = fr.Grid((15, 17), (4.0, 4.5))
 EXPERIMENT = fr.Experiment(noise_t=2, beam=3, lmax=1500, lmax_t=1200, lmin_b=400)
