@@ -92,15 +92,25 @@ class MapEstimator:
         mean, self._without_phi = split_spectra(spectra, lmax, out.lmax)
         self._mean = power_matrix(mean, band, covariance.fields)
 
+    @cached_property
+    def n0(self) -> Array:
+        """The iterated N0. Its forecast takes seconds, so it is made at first use."""
         # A forecast has no pixels. Their window hardly changes how much lensing is left, and N0 does have it.
+        covariance = self.analysis.covariance
         experiment = covariance.experiment
         if experiment.pixel_window:
             experiment = replace(experiment, pixel_window=False)
         forecast = replace(covariance, experiment=experiment, grid=None)
-        partial = iterate(forecast, "gmv", "gradient", out.lmax, "all", _FORECAST_TOLERANCE)[1]
-        self.n0 = self._n0(replace(analysis, spectra=partial))
-        self.gain = wiener_gain(spectra, out, self.n0)
-        self.n0.flags.writeable = self.gain.flags.writeable = False
+        partial = iterate(forecast, "gmv", "gradient", self.analysis.lmax_phi, "all", _FORECAST_TOLERANCE)[1]
+        n0 = self._n0(replace(self.analysis, spectra=partial))
+        n0.flags.writeable = False
+        return n0
+
+    @cached_property
+    def gain(self) -> Array:
+        gain = wiener_gain(self.analysis.spectra, self.analysis.out, self.n0)
+        gain.flags.writeable = False
+        return gain
 
     def __call__(self, maps: Array, *, progress: Callable[[int, int], None] | None = None) -> MapEstimate:
         """From maps (n, ny, nx) in µK. `progress`(done, most) follows each iteration."""
