@@ -14,7 +14,7 @@ from flatrec.errors import InputError
 from flatrec.estimators.names import split_list
 from flatrec.filtering.model import STOKES, select_stokes
 from flatrec.io.geometry import Geometry
-from flatrec.reconstruct.data import footprint_of
+from flatrec.reconstruct.data import footprint_of, mean_of_splits
 from flatrec.reconstruct.plausibility import check_maps
 from flatrec.reconstruct.reconstructor import Reconstructor
 from flatrec.report.page import noise_sentence
@@ -67,8 +67,10 @@ def reconstructor_for(settings: Settings, inputs: Inputs, estimator: str) -> Rec
     settings.warn_of_unused([estimator, *split_list(settings.get("harden", ()))], experiment, footprint)
     inputs.notes.append(noise_sentence(analysis.covariance))
     click.echo(inputs.notes[-1])
-    check_maps(inputs.versions[0], footprint, analysis.covariance, refuse=True)
-    return Reconstructor(
+    # The experiment describes the mean of splits: each alone is noisier.
+    described = mean_of_splits(inputs.versions) if "splits" in settings else inputs.versions[0]
+    check_maps(described, footprint, analysis.covariance, refuse=True)
+    reconstructor = Reconstructor(
         footprint.grid,
         analysis.spectra,
         experiment,
@@ -82,6 +84,8 @@ def reconstructor_for(settings: Settings, inputs: Inputs, estimator: str) -> Rec
         fields=stokes,
         **settings.given((*METHOD, "iterations")),
     )
+    reconstructor._checked = True
+    return reconstructor
 
 
 def expanded(patterns: Iterable[str]) -> list[str]:

@@ -18,7 +18,7 @@ from flatrec.montecarlo.own import SimulationFiles
 from flatrec.montecarlo.pairs import PairJob
 from flatrec.montecarlo.runner import Progress, Resources
 from flatrec.montecarlo.store import open_store
-from flatrec.reconstruct.data import Reader
+from flatrec.reconstruct.data import Reader, mean_of_splits
 from flatrec.reconstruct.reconstructor import Reconstructor
 from flatrec.reconstruct.result import Lensing, wiener_gain
 from flatrec.settings import bin_edges
@@ -119,9 +119,7 @@ def debiased(
     overwrite: bool,
 ) -> Bandpowers:
     """`bandpowers`, for the data or its splits in flatrec's own conventions."""
-    if len({version.shape for version in versions}) > 1:
-        raise InputError("The splits do not all hold the same Stokes maps. Give T, (Q, U) or (T, Q, U) for each.")
-    analysis = reconstructor._analysis_of(np.mean(versions, axis=0))
+    analysis = reconstructor._analysis_of(mean_of_splits(versions))
     if reconstructor._iterative:
         raise InputError("Bandpowers are for the quadratic estimators, not for map. Use gmv, or leave out --sims.")
     if parse(analysis.names[0]).cleaned:

@@ -56,6 +56,12 @@ def require_same_pixels(geometry: Geometry, grid: Grid, what: str) -> None:
         raise InputError(f"{what} has {sizes[0]}, where {sizes[1]} are expected. Use maps of one patch.")
 
 
+def mean_of_splits(splits: Sequence[Array]) -> Array:
+    if len({split.shape for split in splits}) > 1:
+        raise InputError("The splits do not all hold the same Stokes maps. Give T, (Q, U) or (T, Q, U) for each.")
+    return np.mean(splits, axis=0)
+
+
 def footprint_of(geometry: Geometry, versions: Sequence[Maps], *, mask: Any = None, ivar: Any = None) -> Footprint:
     """The pixels where the mask is positive and no version of the data is NaN or filled with zeros.
 

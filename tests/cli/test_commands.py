@@ -324,3 +324,12 @@ def test_the_settings_in_force_are_shown_and_idle_ones_named(tmp_path, capsys):
 
 def test_bins_with_no_modes_at_all_are_bad_input(refused):
     refused("No bin holds a mode", "validate", *DEEP, *PATCH, "--bins=2,3,4")
+
+
+def test_noisy_splits_are_judged_by_their_mean(tmp_path, capsys):
+    """Planck's E is mostly noise, so one of four splits has nearly four times the model's power."""
+    planck = "--experiment=planck", "--lmax=1500"
+    assert flatrec("simulate", *planck, *PATCH, "--splits=4", "--out", tmp_path) == 0
+    options = "--splits", "--sims=8", "--bins=2", "--workers=1", "--out", tmp_path / "out"
+    assert flatrec("reconstruct", *sorted(tmp_path.glob("split_*.fits")), *planck, *options) == 0
+    assert "times the model's" not in capsys.readouterr().err
