@@ -75,12 +75,17 @@ def test_noisier_data_are_not_biased(settings):
         assert (entry["auto"] - entry["signal"] - entry["n1"] - entry["n0_of_simulations"])[-1] > 10 * error
 
 
-def test_bandpowers_of_one_map_and_their_errors(spectra):
+@pytest.mark.parametrize(
+    ("method", "count", "sims"),
+    [({}, 2, 20), ({"filter": "taper", "taper_arcmin": 30}, 3, 24)],
+    ids=["cutsky", "taper"],
+)
+def test_bandpowers_of_one_map_and_their_errors(spectra, method, count, sims):
     experiment = fr.Experiment.preset("cmbs4", lmax=2000)
     place = {"mask": mock_mask(GRID, border_arcmin=0, holes=10, hole_arcmin=10), "periodic": False}
-    gmv = fr.Reconstructor(GRID, spectra, experiment, lmax_phi=1500, **place)
-    skies = [fr.simulate(GRID, spectra, experiment, seed=99, index=index, **place) for index in range(2)]
-    results = [fr.bandpowers(gmv, sky.observed, sims=20, bins=5, workers=1) for sky in skies]
+    gmv = fr.Reconstructor(GRID, spectra, experiment, lmax_phi=1500, **method, **place)
+    skies = [fr.simulate(GRID, spectra, experiment, seed=99, index=index, **place) for index in range(count)]
+    results = [fr.bandpowers(gmv, sky.observed, sims=sims, bins=5, workers=1) for sky in skies]
     pulls = np.array([(result.power - result.signal) / result.error for result in results])
     assert 0.5 < np.sqrt(np.mean(pulls**2)) < 1.7
     for result in results:

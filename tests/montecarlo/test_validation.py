@@ -83,13 +83,26 @@ def test_an_empty_bin_is_flagged():
     assert all(np.isfinite(values).all() for values in entry.values())
 
 
-def test_hardening_stops_nine_tenths_of_the_sources():
+@pytest.fixture(scope="module")
+def with_sources():
     sources = {"source_power": 8, "source_density": 10, "source_bias": 2}
     summary = fr.validate(
         **QUICK | {"experiment": "so", "estimator": "gmv,gmv+source", "lmax_phi": 1500}, **sources
     ).summary
-    plain, hardened = summary["estimators"].values()
     assert summary["passed"]
+    return summary["estimators"].values()
+
+
+@pytest.mark.xfail(
+    strict=True, raises=AssertionError, reason="hardening leaves the secondary term, about a sixth of the bias"
+)
+def test_hardening_stops_nine_tenths_of_the_whole_bias(with_sources):
+    plain, hardened = with_sources
+    assert abs(plain["amplitude_bias"]) > 10 * (abs(hardened["amplitude_bias"]) + 2 * hardened["amplitude_bias_error"])
+
+
+def test_hardening_stops_nine_tenths_of_the_response_to_sources(with_sources):
+    plain, hardened = with_sources
     # These two terms are the estimator's response to the sources. Hardening leaves the secondary one.
     for term in "amplitude_primary", "amplitude_trispectrum":
         assert abs(plain[term]) > 10 * (abs(hardened[term]) + 2 * hardened[f"{term}_error"])
