@@ -23,12 +23,12 @@ from threadpoolctl import threadpool_limits
 
 from flatrec.filtering.cutsky import CutSkyFilter, stationary_power
 from flatrec.filtering.model import Covariance, InverseCovariance
+from flatrec.instrument.experiment import Experiment
+from flatrec.instrument.footprint import Footprint
 from flatrec.reconstruct.analysis import Analysis
 from flatrec.simulation.simulator import simulate
 from flatrec.simulation.survey import mock_depth, mock_mask
 from flatrec.sky import fft
-from flatrec.sky.experiment import Experiment
-from flatrec.sky.footprint import Footprint
 from flatrec.sky.grid import Grid
 from flatrec.sky.spectra import Spectra
 

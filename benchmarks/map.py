@@ -22,11 +22,11 @@ from concurrent.futures import ProcessPoolExecutor
 import numpy as np
 
 import flatrec as fr
+from flatrec.instrument.footprint import Footprint
 from flatrec.reconstruct.analysis import Analysis
 from flatrec.reconstruct.posterior import MapEstimator
 from flatrec.reconstruct.result import wiener_gain
 from flatrec.simulation.simulator import Simulator
-from flatrec.sky.footprint import Footprint
 from flatrec.sky.grid import Band, to_eb, to_qu
 from flatrec.sky.remap import Remap, deflection
 

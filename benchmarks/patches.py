@@ -10,13 +10,13 @@ import sys
 import numpy as np
 
 import flatrec as fr
+from flatrec.instrument.footprint import Footprint
 from flatrec.io.geometry import Geometry
 from flatrec.montecarlo.statistics import jackknife, ratio
 from flatrec.simulation.curved import CurvedSky
 from flatrec.simulation.simulator import Simulator
 from flatrec.simulation.survey import mock_depth, mock_mask
 from flatrec.sky.binning import Bins
-from flatrec.sky.footprint import Footprint
 from flatrec.sky.grid import Band
 
 EDGES = 40, 200, 600, 1500

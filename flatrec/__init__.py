@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from flatrec.delensing.forecast import DelensingForecast, delensing_forecast
     from flatrec.delensing.tracers import Tracers
     from flatrec.estimators.catalogue import EstimatorOptions
+    from flatrec.instrument.experiment import Experiment
     from flatrec.iterative.forecast import iterated_n0
     from flatrec.montecarlo.bandpowers import Bandpowers, bandpowers
     from flatrec.montecarlo.validation import Validation, validate
@@ -24,7 +25,6 @@ if TYPE_CHECKING:
     from flatrec.reconstruct.result import Lensing
     from flatrec.simulation.simulator import Simulation, simulate
     from flatrec.simulation.sources import Sources
-    from flatrec.sky.experiment import Experiment
     from flatrec.sky.grid import Grid
     from flatrec.sky.spectra import Spectra
 
@@ -34,7 +34,7 @@ _HOMES = {
     "Delensing": "delensing.delenser",
     "DelensingForecast": "delensing.forecast",
     "EstimatorOptions": "estimators.catalogue",
-    "Experiment": "sky.experiment",
+    "Experiment": "instrument.experiment",
     "Grid": "sky.grid",
     "Lensing": "reconstruct.result",
     "NoiseCurves": "biases.curves",

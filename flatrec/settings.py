@@ -15,6 +15,9 @@ from flatrec.delensing.tracers import Tracers
 from flatrec.errors import FlatrecWarning, InputError, unknown
 from flatrec.estimators.catalogue import EstimatorOptions
 from flatrec.estimators.names import is_map, parse, split_list
+from flatrec.instrument import experiment as experiments
+from flatrec.instrument.experiment import Experiment
+from flatrec.instrument.footprint import Footprint
 from flatrec.io.geometry import Geometry
 from flatrec.io.maps import read_geometry
 from flatrec.io.toml import read_toml
@@ -23,11 +26,8 @@ from flatrec.reconstruct.data import Reader, footprint_of, is_files
 from flatrec.reconstruct.pipeline import Method
 from flatrec.simulation.sources import Sources
 from flatrec.simulation.survey import mock_depth, mock_mask
-from flatrec.sky import experiment as experiments
 from flatrec.sky.binning import checked_edges, default_edges
 from flatrec.sky.curve import Curve
-from flatrec.sky.experiment import Experiment
-from flatrec.sky.footprint import Footprint
 from flatrec.sky.grid import Grid
 from flatrec.sky.memory import require_memory
 from flatrec.sky.spectra import Spectra

@@ -18,8 +18,8 @@ from flatrec.estimators.estimator import Estimator
 from flatrec.estimators.ho02 import CURVE_TOLERANCE
 from flatrec.estimators.names import PAIRS, parse, split_list
 from flatrec.filtering.model import Covariance
+from flatrec.instrument.experiment import Experiment
 from flatrec.sky.binning import Bins
-from flatrec.sky.experiment import Experiment
 from flatrec.sky.grid import ARCMIN, Band, Grid
 from flatrec.sky.spectra import Spectra
 

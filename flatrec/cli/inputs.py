@@ -13,13 +13,13 @@ from flatrec.arrays import Array
 from flatrec.errors import InputError
 from flatrec.estimators.names import split_list
 from flatrec.filtering.model import STOKES, select_stokes
+from flatrec.instrument.footprint import Footprint
 from flatrec.io.geometry import Geometry
 from flatrec.reconstruct.data import footprint_of, mean_of_splits
 from flatrec.reconstruct.plausibility import check_maps
 from flatrec.reconstruct.reconstructor import Reconstructor
 from flatrec.report.page import noise_sentence
 from flatrec.settings import METHOD, Settings
-from flatrec.sky.footprint import Footprint
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from flatrec.io.geometry import Geometry
 from flatrec.io.maps import read_scalar
 from flatrec.reconstruct.data import is_files
 from flatrec.reconstruct.reconstructor import Reconstructor
-from flatrec.sky.experiment import B
+from flatrec.sky.fields import B
 
 _BIN_WIDTH = 40
 

@@ -18,7 +18,7 @@ from flatrec.filtering.model import STOKES, InverseCovariance
 from flatrec.reconstruct.analysis import Analysis
 from flatrec.reconstruct.posterior import MapEstimator
 from flatrec.sky.binning import Bins
-from flatrec.sky.experiment import B, E, T
+from flatrec.sky.fields import B, E, T
 from flatrec.sky.grid import Band, to_qu
 from flatrec.sky.matrix import multiply
 

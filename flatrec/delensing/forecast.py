@@ -13,9 +13,10 @@ from flatrec.errors import InputError
 from flatrec.estimators.catalogue import EstimatorOptions
 from flatrec.estimators.names import is_map, parse
 from flatrec.filtering.model import Covariance, InverseCovariance
+from flatrec.instrument.experiment import Experiment
 from flatrec.iterative.forecast import first_order_bb, iterated_n0
 from flatrec.sky.binning import Bins
-from flatrec.sky.experiment import B, E, Experiment
+from flatrec.sky.fields import B, E
 from flatrec.sky.grid import around
 from flatrec.sky.matrix import multiply, transpose
 from flatrec.sky.spectra import Spectra

@@ -13,8 +13,8 @@ from flatrec.estimators.estimator import Estimator
 from flatrec.estimators.names import PAIRS, SQUEEZED, Name, parse, split_list
 from flatrec.filtering.model import Covariance, InverseCovariance
 from flatrec.filtering.two_maps import SECOND, TwoMaps
-from flatrec.sky.experiment import B, E, T
-from flatrec.sky.noise import as_noise, as_profile
+from flatrec.instrument.noise import as_noise, as_profile
+from flatrec.sky.fields import B, E, T
 from flatrec.sky.spectra import CMBSpectra, in_couplings
 
 

@@ -17,7 +17,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from flatrec.arrays import Array, Radial
-from flatrec.sky.experiment import B
+from flatrec.sky.fields import B
 from flatrec.sky.grid import direction, modulus
 
 Weight = tuple[Radial, ...]

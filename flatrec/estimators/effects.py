@@ -2,7 +2,7 @@
 
 from flatrec.arrays import Array, Radial
 from flatrec.estimators.coupling import Coupling, Leg, Term
-from flatrec.sky.experiment import B, E, T
+from flatrec.sky.fields import B, E, T
 from flatrec.sky.spectra import CMBSpectra
 
 TEMPERATURE = Leg(0, ((T, ()),))

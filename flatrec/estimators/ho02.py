@@ -13,7 +13,7 @@ from numpy.polynomial import Chebyshev, Polynomial
 from flatrec.arrays import Array, Radial
 from flatrec.estimators.coupling import Coupling, Leg, Term
 from flatrec.filtering.model import Covariance
-from flatrec.sky.experiment import E, T
+from flatrec.sky.fields import E, T
 
 MAP_TOLERANCE = 2e-5
 CURVE_TOLERANCE = 1e-2

@@ -14,7 +14,7 @@ from flatrec.estimators.coupling import Coupling, Term
 from flatrec.estimators.effects import TEMPERATURE
 from flatrec.filtering.model import Covariance
 from flatrec.sky.curve import Curve
-from flatrec.sky.experiment import T
+from flatrec.sky.fields import T
 
 _SHAPES = 3
 

@@ -8,9 +8,9 @@ from flatrec.errors import InputError
 from flatrec.filtering.fourier import Fields
 from flatrec.filtering.model import InverseCovariance
 from flatrec.filtering.solver import CutSkySolver, Solution
+from flatrec.instrument.footprint import Footprint
 from flatrec.sky import fft
-from flatrec.sky.experiment import B, E, T
-from flatrec.sky.footprint import Footprint
+from flatrec.sky.fields import B, E, T
 from flatrec.sky.grid import Band, Grid, direction, modulus, to_eb
 from flatrec.sky.matrix import between_stokes
 

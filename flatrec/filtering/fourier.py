@@ -9,7 +9,7 @@ from flatrec.arrays import Array
 from flatrec.errors import InputError
 from flatrec.filtering.model import InverseCovariance
 from flatrec.sky import fft
-from flatrec.sky.experiment import B, E, T
+from flatrec.sky.fields import B, E, T
 from flatrec.sky.grid import Band, Grid, direction, to_eb
 
 Fields = dict[int, Array]

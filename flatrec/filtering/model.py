@@ -7,7 +7,8 @@ import numpy as np
 
 from flatrec.arrays import Array
 from flatrec.errors import InputError, unknown
-from flatrec.sky.experiment import B, E, Experiment, T
+from flatrec.instrument.experiment import Experiment
+from flatrec.sky.fields import B, E, T
 from flatrec.sky.grid import Grid, modulus
 from flatrec.sky.matrix import Matrix, multiply, transpose
 from flatrec.sky.spectra import Spectra

@@ -6,7 +6,7 @@ import numpy as np
 
 from flatrec.arrays import Array
 from flatrec.filtering.model import InverseCovariance
-from flatrec.sky.experiment import T
+from flatrec.sky.fields import T
 from flatrec.sky.grid import modulus
 from flatrec.sky.matrix import Matrix, multiply, transpose
 

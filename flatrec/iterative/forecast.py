@@ -12,7 +12,8 @@ from flatrec.biases.curves import noise_curves
 from flatrec.errors import ConvergenceError, InputError, unknown
 from flatrec.estimators.names import parse
 from flatrec.filtering.model import STOKES, Covariance
-from flatrec.sky.experiment import E, Experiment
+from flatrec.instrument.experiment import Experiment
+from flatrec.sky.fields import E
 from flatrec.sky.grid import around
 from flatrec.sky.lensed import lens_spectra
 from flatrec.sky.spectra import CMBSpectra, Spectra

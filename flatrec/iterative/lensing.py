@@ -4,7 +4,7 @@ import numpy as np
 
 from flatrec.arrays import Array
 from flatrec.sky import fft
-from flatrec.sky.experiment import B, E, T
+from flatrec.sky.fields import B, E, T
 from flatrec.sky.grid import Band
 from flatrec.sky.matrix import Matrix
 from flatrec.sky.remap import DEFAULT_ACCURACY, Remap, deflection

@@ -8,9 +8,9 @@ import numpy as np
 from flatrec.arrays import Array
 from flatrec.filtering.cutsky import stationary_power
 from flatrec.filtering.model import InverseCovariance
+from flatrec.instrument.footprint import Footprint
 from flatrec.iterative.reference import CutSky, EvenSky
 from flatrec.sky import fft
-from flatrec.sky.footprint import Footprint
 from flatrec.sky.grid import Band, product_grid
 from flatrec.sky.matrix import Matrix, between_stokes
 

@@ -11,9 +11,9 @@ from flatrec.filtering.cutsky import stationary_power
 from flatrec.filtering.fourier import FourierFilter
 from flatrec.filtering.model import InverseCovariance
 from flatrec.filtering.solver import CutSkySolver
+from flatrec.instrument.footprint import Footprint
 from flatrec.iterative.lensing import apply
-from flatrec.sky.experiment import E, T
-from flatrec.sky.footprint import Footprint
+from flatrec.sky.fields import E, T
 from flatrec.sky.grid import Band, direction, modulus, to_eb, to_qu
 
 _IGNORED = 1e6  # the variance of a mode that is to have no weight, over that of the sky and noise

@@ -13,6 +13,8 @@ from flatrec.delensing.engine import Plan
 from flatrec.delensing.forecast import LMAX_TEMPLATE
 from flatrec.errors import InputError
 from flatrec.estimators.names import parse
+from flatrec.instrument.experiment import Experiment
+from flatrec.instrument.footprint import Footprint
 from flatrec.reconstruct.analysis import Analysis, named_values, plain
 from flatrec.reconstruct.pipeline import pipeline_bytes
 from flatrec.reconstruct.posterior import ITERATIONS
@@ -22,8 +24,7 @@ from flatrec.simulation.noise import cleaning
 from flatrec.simulation.simulator import Simulator, simulation_bytes
 from flatrec.simulation.sources import Sources
 from flatrec.sky.binning import Bins
-from flatrec.sky.experiment import Experiment, T
-from flatrec.sky.footprint import Footprint
+from flatrec.sky.fields import T
 from flatrec.sky.grid import ARCMIN
 from flatrec.sky.spectra import Spectra
 

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from flatrec.arrays import Array
+from flatrec.instrument.experiment import PRESETS
 from flatrec.paper.curves import NOISELESS, PaperCurves
-from flatrec.sky.experiment import PRESETS
 
 TITLES = {"planck": "Planck", "so": "SO", "cmbs4": "CMB-S4", NOISELESS: "noiseless"}
 _DEEP = ("so", "cmbs4")

@@ -11,7 +11,7 @@ from flatrec.biases.n1 import N1
 from flatrec.estimators.catalogue import Catalogue
 from flatrec.estimators.names import HALVES
 from flatrec.filtering.model import Covariance
-from flatrec.sky.experiment import PRESETS, Experiment
+from flatrec.instrument.experiment import PRESETS, Experiment
 from flatrec.sky.spectra import Spectra
 
 NOISELESS = "noiseless"

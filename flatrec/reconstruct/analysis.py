@@ -6,9 +6,9 @@ from typing import Any
 from flatrec.estimators.catalogue import Catalogue, EstimatorOptions
 from flatrec.estimators.estimator import Estimator
 from flatrec.filtering.model import Covariance
+from flatrec.instrument.experiment import Experiment
+from flatrec.instrument.footprint import Footprint
 from flatrec.reconstruct.pipeline import Method, Pipeline
-from flatrec.sky.experiment import Experiment
-from flatrec.sky.footprint import Footprint
 from flatrec.sky.grid import Band
 from flatrec.sky.spectra import Spectra
 

@@ -10,10 +10,10 @@ import numpy as np
 
 from flatrec.arrays import Array
 from flatrec.errors import FlatrecWarning, InputError
+from flatrec.instrument.footprint import Footprint
 from flatrec.io.geometry import Geometry
 from flatrec.io.maps import Maps, as_maps, read_geometry, read_maps, read_weights
 from flatrec.reconstruct.plausibility import zero_filled
-from flatrec.sky.footprint import Footprint
 from flatrec.sky.grid import Grid
 from flatrec.sky.memory import require_memory
 

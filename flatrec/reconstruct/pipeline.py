@@ -18,7 +18,7 @@ from flatrec.estimators.evaluation import Evaluator
 from flatrec.filtering.fourier import Fields, Filter, FourierFilter
 from flatrec.filtering.model import Filtering, InverseCovariance
 from flatrec.filtering.two_maps import SECOND, TwoMaps
-from flatrec.sky.footprint import Footprint
+from flatrec.instrument.footprint import Footprint
 from flatrec.sky.grid import Band, Grid
 from flatrec.sky.matrix import Matrix
 from flatrec.sky.memory import require_memory

@@ -8,8 +8,8 @@ from flatrec.arrays import Array
 from flatrec.errors import FlatrecWarning, InputError
 from flatrec.filtering.fourier import FourierFilter
 from flatrec.filtering.model import Covariance, InverseCovariance
-from flatrec.sky.experiment import B, E, T
-from flatrec.sky.footprint import Footprint
+from flatrec.instrument.footprint import Footprint
+from flatrec.sky.fields import B, E, T
 from flatrec.sky.grid import Band
 
 _WRONG_UNIT = 300.0

@@ -23,8 +23,8 @@ from flatrec.iterative.reference import CutSky, EvenSky
 from flatrec.reconstruct.analysis import Analysis
 from flatrec.reconstruct.pipeline import PRECISIONS
 from flatrec.reconstruct.result import wiener_gain
-from flatrec.sky.experiment import B, E, T
 from flatrec.sky.fft import complex_type
+from flatrec.sky.fields import B, E, T
 from flatrec.sky.grid import Band
 from flatrec.sky.memory import require_memory
 

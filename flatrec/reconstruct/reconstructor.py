@@ -12,13 +12,14 @@ from flatrec.errors import InputError
 from flatrec.estimators.catalogue import EstimatorOptions
 from flatrec.estimators.names import is_map, parse
 from flatrec.filtering.model import STOKES, select_stokes
+from flatrec.instrument.experiment import Experiment
+from flatrec.instrument.footprint import Footprint
 from flatrec.reconstruct.analysis import Analysis
 from flatrec.reconstruct.pipeline import Method, Pipeline
 from flatrec.reconstruct.plausibility import check_maps
 from flatrec.reconstruct.posterior import ITERATIONS, MapEstimator
 from flatrec.reconstruct.result import Lensing, wiener_gain
-from flatrec.sky.experiment import Experiment, T
-from flatrec.sky.footprint import Footprint
+from flatrec.sky.fields import T
 from flatrec.sky.grid import Grid
 from flatrec.sky.spectra import Spectra
 

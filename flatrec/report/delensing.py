@@ -9,7 +9,7 @@ from flatrec.arrays import Array
 from flatrec.delensing.delenser import Delensing, Residual
 from flatrec.report.page import Section, Table
 from flatrec.report.plots import colour, label, panels, points, sky_maps
-from flatrec.sky.experiment import B
+from flatrec.sky.fields import B
 
 
 def residual_table(residual: Residual) -> Table:

@@ -9,12 +9,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from flatrec.arrays import Array
+from flatrec.instrument.experiment import PRESETS
 from flatrec.io.output import write_ecsv
 from flatrec.paper.claims import TITLES, Claim
 from flatrec.paper.curves import PaperCurves
 from flatrec.report.page import REPORT, Section, Table, write_report
 from flatrec.report.plots import KAPPA_POWER, colour, panels
-from flatrec.sky.experiment import PRESETS
 
 FILES = (REPORT, "claims.ecsv", "curves.ecsv")
 

@@ -7,12 +7,12 @@ from matplotlib.figure import Figure
 
 from flatrec.arrays import Array
 from flatrec.biases.curves import NoiseCurves
+from flatrec.instrument.footprint import Footprint
 from flatrec.montecarlo.bandpowers import Bandpowers
 from flatrec.reconstruct.analysis import Analysis
 from flatrec.report.page import Section, Table
 from flatrec.report.plots import KAPPA_POWER, colour, label, panels, points, sky_maps
 from flatrec.sky.binning import Bins, default_edges
-from flatrec.sky.footprint import Footprint
 
 
 def map_section(footprint: Footprint, first_map: Array, name: str, kappa: Array) -> Section:

@@ -8,12 +8,13 @@ import numpy as np
 
 from flatrec.arrays import Array
 from flatrec.errors import InputError
+from flatrec.instrument.experiment import Experiment
+from flatrec.instrument.footprint import Footprint
 from flatrec.io.geometry import Geometry
 from flatrec.simulation.gaussian import Stream, correlate, generator
 from flatrec.simulation.lensing import sky_lmax
 from flatrec.simulation.noise import Noise
-from flatrec.sky.experiment import B, E, Experiment, T
-from flatrec.sky.footprint import Footprint
+from flatrec.sky.fields import B, E, T
 from flatrec.sky.memory import require_memory
 from flatrec.sky.remap import DEFAULT_ACCURACY
 from flatrec.sky.spectra import Spectra, flat_over_full

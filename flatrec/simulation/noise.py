@@ -5,9 +5,10 @@ from collections.abc import Mapping
 import numpy as np
 
 from flatrec.arrays import Array
+from flatrec.instrument.experiment import Experiment
+from flatrec.instrument.footprint import Footprint
 from flatrec.simulation.gaussian import white_modes
-from flatrec.sky.experiment import B, E, Experiment, T
-from flatrec.sky.footprint import Footprint
+from flatrec.sky.fields import B, E, T
 from flatrec.sky.grid import Band, Grid, modulus, to_qu
 
 

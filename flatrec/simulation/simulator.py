@@ -6,12 +6,13 @@ import numpy as np
 
 from flatrec.arrays import Array
 from flatrec.errors import InputError
+from flatrec.instrument.experiment import Experiment
+from flatrec.instrument.footprint import Footprint
 from flatrec.simulation.gaussian import Stream, generator
 from flatrec.simulation.lensing import LensedSkies
 from flatrec.simulation.noise import Noise, StationaryPower, cleaning, whole_band
 from flatrec.simulation.sources import Sources
-from flatrec.sky.experiment import Experiment, T
-from flatrec.sky.footprint import Footprint
+from flatrec.sky.fields import T
 from flatrec.sky.grid import Band, Grid
 from flatrec.sky.memory import require_memory
 from flatrec.sky.remap import DEFAULT_ACCURACY

@@ -8,10 +8,11 @@ import numpy as np
 
 from flatrec.arrays import Array
 from flatrec.errors import InputError
+from flatrec.instrument.experiment import Experiment
+from flatrec.instrument.noise import as_profile
 from flatrec.sky.curve import Curve
-from flatrec.sky.experiment import Experiment, T
+from flatrec.sky.fields import T
 from flatrec.sky.grid import Band
-from flatrec.sky.noise import as_profile
 
 _PIVOT = 3000
 _SQUARE_DEGREE = np.radians(1) ** 2

@@ -1,1 +1,1 @@
-"""The flat sky: grids and transforms, spectra, experiments and remapping."""
+"""The flat sky: grids and transforms, spectra, bins and remapping."""

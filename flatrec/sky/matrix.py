@@ -6,7 +6,7 @@ An entry that is zero by symmetry is absent, so that no transform is ever spent 
 import numpy as np
 
 from flatrec.arrays import Array
-from flatrec.sky.experiment import B, E, T
+from flatrec.sky.fields import B, E, T
 from flatrec.sky.grid import to_qu
 
 Matrix = dict[tuple[int, int], Array]

@@ -8,12 +8,12 @@ from flatrec.biases.gaussian import GaussianBiases
 from flatrec.biases.on_grid import GridDomain
 from flatrec.estimators.names import PAPER
 from flatrec.filtering.model import InverseCovariance
+from flatrec.instrument.footprint import Footprint
 from flatrec.montecarlo.power import BinnedPower
 from flatrec.montecarlo.statistics import mean
 from flatrec.reconstruct.analysis import Analysis
 from flatrec.simulation.gaussian import GaussianCMB
 from flatrec.simulation.simulator import Simulator
-from flatrec.sky.footprint import Footprint
 from flatrec.sky.grid import to_qu
 from flatrec.sky.remap import Remap, deflection
 

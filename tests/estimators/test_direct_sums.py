@@ -8,8 +8,8 @@ from flatrec.biases.trispectrum import Lattice, n1_kernel
 from flatrec.estimators.catalogue import Catalogue
 from flatrec.estimators.names import HALVES, PAPER, parse
 from flatrec.filtering.model import Covariance
+from flatrec.instrument.footprint import Footprint
 from flatrec.reconstruct.pipeline import Method, Pipeline
-from flatrec.sky.footprint import Footprint
 from tests.reference.direct import Direct, DirectGrid
 
 GRID = fr.Grid((27, 32), (5.0, 3.6))

@@ -7,10 +7,10 @@ import flatrec as fr
 from flatrec.biases.curves import curve_catalogue, isotropic_biases
 from flatrec.estimators import effects
 from flatrec.estimators.names import parse
+from flatrec.instrument.footprint import Footprint
 from flatrec.montecarlo.power import BinnedPower
 from flatrec.montecarlo.splits import Dataset
 from flatrec.reconstruct.analysis import Analysis
-from flatrec.sky.footprint import Footprint
 from flatrec.sky.grid import Band
 from tests.reference.direct import Direct, DirectGrid, size, swap, table_one
 

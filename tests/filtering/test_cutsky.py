@@ -12,11 +12,11 @@ from flatrec.filtering.fourier import FourierFilter
 from flatrec.filtering.model import Covariance, InverseCovariance
 from flatrec.filtering.schwarz import Schwarz
 from flatrec.filtering.solver import CutSkySolver
+from flatrec.instrument.experiment import Experiment
+from flatrec.instrument.footprint import Footprint
 from flatrec.reconstruct.analysis import Analysis
 from flatrec.simulation.simulator import simulate
 from flatrec.simulation.survey import mock_depth, mock_mask
-from flatrec.sky.experiment import Experiment
-from flatrec.sky.footprint import Footprint
 from flatrec.sky.grid import ARCMIN, Band, Grid
 from flatrec.sky.spectra import Spectra
 

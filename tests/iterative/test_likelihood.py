@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 import flatrec as fr
 from flatrec.filtering.model import FIELDS, Covariance, InverseCovariance
+from flatrec.instrument.footprint import Footprint
 from flatrec.iterative.descent import descend
 from flatrec.iterative.lensing import Lens, SkyModel, power_matrix
 from flatrec.iterative.likelihood import Likelihood
@@ -14,7 +15,6 @@ from flatrec.iterative.maximum import Posterior
 from flatrec.iterative.mean_field import second_order
 from flatrec.iterative.reference import CutSky, EvenSky
 from flatrec.simulation.gaussian import white_modes
-from flatrec.sky.footprint import Footprint
 from flatrec.sky.grid import Band, to_qu
 from flatrec.sky.matrix import dot
 

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 
 import flatrec as fr
+from flatrec.instrument.footprint import Footprint
 from flatrec.iterative.forecast import iterated_n0
 from flatrec.reconstruct.analysis import Analysis
 from flatrec.reconstruct.posterior import MapEstimator
 from flatrec.simulation.simulator import Simulator
-from flatrec.sky.footprint import Footprint
 from flatrec.sky.grid import Band, to_eb, to_qu
 from flatrec.sky.remap import Remap, deflection
 

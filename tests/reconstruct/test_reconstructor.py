@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 import flatrec as fr
+from flatrec.instrument.footprint import Footprint
 from flatrec.io.geometry import Geometry
 from flatrec.montecarlo.statistics import jackknife, ratio
 from flatrec.simulation.curved import CurvedSky
-from flatrec.sky.footprint import Footprint
 from tests.reference.patches import interior_spectra
 
 GRID = fr.Grid((96, 125), (3.0, 2.5))

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 import flatrec as fr
+from flatrec.instrument.footprint import Footprint
 from flatrec.simulation.simulator import Simulator
 from flatrec.sky.binning import Bins
-from flatrec.sky.footprint import Footprint
 from flatrec.sky.grid import ARCMIN, Band, to_eb
 
 GRID = fr.Grid((125, 96), (2.0, 3.0))

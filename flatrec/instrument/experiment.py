@@ -12,13 +12,12 @@ import numpy as np
 
 from flatrec.arrays import Array
 from flatrec.errors import FlatrecWarning, InputError, unknown
+from flatrec.instrument.noise import Noise, Noise2D, as_noise, noise_power, number_or_curve, scaled
 from flatrec.io.tables import read_beam, read_curve
 from flatrec.io.toml import read_toml
 from flatrec.sky.curve import Curve
+from flatrec.sky.fields import B, E, T
 from flatrec.sky.grid import ARCMIN, Grid, modulus
-from flatrec.sky.noise import Noise, Noise2D, as_noise, noise_power, number_or_curve, scaled
-
-T, E, B = range(3)
 
 PRESETS: dict[str, dict[str, float]] = {
     "planck": {"noise_t": 35.0, "noise_p": 60.0, "beam": 5.0},

@@ -3,7 +3,7 @@ import pytest
 
 import flatrec as fr
 from flatrec.filtering.model import Covariance
-from flatrec.sky.experiment import B, E, T
+from flatrec.sky.fields import B, E, T
 
 RADIAN = 180 * 60 / np.pi
 

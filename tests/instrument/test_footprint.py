@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 import flatrec as fr
-from flatrec.sky.experiment import B, E, T
-from flatrec.sky.footprint import Footprint
+from flatrec.instrument.footprint import Footprint
+from flatrec.sky.fields import B, E, T
 
 GRID = fr.Grid((90, 120), 4.0)
 

@@ -9,9 +9,10 @@ import numpy as np
 
 from flatrec.arrays import Array
 from flatrec.errors import InputError
+from flatrec.instrument.experiment import Experiment
 from flatrec.sky import fft
 from flatrec.sky.curve import fingerprint
-from flatrec.sky.experiment import E, Experiment, T
+from flatrec.sky.fields import E, T
 from flatrec.sky.grid import ARCMIN, Grid
 
 _DEPTHS = 1e-2, 1e4  # µK·arcmin: beyond these, an ivar map is in another unit

@@ -1,0 +1,1 @@
+"""The experiment: its beam, its noise, and the footprint of its maps."""
