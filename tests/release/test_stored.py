@@ -1,0 +1,129 @@
+"""Today's code gives the release's numbers, and goes on with the campaigns that the release began."""
+
+from pathlib import Path
+
+import pytest
+
+from tests.release.cases import CAMPAIGNS, CASES, GROWING, MORE_SIMS, run_case
+from tests.release.compare import EXACT, SINGLE, SOLVED, assert_same_file
+
+# The flags with which a new run pads and simulates a cut-out as the release did.
+AS_RELEASED = []
+
+PERIODIC = {
+    "whole_sky": SINGLE,
+    "holed_sky": SINGLE,
+    "noise": EXACT,
+    "whole_gmv": EXACT,
+    "whole_cleaned": EXACT,
+    "whole_map": SOLVED,
+    "holed_gmv": SOLVED,
+    "holed_taper": EXACT,
+    "whole_delens": SINGLE,
+    "whole_delens_map": SOLVED,
+    "holed_delens": SOLVED,
+    "holed_bandpowers": SOLVED,
+    "validate_whole": SINGLE,
+    "validate_sources": SINGLE,
+}
+PADDED = {
+    "cut_sky": SINGLE,
+    "cut_taper": EXACT,
+    "cut_gmv": SOLVED,
+    "cut_delens": SOLVED,
+    "cut_bandpowers": SOLVED,
+    "cut_splits": SOLVED,
+    "cut_own": SOLVED,
+    "cut_own_kappas": SOLVED,
+    "validate_cut": SOLVED,
+    "validate_delens": SOLVED,
+}
+TOLERANCES = PERIODIC | PADDED
+# On a cut sky the release's measured BB ignores the modes that are lost, so it is no standard.
+KNOWN_WRONG = dict.fromkeys(("holed_delens", "cut_delens"), ("before", "after", "error"))
+
+
+def tiered(names, quick):
+    return [pytest.param(name, marks=() if name in quick.split() else pytest.mark.slow) for name in names]
+
+
+def outputs(folder):
+    return sorted(path for path in folder.iterdir() if path.is_file() and path.name != "campaign.json")
+
+
+def assert_as_released(new, old, tolerance):
+    assert outputs(old)
+    for path in outputs(old):
+        # A faster solver may take other steps to the same answer.
+        unpinned = KNOWN_WRONG.get(old.name, ()) if path.name == "residual.ecsv" else ("solver_steps",)
+        assert_same_file(new / path.name, path, tolerance, unpinned=unpinned)
+
+
+def tasks(folder):
+    """Each task's file, with all that would show that it was written again."""
+    return {path: (path.stat().st_mtime_ns, path.read_bytes()) for path in sorted(folder.rglob("results/*.npz"))}
+
+
+def without_outputs(name):
+    """The folder with only its campaign, so that whatever is compared was written by this run."""
+    for path in outputs(Path(name)):
+        path.unlink()
+    return Path(name)
+
+
+def test_every_stored_folder_is_compared(released):
+    assert {path.name for path in released.iterdir()} - {"inputs", "extended", "flags"} == set(TOLERANCES) == set(CASES)
+
+
+@pytest.mark.parametrize("name", tiered(PERIODIC, "whole_sky holed_sky whole_gmv holed_gmv"))
+def test_a_periodic_sky_gives_the_releases_numbers(name, stored):
+    assert run_case(name, "new") == 0
+    assert_as_released(stored / "new", stored / name, PERIODIC[name])
+
+
+@pytest.mark.parametrize("name", tiered(PADDED, "cut_sky cut_taper cut_gmv"))
+def test_a_cut_out_gives_the_releases_numbers(name, stored):
+    assert run_case(name, "new", *AS_RELEASED) == 0
+    assert_as_released(stored / "new", stored / name, PADDED[name])
+
+
+@pytest.mark.parametrize("name", tiered(CAMPAIGNS, "holed_bandpowers validate_cut validate_delens validate_sources"))
+def test_a_campaign_opens_with_nothing_recomputed(name, stored, released):
+    folder = without_outputs(name)
+    before = tasks(folder)
+    assert run_case(name, folder) == 0
+    assert tasks(folder) == before
+    assert_as_released(folder, released / name, EXACT)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", CAMPAIGNS)
+def test_a_campaign_resumes(name, stored, released):
+    folder = without_outputs(name)
+    # One task of each kind goes: the data, the theory, a simulation and so on.
+    for path in {path.stem.partition("-")[0]: path for path in tasks(folder)}.values():
+        path.unlink()
+    kept = tasks(folder)
+    assert kept
+    assert run_case(name, folder) == 0
+    assert kept.items() <= tasks(folder).items()
+    assert_as_released(folder, released / name, TOLERANCES[name])
+
+
+@pytest.mark.parametrize("name", tiered(GROWING, "cut_bandpowers"))
+def test_a_campaign_extends(name, stored):
+    folder = stored / name
+    before = tasks(folder)
+    # reconstruct needs leave to replace its maps and tables.
+    more = [] if name.startswith("validate") else ["--overwrite"]
+    assert run_case(name, folder, *more, sims=MORE_SIMS) == 0
+    assert before.items() < tasks(folder).items()
+    assert_as_released(folder, stored / "extended" / name, TOLERANCES[name])
+
+
+@pytest.mark.parametrize("name", ["cut_bandpowers", "validate_whole", "validate_delens"])
+def test_a_campaign_refuses_other_settings(name, stored):
+    folder = without_outputs(name)
+    before = tasks(folder)
+    assert run_case(name, folder, "--seed=1") == 2
+    assert tasks(folder) == before
