@@ -50,7 +50,7 @@ REFUSED = {"noise": {"pixel-window"}}
 BANDPOWERS = "L L_min L_max power error signal n0 n1 curl curl_error normalisation empty"
 RESIDUAL = "l before after error lensing forecast empty"
 SPECTRA = ["lenspotentialCls.dat", "lensedCls.dat", "gradlensedCls.dat"]
-QUICK = ("simulate", "noise_s", "noise_u", "reconstruct_taper", "delens_first", "validate_taper")
+QUICK = ("simulate", "noise_shared", "noise_unshared", "reconstruct_taper", "delens_first", "validate_taper")
 
 
 @pytest.fixture(scope="module")

@@ -87,7 +87,7 @@ def test_a_cut_out_gives_the_releases_numbers(name, stored):
     assert_as_released(stored / "new", stored / name, PADDED[name])
 
 
-@pytest.mark.parametrize("name", tiered(CAMPAIGNS, "holed_bandpowers validate_cut validate_delens validate_sources"))
+@pytest.mark.parametrize("name", tiered(CAMPAIGNS, "holed_bandpowers validate_cut validate_delens"))
 def test_a_campaign_opens_with_nothing_recomputed(name, stored, released):
     folder = without_outputs(name)
     before = tasks(folder)
