@@ -16,7 +16,7 @@ from threadpoolctl import threadpool_limits
 import flatrec as fr
 from flatrec.biases.curves import curve_catalogue
 from flatrec.biases.n1 import N1
-from flatrec.estimators.names import PAPER
+from flatrec.options.names import PAPER, parse_list
 from flatrec.simulation.lensing import LensedSkies
 from flatrec.sky import fft
 from flatrec.sky.grid import Band
@@ -172,7 +172,7 @@ def noise(spectra):
     L = np.array([50, 200, 500, 1000, 1500, 2000])
     table = Table("GMV's N1, for each L; here the difference is the largest, from flatrec's at a tolerance of 0.1 %")
     exact = fr.noise_curves(spectra, SO, n1=True, L=L, n1_tolerance=1e-3).n1["gmv"]
-    n1 = N1(curve_catalogue(spectra, SO).each("gmv")[0], spectra.phi)
+    n1 = N1(curve_catalogue(spectra, SO).each(parse_list("gmv"))[0], spectra.phi)
     result, seconds = timed(n1, L, repeats=3)
     table.row("flatrec, checking its convergence", None, seconds / L.size, abs(result / exact - 1).max())
     result, seconds = timed(lambda: np.array([n1._on_lattice(one, 54.0).value for one in L]), repeats=3)

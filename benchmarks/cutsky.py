@@ -25,8 +25,9 @@ from flatrec.filtering.cutsky import CutSkyFilter, stationary_power
 from flatrec.filtering.model import Covariance, InverseCovariance
 from flatrec.instrument.experiment import Experiment
 from flatrec.instrument.footprint import Footprint
+from flatrec.options.names import GMV
 from flatrec.reconstruct.analysis import Analysis
-from flatrec.simulation.simulator import simulate
+from flatrec.simulation.simulate import simulate
 from flatrec.simulation.survey import mock_depth, mock_mask
 from flatrec.sky import fft
 from flatrec.sky.grid import Grid
@@ -56,7 +57,7 @@ class Problem:
                 self.ivar *= (distance_transform_edt(survey) / 20).clip(0.05, 1) ** 2
         self.maps = simulate(grid, self.spectra, self.experiment, seed=1, ivar=self.ivar).observed
         self.variance = Footprint(grid, self.mask, self.ivar).variance(self.experiment, (0, 1, 2))
-        self.gmv = Analysis(Footprint(grid), self.spectra, self.experiment, ("gmv",)).pipeline()
+        self.gmv = Analysis(Footprint(grid), self.spectra, self.experiment, (GMV,)).pipeline()
         self.model = self.gmv.estimators[0].filter
         self.label = f"{name} {size}² {kind}, {1 - self.mask.mean():.0%} masked"
 

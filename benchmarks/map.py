@@ -23,9 +23,11 @@ import numpy as np
 
 import flatrec as fr
 from flatrec.instrument.footprint import Footprint
+from flatrec.iterative.estimator import MapEstimator
+from flatrec.options.analysis import Method
+from flatrec.options.names import GMV
+from flatrec.quadratic.normalisation import wiener_gain
 from flatrec.reconstruct.analysis import Analysis
-from flatrec.reconstruct.posterior import MapEstimator
-from flatrec.reconstruct.result import wiener_gain
 from flatrec.simulation.simulator import Simulator
 from flatrec.sky.grid import Band, to_eb, to_qu
 from flatrec.sky.remap import Remap, deflection
@@ -69,7 +71,7 @@ def b_power(sky, out, estimate, window):
 def accuracy(size, options):
     footprint, spectra = survey(size, options.masked), fr.Spectra.fiducial()
     experiment = fr.Experiment.preset(options.experiment, lmin_b=options.lmin_b)
-    analysis = Analysis(footprint, spectra, experiment, ("gmv",), options.fields)
+    analysis = Analysis(footprint, spectra, experiment, (GMV,), options.fields)
     out, simulator, gmv = analysis.out, Simulator(footprint, spectra, experiment), analysis.pipeline()
     skies = [simulator(options.seed, index) for index in range(options.sims)]
     window = 1 if footprint.even else footprint.taper(15)
@@ -95,7 +97,7 @@ def accuracy(size, options):
     maps = [sky.observed[PLANES[options.fields]] for sky in skies]
     report("GMV", [gain * gmv(data)[0] for data in maps], gain)
     for name, settings in [("MAP", {}), ("MAP, no mean field", {"simulations": 0})][: 1 + options.masked]:
-        estimator = MapEstimator(analysis, **settings)
+        estimator = MapEstimator(analysis.footprint, analysis.covariance, analysis.method, **settings)
         estimates = [estimator(data) for data in maps]
         report(name, [estimate.phi for estimate in estimates], estimator.gain)
         print("  iterations ", [int(estimate.record["iteration"][-1]) for estimate in estimates])
@@ -115,9 +117,9 @@ def observe(size, options):
 def time_flatrec(size, options, maps, truth):
     started = time.process_time()
     analysis = Analysis(
-        survey(size, options.masked), fr.Spectra.fiducial(), fr.Experiment.preset("cmbs4"), ("gmv",), options.fields
+        survey(size, options.masked), fr.Spectra.fiducial(), fr.Experiment.preset("cmbs4"), (GMV,), options.fields
     )
-    estimator = MapEstimator(analysis)
+    estimator = MapEstimator(analysis.footprint, analysis.covariance, analysis.method)
     marks = []
     estimate = estimator(maps[PLANES[options.fields]], progress=lambda *_: marks.append(time.process_time() - started))
     print(
@@ -129,7 +131,8 @@ def time_flatrec(size, options, maps, truth):
     # The time to each lower correlation: a shorter descent is the start of the full one.
     with warnings.catch_warnings(action="ignore", category=fr.FlatrecWarning):
         for iterations in range(1, options.stages + 1):
-            phi = MapEstimator(analysis, iterations=iterations)(maps[PLANES[options.fields]]).phi
+            estimator = MapEstimator(analysis.footprint, analysis.covariance, Method(iterations=iterations))
+            phi = estimator(maps[PLANES[options.fields]]).phi
             print(
                 f"  {iterations:2} {marks[iterations]:7.1f} s  {correlation(analysis.out, phi, truth)[0]:.4f}",
                 flush=True,

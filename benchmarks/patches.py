@@ -10,9 +10,9 @@ import sys
 import numpy as np
 
 import flatrec as fr
+from flatrec.campaigns.statistics import jackknife, ratio
 from flatrec.instrument.footprint import Footprint
 from flatrec.io.geometry import Geometry
-from flatrec.montecarlo.statistics import jackknife, ratio
 from flatrec.simulation.curved import CurvedSky
 from flatrec.simulation.simulator import Simulator
 from flatrec.simulation.survey import mock_depth, mock_mask

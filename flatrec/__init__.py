@@ -5,53 +5,65 @@ them are not. Each is imported when first used, so that the command starts at on
 """
 
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from flatrec.errors import ConvergenceError, FlatrecError, FlatrecWarning, InputError
 from flatrec.version import __version__
 
 if TYPE_CHECKING:
-    from flatrec.biases.curves import NoiseCurves, noise_curves, pair_covariance
+    from flatrec.biases.curves import noise_curves, pair_covariance
     from flatrec.biases.derivatives import noise_derivatives
-    from flatrec.delensing.delenser import Delenser, Delensing
+    from flatrec.biases.result import NoiseCurves
+    from flatrec.debiasing.measure import bandpowers
+    from flatrec.debiasing.result import Bandpowers
+    from flatrec.delensing.delenser import Delenser
     from flatrec.delensing.forecast import DelensingForecast, delensing_forecast
+    from flatrec.delensing.result import Delensing
     from flatrec.delensing.tracers import Tracers
     from flatrec.estimators.catalogue import EstimatorOptions
     from flatrec.instrument.experiment import Experiment
     from flatrec.iterative.forecast import iterated_n0
-    from flatrec.montecarlo.bandpowers import Bandpowers, bandpowers
-    from flatrec.montecarlo.validation import Validation, validate
+    from flatrec.paper.result import Paper, redraw_paper
+    from flatrec.reading import read
     from flatrec.reconstruct.reconstructor import Reconstructor
     from flatrec.reconstruct.result import Lensing
-    from flatrec.simulation.simulator import Simulation, simulate
+    from flatrec.simulation.result import Simulation
+    from flatrec.simulation.simulate import simulate
     from flatrec.simulation.sources import Sources
+    from flatrec.sky.boltzmann import tensor_template
     from flatrec.sky.grid import Grid
     from flatrec.sky.spectra import Spectra
+    from flatrec.validation.result import Validation
+    from flatrec.validation.validate import validate
 
 _HOMES = {
-    "Bandpowers": "montecarlo.bandpowers",
+    "Bandpowers": "debiasing.result",
     "Delenser": "delensing.delenser",
-    "Delensing": "delensing.delenser",
+    "Delensing": "delensing.result",
     "DelensingForecast": "delensing.forecast",
     "EstimatorOptions": "estimators.catalogue",
     "Experiment": "instrument.experiment",
     "Grid": "sky.grid",
     "Lensing": "reconstruct.result",
-    "NoiseCurves": "biases.curves",
+    "NoiseCurves": "biases.result",
+    "Paper": "paper.result",
     "Reconstructor": "reconstruct.reconstructor",
-    "Simulation": "simulation.simulator",
+    "Simulation": "simulation.result",
     "Sources": "simulation.sources",
     "Spectra": "sky.spectra",
     "Tracers": "delensing.tracers",
-    "Validation": "montecarlo.validation",
-    "bandpowers": "montecarlo.bandpowers",
+    "Validation": "validation.result",
+    "bandpowers": "debiasing.measure",
     "delensing_forecast": "delensing.forecast",
     "iterated_n0": "iterative.forecast",
     "noise_curves": "biases.curves",
     "noise_derivatives": "biases.derivatives",
     "pair_covariance": "biases.curves",
-    "simulate": "simulation.simulator",
-    "validate": "montecarlo.validation",
+    "read": "reading",
+    "redraw_paper": "paper.result",
+    "simulate": "simulation.simulate",
+    "tensor_template": "sky.boltzmann",
+    "validate": "validation.validate",
 }
 
 __all__ = [
@@ -68,6 +80,7 @@ __all__ = [
     "InputError",
     "Lensing",
     "NoiseCurves",
+    "Paper",
     "Reconstructor",
     "Simulation",
     "Sources",
@@ -81,12 +94,15 @@ __all__ = [
     "noise_curves",
     "noise_derivatives",
     "pair_covariance",
+    "read",
+    "redraw_paper",
     "simulate",
+    "tensor_template",
     "validate",
 ]
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> object:
     if name not in _HOMES:
         raise AttributeError(f"module 'flatrec' has no attribute {name!r}")
     return getattr(import_module(f"flatrec.{_HOMES[name]}"), name)

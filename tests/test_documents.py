@@ -1,13 +1,17 @@
 """The notebooks and the manual's examples run, and the manual lists the whole interface."""
 
+import ast
+import inspect
 import re
 from pathlib import Path
+from types import UnionType
+from typing import Any, Union, get_args, get_origin
 
 import pytest
 
 import flatrec as fr
 from flatrec.cli.main import flatrec
-from flatrec.montecarlo.campaign import KEYS
+from flatrec.options.commands import VALIDATE
 
 ROOT = Path(__file__).parents[1]
 
@@ -17,6 +21,7 @@ def text(name):
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem)
+@pytest.mark.slow
 def test_a_notebook_runs_and_draws(path, tmp_path):
     nbclient, nbformat = pytest.importorskip("nbclient"), pytest.importorskip("nbformat")
     notebook = nbformat.read(path, as_version=4)
@@ -44,7 +49,28 @@ def test_the_reference_names_everything_public():
 
 def test_a_campaigns_keys_are_the_options_of_validate():
     options = {option.name for option in flatrec.commands["validate"].params}
-    assert options - {"campaign", "out", "overwrite", "workers"} == set(KEYS)
+    assert options - {"arguments", "out", "overwrite", "workers"} == set(VALIDATE)
+
+
+def test_imports_inside_functions_are_of_slow_or_optional_libraries():
+    allowed = {"astropy", "camb", "jinja2", "lenspyx", "matplotlib", "mpi4py", "pixell", "rich", "scipy"}
+    for path in (ROOT / "flatrec").rglob("*.py"):
+        tree = ast.parse(path.read_text(encoding="utf-8"))
+        for function in (node for node in ast.walk(tree) if isinstance(node, ast.FunctionDef)):
+            for node in ast.walk(function):
+                if isinstance(node, ast.Import | ast.ImportFrom):
+                    module = node.module if isinstance(node, ast.ImportFrom) else node.names[0].name
+                    assert module.split(".")[0] in allowed, f"{path.name}:{node.lineno}"
+
+
+def test_public_signatures_name_their_types():
+    for name in fr.__all__:
+        public = getattr(fr, name)
+        members = [getattr(public, each) for each in dir(public) if each in ("__init__", "__call__") or each[0] != "_"]
+        for function in filter(inspect.isroutine, [public, *members * inspect.isclass(public)]):
+            for argument, hint in getattr(function, "__annotations__", {}).items():
+                assert hint not in (Any, "Any"), (name, function.__name__, argument)
+                assert Any not in get_args(hint) or get_origin(hint) not in (Union, UnionType), (name, argument)
 
 
 def test_links_lead_somewhere():

@@ -1,7 +1,7 @@
 """Noise curves for forecasts: no map and no grid."""
 
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,42 +12,22 @@ from flatrec.biases.gaussian import GaussianBiases
 from flatrec.biases.isotropic import IsotropicDomain
 from flatrec.biases.n1 import DEFAULT_TOLERANCE, N1, share_of
 from flatrec.biases.on_grid import GridDomain
+from flatrec.biases.result import NoiseCurves
 from flatrec.errors import InputError, unknown
 from flatrec.estimators.catalogue import Catalogue, EstimatorOptions
 from flatrec.estimators.estimator import Estimator
 from flatrec.estimators.ho02 import CURVE_TOLERANCE
-from flatrec.estimators.names import PAIRS, parse, split_list
 from flatrec.filtering.model import Covariance
 from flatrec.instrument.experiment import Experiment
+from flatrec.options.declare import as_settings
+from flatrec.options.names import PAIRS, Name, parse, parse_list
+from flatrec.report.page import About
 from flatrec.sky.binning import Bins
 from flatrec.sky.grid import ARCMIN, Band, Grid
 from flatrec.sky.spectra import Spectra
 
 _NEGLIGIBLE = 0.01  # of N0: a smaller N1 is known to its tolerance times this, and not times itself
 _MODES_ACROSS = 501  # of the patch that stands in for the plane when the noise is not isotropic
-
-
-@dataclass(frozen=True)
-class NoiseCurves:
-    """Raw C_L^φφ at the multipoles `L`: the `signal`, and `n0` and `n1` by the estimator's name.
-
-    A curl estimator's name ends in _curl. N0 is infinite where an estimator has no pair of modes.
-    """
-
-    L: Array
-    signal: Array
-    n0: Mapping[str, Array]
-    n1: Mapping[str, Array]
-
-    def signal_to_noise(self, estimator: str, fsky: float) -> float:
-        """Of the amplitude of C^φφ over all of `L`: √Σ fsky (L + ½) ΔL [C / (C + N0 + N1)]²."""
-        if not 0 < fsky <= 1:
-            raise InputError(f"fsky is a fraction of the sky, above 0 and at most 1, not {fsky}.")
-        if estimator not in self.n0:
-            raise unknown("estimator", estimator, self.n0)
-        share = self.signal / (self.signal + self.n0[estimator] + self.n1.get(estimator, 0))
-        widths = np.gradient(self.L) if self.L.size > 1 else 1
-        return float(np.sqrt(fsky * np.sum((self.L + 0.5) * widths * share**2)))
 
 
 def noise_curves(
@@ -72,9 +52,25 @@ def noise_curves(
     Where the noise is not isotropic, 1/N0 and N1 are averaged over the direction of L.
     """
     catalogue = curve_catalogue(spectra, experiment, fields, weights, options)
-    multipoles = checked_multipoles(L, catalogue.covariance.lmax)
-    described = catalogue.each(estimators, harden, curl=curl)
-    return curves_of(described, spectra, multipoles, n1_tolerance if n1 else None)
+    return forecast_noise(catalogue, parse_list(estimators, harden), L, n1=n1, curl=curl, n1_tolerance=n1_tolerance)
+
+
+def forecast_noise(
+    catalogue: Catalogue,
+    names: Iterable[Name],
+    L: ArrayLike | None,
+    *,
+    n1: bool,
+    curl: bool,
+    n1_tolerance: float = DEFAULT_TOLERANCE,
+) -> NoiseCurves:
+    covariance = catalogue.covariance
+    multipoles, described = checked_multipoles(L, covariance.lmax), catalogue.each(names, curl=curl)
+    settings = as_settings({"spectra": covariance.spectra, "weights": catalogue.weights, "fields": covariance.stokes})
+    about = About(
+        "Lensing noise", covariance.describe(), settings | covariance.experiment.stored | catalogue.options.stored
+    )
+    return replace(curves_of(described, covariance.spectra, multipoles, n1_tolerance if n1 else None), about=about)
 
 
 def curves_of(
@@ -110,10 +106,10 @@ def pair_covariance(
     weights: str = "gradient",
 ) -> PairCovariance:
     """The five single-pair estimators of "ho02" or "oh03", and how they are combined."""
-    if split_list(estimator) not in (["ho02"], ["oh03"]):
+    if (name := parse(estimator)) not in (Name("ho02"), Name("oh03")):
         raise unknown("combination of pairs", estimator, ("ho02", "oh03"))
     catalogue = curve_catalogue(spectra, experiment, "tqu", weights)
-    combined = catalogue(parse(estimator))
+    combined = catalogue(name)
     biases = isotropic_biases([combined], checked_multipoles(L, combined.lmax))
     response = biases.part_response(combined, [combined.target])[:, 0]
     scale = np.divide(1, response, out=np.zeros_like(response), where=response != 0)

@@ -19,8 +19,8 @@ from flatrec.estimators import effects
 from flatrec.estimators.catalogue import EstimatorOptions
 from flatrec.estimators.coupling import Coupling, Leg, Term
 from flatrec.estimators.estimator import Estimator
-from flatrec.estimators.names import parse
 from flatrec.instrument.experiment import Experiment
+from flatrec.options.names import parse
 from flatrec.sky.curve import Curve
 from flatrec.sky.spectra import CMBSpectra, Spectra
 

@@ -63,10 +63,6 @@ def progress_bar(description: str) -> Iterator[Callable[[int, int], None]]:
 
 
 def print_table(table: "Table") -> None:
-    lines = [table.header, *table.rows]
-    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    click.echo()
-    for line in lines:
-        text = "  ".join(cell.ljust(width) for cell, width in zip(line, widths, strict=True)).rstrip()
-        click.secho(text, bold=line is table.header)
-    click.echo()
+    header, *rows = table.lines()
+    click.secho(f"\n{header}", bold=True)
+    click.echo("".join(f"{row}\n" for row in rows))

@@ -7,14 +7,14 @@ from typing import NoReturn
 
 import click
 
-from flatrec.cli import delens, noise, paper, reconstruct, simulate, spectra, validate
+from flatrec.cli.commands import COMMANDS
 from flatrec.cli.console import show_warning
 from flatrec.errors import FlatrecError, FlatrecWarning, InputError
 from flatrec.version import __version__
 
 
 @click.group(
-    commands=[module.command for module in (validate, simulate, reconstruct, delens, noise, paper, spectra)],
+    commands=COMMANDS,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
     epilog="Exit status: 0 done, 1 a check or a solve failed, 2 bad input.",
 )

@@ -2,22 +2,22 @@
 
 import os
 from collections.abc import Callable
-from functools import wraps
-from typing import Any
+from concurrent.futures import Executor
+from typing import cast
 
+from flatrec.cli.flags import Call
 from flatrec.errors import InputError
 
 # MPICH and its relatives, Open MPI, and srun. SLURM_NTASKS is no guide: a batch script has it too.
 _SIZES = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
 
 
-def on_ranks(command: Callable[..., int | None]) -> Callable[..., int | None]:
+def on_ranks(command: Callable[[Call, Executor | None], int | None]) -> Callable[[Call], int | None]:
     """Give a command its `executor`: None, or under mpiexec the other ranks, which serve the first."""
 
-    @wraps(command)
-    def launched(**options: Any) -> int | None:
+    def launched(call: Call) -> int | None:
         if not any(os.environ.get(name, "1") not in ("", "0", "1") for name in _SIZES):
-            return command(executor=None, **options)
+            return command(call, None)
         try:
             from mpi4py import MPI
             from mpi4py.futures import MPICommExecutor
@@ -29,6 +29,6 @@ def on_ranks(command: Callable[..., int | None]) -> Callable[..., int | None]:
         if MPI.COMM_WORLD.size == 1:
             raise InputError("The ranks cannot see each other: mpi4py uses another MPI than the launcher. Match them.")
         with MPICommExecutor() as executor:
-            return 0 if executor is None else command(executor=executor, **options)
+            return 0 if executor is None else command(call, cast(Executor, executor))
 
     return launched

@@ -3,23 +3,26 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from numbers import Integral
-from typing import Any
+from typing import cast
 
 from flatrec.errors import InputError
 from flatrec.estimators import effects, ho02, shear
 from flatrec.estimators.coupling import Coupling, Term
 from flatrec.estimators.estimator import Estimator
-from flatrec.estimators.names import PAIRS, SQUEEZED, Name, parse, split_list
 from flatrec.filtering.model import Covariance, InverseCovariance
 from flatrec.filtering.two_maps import SECOND, TwoMaps
-from flatrec.instrument.noise import as_noise, as_profile
+from flatrec.instrument.experiment import Experiment
+from flatrec.instrument.forms import load
+from flatrec.instrument.noise import Noise
+from flatrec.options.analysis import Robustness
+from flatrec.options.names import PAIRS, SQUEEZED, Name
+from flatrec.sky.curve import Curve
 from flatrec.sky.fields import B, E, T
 from flatrec.sky.spectra import CMBSpectra, in_couplings
 
 
 @dataclass(frozen=True, kw_only=True)
-class EstimatorOptions:
+class EstimatorOptions(Robustness):
     """The settings of the estimators that resist foregrounds.
 
     profile: the harmonic profile u(l) for `+profile`, as a file (harmonic or radial) or a pair (l, u).
@@ -29,18 +32,13 @@ class EstimatorOptions:
     shared_noise: whether that map holds the first one's noise too, as a constrained ILC does.
     """
 
-    profile: Any = None
-    lmax_magnification: int = 2000
-    cleaned_noise: Any = None
-    shared_noise: bool = True
-
     def __post_init__(self) -> None:
-        if not isinstance(self.lmax_magnification, Integral) or not isinstance(self.shared_noise, bool):
-            raise InputError("lmax_magnification must be a whole multipole, and shared_noise true or false.")
-        if self.profile is not None:
-            object.__setattr__(self, "profile", as_profile(self.profile))
-        if self.cleaned_noise is not None:
-            object.__setattr__(self, "cleaned_noise", as_noise("cleaned_noise", self.cleaned_noise))
+        super().__post_init__()
+        load(self)
+
+    def cleaned(self, experiment: Experiment) -> Experiment:
+        """The experiment that has the second temperature map in place of the first."""
+        return experiment.cleaned(cast(Noise, self.cleaned_noise))
 
 
 @dataclass(frozen=True)
@@ -53,6 +51,11 @@ class Catalogue:
     tolerance: float = ho02.MAP_TOLERANCE
 
     def __call__(self, name: Name) -> Estimator:
+        if name.iterative:
+            raise InputError(
+                "The estimator map is not quadratic, so it has no bandpowers and no analytic noise here. "
+                "Use gmv; or map in reconstruct without --sims, or in delens."
+            )
         parts, nuisances = self._parts(name.base)
         nuisances += tuple(self._nuisance(kind) for kind in name.harden)
         if not parts or not all(coupling.terms for coupling in nuisances):
@@ -64,13 +67,9 @@ class Catalogue:
         estimator = Estimator(str(name), parts + nuisances, filtering, self.lensing, nuisances, jumps)
         return self._with_cleaned_leg(estimator, filtering) if name.cleaned else estimator
 
-    def each(
-        self, names: str | Iterable[str], harden: str | Iterable[str] = (), *, curl: bool = False
-    ) -> list[Estimator]:
-        """The estimators of a comma list, followed on request by their curl twins."""
-        estimators = [self(name) for name in dict.fromkeys(parse(name, harden) for name in split_list(names))]
-        if not estimators:
-            raise InputError("No estimator was named. Give at least one, such as gmv.")
+    def each(self, names: Iterable[Name], *, curl: bool = False) -> list[Estimator]:
+        """These estimators, followed on request by their curl twins."""
+        estimators = [self(name) for name in names]
         return estimators + [estimator.curl() for estimator in estimators if curl and estimator.has_curl]
 
     @cached_property
@@ -127,7 +126,7 @@ class Catalogue:
             return self._observed(effects.modulation(self.covariance.spectra.lensed))
         if kind == "profile" and self.options.profile is None:
             raise InputError("Hardening against a profile needs one. Give it as the option profile.")
-        return self._observed(effects.sources(self.options.profile if kind == "profile" else None))
+        return self._observed(effects.sources(cast(Curve, self.options.profile) if kind == "profile" else None))
 
     def _with_cleaned_leg(self, estimator: Estimator, first: InverseCovariance) -> Estimator:
         """Each part twice, with the cleaned map in one leg and then in the other (arXiv:2004.01139)."""
@@ -135,7 +134,7 @@ class Catalogue:
             raise InputError(f"{estimator.name} needs a temperature map, and the option cleaned_noise.")
         if estimator.nuisances:
             raise InputError(f"{estimator.name}: a cleaned leg cannot be hardened too. Choose one of them.")
-        experiment = self.covariance.experiment.cleaned(self.options.cleaned_noise)
+        experiment = self.options.cleaned(self.covariance.experiment)
         second = replace(first, assumed=replace(self.covariance, experiment=experiment))
 
         def moved(channel: int) -> int:

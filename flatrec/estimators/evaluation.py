@@ -15,52 +15,30 @@ from flatrec.sky.grid import Band
 
 
 class Evaluator:
-    """Filtered fields on `band` in, the modes of each estimate on `out` out.
+    """Filtered fields on `band` in; for each estimator, the product of legs in each of its parts out, on `out`.
 
-    Each estimator comes with its coefficients (parts, out). A leg or a product that two have in common,
-    as an estimator and its curl twin have all of theirs, is computed once.
+    A leg or a product that two have in common, as an estimator and its curl twin have all of theirs, is
+    computed once.
     """
 
     def __init__(
-        self,
-        band: Band,
-        out: Band,
-        estimators: Sequence[tuple[Estimator, Array]],
-        *,
-        dtype: DTypeLike = np.float64,
-        threads: int = 1,
+        self, band: Band, out: Band, estimators: Sequence[Estimator], *, dtype: DTypeLike = np.float64, threads: int = 1
     ):
         self._multiplier = fft.Multiplier(band.shape, out.shape, dtype, threads=threads)
         precision = self._multiplier.dtype
         self._legs: dict[Leg, int] = {}
-        sums = list(dict.fromkeys(part.terms for estimator, _ in estimators for part in estimator.parts))
+        sums = list(dict.fromkeys(part.terms for estimator in estimators for part in estimator.parts))
         self._sums = [[self._product(term) for term in terms] for terms in sums]
-
-        points, outputs = Points(band.lx, band.ly), Points(out.lx, out.ly)
+        self._places = [[sums.index(part.terms) for part in estimator.parts] for estimator in estimators]
+        points = Points(band.lx, band.ly)
         self._weights = [
             [(channel, weight.astype(precision)) for channel, weight in points.leg(leg).items()] for leg in self._legs
         ]
-        self._factors = [
-            [
-                (sums.index(part.terms), (c * part.outer(outputs) / 2).astype(precision))
-                for part, c in zip(estimator.parts, coefficients, strict=True)
-            ]
-            for estimator, coefficients in estimators
-        ]
         self._modes = np.empty(band.shape, precision)
 
-    def __call__(self, fields: Fields) -> list[Array]:
-        legs = [partial(self._leg, weights, fields) for weights in self._weights]
-        products = self._multiplier(legs, self._sums)
-        estimates = []
-        for (first, factor), *others in self._factors:
-            total = factor * products[first]
-            for index, factor in others:
-                total += factor * products[index]
-            # The real part of the weight is the Hermitian part of the sum.
-            total += fft.mirror(total)
-            estimates.append(total)
-        return estimates
+    def __call__(self, fields: Fields) -> list[list[Array]]:
+        products = self._multiplier([partial(self._leg, weights, fields) for weights in self._weights], self._sums)
+        return [[products[place] for place in places] for places in self._places]
 
     def _leg(self, weights: list[tuple[int, Array]], fields: Fields) -> Array:
         return fft.weighted_sum([(weight, fields[channel]) for channel, weight in weights], self._modes)
@@ -74,3 +52,19 @@ class Evaluator:
             else:
                 factors.append(fft.Factor(self._legs.setdefault(leg, len(self._legs))))
         return fft.Product(factors[0], factors[1], scale)
+
+
+class Combination:
+    """An estimator's φ̂ from the products of its parts, given its coefficients (parts, out)."""
+
+    def __init__(self, estimator: Estimator, coefficients: Array, out: Band, dtype: DTypeLike = np.float64):
+        points, pairs = Points(out.lx, out.ly), zip(estimator.parts, coefficients, strict=True)
+        self._factors = [(c * part.outer(points) / 2).astype(fft.complex_type(dtype)) for part, c in pairs]
+
+    def __call__(self, products: Sequence[Array]) -> Array:
+        total = self._factors[0] * products[0]
+        for factor, product in zip(self._factors[1:], products[1:], strict=True):
+            total += factor * product
+        # The real part of the weight is the Hermitian part of the sum.
+        total += fft.mirror(total)
+        return total

@@ -11,8 +11,10 @@ from flatrec.filtering.solver import CutSkySolver, Solution
 from flatrec.instrument.footprint import Footprint
 from flatrec.sky import fft
 from flatrec.sky.fields import B, E, T
-from flatrec.sky.grid import Band, Grid, direction, modulus, to_eb
+from flatrec.sky.grid import Band, Grid, direction, modulus, to_eb, to_qu
 from flatrec.sky.matrix import between_stokes
+
+_UNKNOWN = 1e6  # the variance of a mode that is to have no weight, over that of the sky and noise
 
 
 class CutSkyFilter:
@@ -26,6 +28,8 @@ class CutSkyFilter:
         for the first Stokes map: with T, Q and U, polarization then keeps the experiment's ratio to T.
     tolerance: the relative rms error allowed in the whitened fields, and so roughly in φ.
     max_steps: a solve that needs more raises ConvergenceError.
+    blind: whether the modes below a field's lmin, or cut by lx_min or ly_min, are taken to be unknown, so that
+        they cannot reach the others through the mask.
     """
 
     def __init__(
@@ -37,31 +41,34 @@ class CutSkyFilter:
         ivar: Array | None = None,
         tolerance: float = 1e-3,
         max_steps: int = 1000,
+        blind: bool = False,
         dtype: DTypeLike = np.float64,
         threads: int = 1,
     ):
         if not 0 < tolerance < 1 or max_steps < 1:
             raise InputError(f"Give a tolerance between 0 and 1 and max_steps ≥ 1, not {tolerance} and {max_steps}.")
         self.band = band = Band(grid, model.assumed.lmax)
-        self._max_steps, self._dtype, self._threads = max_steps, dtype, threads
+        self._tolerance, self._max_steps, self._dtype, self._threads = tolerance, max_steps, dtype, threads
         experiment = model.assumed.experiment
         if not all(map(experiment.white_noise, model.fields)):
             raise InputError("The cut-sky filter needs some white noise in every map. Give a level above 0.")
-        variance = Footprint(grid, mask, ivar).variance(experiment, model.fields)
-        self.solver = CutSkySolver(grid, stationary_power(grid, model), variance, threads=threads)
+        self.variance = variance = Footprint(grid, mask, ivar).variance(experiment, model.fields)
+        power = stationary_power(grid, model) + (_unknown_power(grid, model) if blind else 0)
+        self.solver = CutSkySolver(grid, power, variance, threads=threads)
         beam = experiment.transfer(band.lx, band.ly, model.assumed.grid) / grid.pixel_area
         self._gains = {field: beam * experiment.used(field, band.lx, band.ly) for field in model.fields}
         self._phase = band.phase(2)
         # The solver's error is a share of all the modes, but it could lie wholly in those that are used.
         used = sum(np.count_nonzero(gain) for gain in self._gains.values())
-        self._tolerance = tolerance * np.sqrt(max(used, 1) / variance.size)
+        self.share = np.sqrt(max(used, 1) / variance.size)
 
     def __call__(self, maps: Array) -> Fields:
         return self.fields(self.solve(maps).filtered)
 
-    def solve(self, maps: Array) -> Solution:
+    def solve(self, maps: Array, tolerance: float | None = None, start: Array | None = None) -> Solution:
         """C⁻¹ d in pixels, with the steps that it took, for maps (n, ny, nx) in µK."""
-        return self.solver.solve(maps, tolerance=self._tolerance, max_steps=self._max_steps)
+        tolerance = (tolerance or self._tolerance) * self.share
+        return self.solver.solve(maps, tolerance=tolerance, max_steps=self._max_steps, start=start)
 
     def fields(self, filtered: Array) -> Fields:
         """X̄ on the band, from C⁻¹ d in pixels."""
@@ -97,3 +104,21 @@ def _stokes_power(model: InverseCovariance, lx: Array, ly: Array) -> Array:
 
     stokes = between_stokes(power, direction(lx, ly) ** 2)
     return np.array([[stokes[i, j] for j in fields] for i in fields])
+
+
+def _unknown_power(grid: Grid, model: InverseCovariance) -> Array:
+    """Power between the Stokes maps, as `stationary_power` has it, that swamps the modes to be ignored."""
+    experiment, n = model.assumed.experiment, len(model.fields)
+    lx, ly = grid.half_plane()
+    l, phase = modulus(lx, ly), direction(lx, ly) ** 2
+    power = np.zeros((n, n, *l.shape))
+    sky = model.assumed.sky(l)
+    for field in model.fields:
+        ignored = ~experiment.used(field, lx, ly) & (l <= experiment.range(field)[1])
+        level = _UNKNOWN * (sky[field, field] + experiment.noise(field, lx, ly)) * ignored
+        if field == T:
+            power[0, 0] = level
+        else:
+            pattern = np.array(to_qu(np.array(float(field == E)), np.array(float(field != E)), phase))
+            power[-2:, -2:] += level * pattern[:, None] * pattern
+    return power

@@ -1,5 +1,6 @@
 """The covariance of the data for each mode, and the filter that is its inverse."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Protocol, Self
 
@@ -7,9 +8,10 @@ import numpy as np
 
 from flatrec.arrays import Array
 from flatrec.errors import InputError, unknown
-from flatrec.instrument.experiment import Experiment
+from flatrec.instrument.experiment import Experiment, needs_of
+from flatrec.options.declare import Need
 from flatrec.sky.fields import B, E, T
-from flatrec.sky.grid import Grid, modulus
+from flatrec.sky.grid import ARCMIN, Grid, modulus
 from flatrec.sky.matrix import Matrix, multiply, transpose
 from flatrec.sky.spectra import Spectra
 
@@ -67,6 +69,25 @@ class Covariance:
     def lmax(self) -> int:
         return max(self.experiment.range(field)[1] for field in self.fields)
 
+    @property
+    def stokes(self) -> str:
+        return STOKES[len(self.fields)]
+
+    @property
+    def meets(self) -> Iterator[Need]:
+        yield from (Need.FILTER, Need.LOW_CUT, *self.experiment.meets, *needs_of(self.fields))
+
+    def describe(self) -> str:
+        """The experiment as it is used, after presets, options and any ivar map."""
+        experiment, parts = self.experiment, []
+        for field in self.fields:
+            first, last = experiment.range(field)
+            l = np.arange(first, last + 1.0)
+            depth = np.sqrt(experiment.noise(field, l, 0 * l).min()) / ARCMIN
+            parts.append(f"{'TEB'[field]} {depth:.3g} (l = {first} to {last})")
+        beam = f"{experiment.beam:g}′" if isinstance(experiment.beam, float) else "from a table"
+        return f"Noise in µK·arcmin{'' if experiment.white else ', at its lowest'}: {', '.join(parts)}. Beam {beam}."
+
     def cmb(self, l: Array) -> Matrix:
         """The lensed spectra; zero beyond their end."""
         cmb = self.spectra.lensed
@@ -106,6 +127,10 @@ class Filtering(Protocol):
         """Those of T, E and B that the data have."""
 
     @property
+    def models(self) -> "tuple[InverseCovariance, ...]":
+        """The filter of each map."""
+
+    @property
     def edges(self) -> tuple[int, ...]:
         """The multipoles at which the filter jumps, in rising order; the last is lmax."""
 
@@ -133,6 +158,10 @@ class InverseCovariance:
     @property
     def fields(self) -> tuple[int, ...]:
         return self.assumed.fields
+
+    @property
+    def models(self) -> "tuple[InverseCovariance, ...]":
+        return (self,)
 
     @property
     def edges(self) -> tuple[int, ...]:

@@ -31,6 +31,10 @@ class TwoMaps:
         return self.first.fields
 
     @property
+    def models(self) -> tuple[InverseCovariance, ...]:
+        return self.first, self.second
+
+    @property
     def edges(self) -> tuple[int, ...]:
         return tuple(sorted({*self.first.edges, *self.second.edges}))
 

@@ -1,40 +1,29 @@
 """An experiment: its noise, its beam and the multipoles that it uses."""
 
-import os
 import warnings
-from collections.abc import Mapping
-from dataclasses import KW_ONLY, dataclass, fields, replace
-from numbers import Real
-from pathlib import Path
-from typing import Any, Self
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Self, cast
 
 import numpy as np
 
 from flatrec.arrays import Array
 from flatrec.errors import FlatrecWarning, InputError, unknown
-from flatrec.instrument.noise import Noise, Noise2D, as_noise, noise_power, number_or_curve, scaled
-from flatrec.io.tables import read_beam, read_curve
-from flatrec.io.toml import read_toml
+from flatrec.instrument.forms import load
+from flatrec.instrument.noise import Noise, Noise2D, noise_power, scaled
+from flatrec.io.options import read_options
+from flatrec.options.declare import Need
+from flatrec.options.instrument import PRESETS, ExperimentOptions
+from flatrec.options.kinds import FilePath, Value
 from flatrec.sky.curve import Curve
 from flatrec.sky.fields import B, E, T
 from flatrec.sky.grid import ARCMIN, Grid, modulus
 
-PRESETS: dict[str, dict[str, float]] = {
-    "planck": {"noise_t": 35.0, "noise_p": 60.0, "beam": 5.0},
-    "so": {"noise_t": 8.0, "noise_p": 8.0 * 2**0.5, "beam": 1.4},
-    "cmbs4": {"noise_t": 1.0, "noise_p": 2**0.5, "beam": 1.0},
-}
-"""Table II of the paper."""
-
-NOISES = ("noise_t", "noise_p", "noise_e", "noise_b")
-FOREGROUNDS = ("foreground_t", "foreground_p")
-FILES = (*NOISES, *FOREGROUNDS, "beam")
 _FAINTEST_BEAM = 1e-8
-_LOUDEST = (300 * ARCMIN) ** 2  # µK²: noise or foregrounds that never fall below this are D_l
 
 
-@dataclass(frozen=True, eq=False)
-class Experiment:
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Experiment(ExperimentOptions):
     """Noise, beam and multipole ranges.
 
     noise_t, noise_p: white noise in µK·arcmin; or N_l in µK², as a file, a pair (l, N_l) or an array from
@@ -48,37 +37,11 @@ class Experiment:
     pixel_window: whether maps are averaged over their pixels, not sampled at the centres.
     """
 
-    _: KW_ONLY
-    noise_t: Any = None
-    noise_p: Any = None
-    beam: Any = None
-    lmin: int = 30
-    lmax: int = 3000
-    noise_e: Any = None
-    noise_b: Any = None
-    lmin_t: int | None = None
-    lmin_p: int | None = None
-    lmin_e: int | None = None
-    lmin_b: int | None = None
-    lmax_t: int | None = None
-    lmax_p: int | None = None
-    lmax_e: int | None = None
-    lmax_b: int | None = None
-    lx_min: float = 0.0
-    ly_min: float = 0.0
-    knee_t: float = 0.0
-    knee_p: float = 0.0
-    slope_t: float = -3.5
-    slope_p: float = -1.4
-    foreground_t: Any = None
-    foreground_p: Any = None
-    pixel_window: bool = False
-
     def __post_init__(self) -> None:
         if self.beam is None:
             raise InputError("The experiment has no beam. Give beam (--beam): its FWHM in arcmin, 0 for none, or B_l.")
-        for name, value in self.settings.items():
-            object.__setattr__(self, name, _checked(name, value))
+        super().__post_init__()
+        load(self)
         if not self.fields:
             raise InputError("The experiment has no noise. Give noise_t, noise_p or both, in µK·arcmin.")
         if (self._noise(E) is None) != (self._noise(B) is None):
@@ -87,22 +50,22 @@ class Experiment:
             self._check_range(field)
 
     @classmethod
-    def preset(cls, name: str, **changes: Any) -> Self:
+    def preset(cls, name: str, **changes: Value) -> Self:
         """`planck`, `so` or `cmbs4`, with any settings changed."""
         key = name.lower().replace("-", "")
         if key not in PRESETS:
             raise unknown("experiment", name, PRESETS)
-        return cls(**(PRESETS[key] | changes))
+        return cls.take(read_options(None, cls.declared(), {**PRESETS[key], **changes}))
 
     @classmethod
-    def read(cls, path: str | os.PathLike[str], **changes: Any) -> Self:
+    def read(cls, path: FilePath, **changes: Value) -> Self:
         """From a TOML file whose keys are the arguments of this class; its paths are relative to itself."""
-        return cls(**overridden(beside(path, read_toml(path, SETTINGS)), changes))
+        return cls.take(read_options(path, cls.declared(), changes))
 
     @property
-    def settings(self) -> dict[str, Any]:
+    def settings(self) -> dict[str, object]:
         """The arguments that make this experiment."""
-        return {name: getattr(self, name) for name in SETTINGS if getattr(self, name) is not None}
+        return {name: getattr(self, name) for name in self.declared() if getattr(self, name) is not None}
 
     @property
     def fields(self) -> tuple[int, ...]:
@@ -121,6 +84,11 @@ class Experiment:
         levels = all(isinstance(self._noise(field), float) for field in self.fields)
         return levels and self._noise(E) == self._noise(B) and not (self.knee_t or self.knee_p)
 
+    @property
+    def meets(self) -> Iterator[Need]:
+        for need, knee in (Need.KNEE_T, self.knee_t), (Need.KNEE_P, self.knee_p):
+            yield from (need, Need.LOW_CUT) if knee else ()
+
     def range(self, field: int) -> tuple[int, int]:
         """The first and last multipole used of T, E or B."""
         noise = self._noise(field)
@@ -138,7 +106,7 @@ class Experiment:
         if isinstance(self.beam, Curve):
             beam = self.beam.cut(l)
         else:
-            beam = np.exp(-l * (l + 1) * (self.beam * ARCMIN) ** 2 / (16 * np.log(2)))
+            beam = np.exp(-l * (l + 1) * (cast(float, self.beam) * ARCMIN) ** 2 / (16 * np.log(2)))
         if self.pixel_window and grid is not None:
             dy, dx = grid.pixel
             return beam * np.sinc(lx * dx / (2 * np.pi)) * np.sinc(ly * dy / (2 * np.pi))
@@ -163,7 +131,7 @@ class Experiment:
     def foreground(self, field: int, l: Array) -> Array:
         """The foreground power of T, E or B on the sky, in µK²."""
         curve = self.foreground_t if field == T else self.foreground_p
-        return np.zeros(np.shape(l)) if curve is None else curve(l)
+        return curve(l) if isinstance(curve, Curve) else np.zeros(np.shape(l))
 
     def cleaned(self, noise_t: Noise) -> Self:
         """The same, with a temperature map from which foregrounds were removed at the price of this noise."""
@@ -171,19 +139,19 @@ class Experiment:
 
     def with_noise_scaled(self, t: float, p: float) -> Self:
         """With the noise power of temperature times `t`, and that of polarization times `p`."""
-        noises: dict[str, Any] = {
+        noises = {
             f"noise_{name}": scaled(noise, t if field == T else p)
             for field, name in enumerate("teb")
             if (noise := self._noise(field)) is not None
         }
-        return replace(self, noise_p=None, **noises)
+        return self.take(self.settings | {"noise_p": None} | noises)
 
     def _noise(self, field: int) -> Noise | None:
         if field == T:
-            return self.noise_t
+            return cast(Noise | None, self.noise_t)
         for noise in (self.noise_e if field == E else self.noise_b), self.noise_p:
             if noise is not None:
-                return noise
+                return cast(Noise, noise)
         return float(np.sqrt(2)) * self.noise_t if isinstance(self.noise_t, float) else None
 
     def _choose(self, stem: str, field: int) -> int:
@@ -206,35 +174,18 @@ class Experiment:
         l = np.arange(first, last + 1.0)
         faint = self.transfer(l, 0 * l) < _FAINTEST_BEAM
         if faint.any():
+            remedy = "Lower lmax"
+            if l[faint][-1] < (first + last) / 2:
+                remedy = f"It is bad only at low l, so raise lmin to {l[faint][-1] + 1:.0f} or more"
             raise InputError(
                 f"The beam vanishes at l = {l[faint][0]:.0f}, inside the range {first} to {last}. "
-                "Lower lmax, or check that the beam is a FWHM in arcmin or a table of B_l."
+                f"{remedy}, or check that the beam is a FWHM in arcmin or a table of B_l."
             )
 
 
-SETTINGS = tuple(field.name for field in fields(Experiment))
-
-
-def beside(toml: str | os.PathLike[str], settings: dict[str, Any], files: tuple[str, ...] = FILES) -> dict[str, Any]:
-    """The settings of a TOML file, with those that name `files` found from that file's folder."""
-
-    def located(value: Any) -> Any:
-        if isinstance(value, list):
-            return [located(item) for item in value]
-        if not isinstance(value, str) or value.strip().replace(".", "", 1).isdigit():
-            return value
-        return str(Path(toml).parent / value)
-
-    return {name: located(value) if name in files else value for name, value in settings.items()}
-
-
-def overridden(settings: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
-    """`changes` on top of `settings`: a change to lmax, say, also replaces an earlier lmax_t."""
-    narrower = {"noise_p": ["noise_e", "noise_b"]}
-    for end in "lmin", "lmax":
-        narrower |= {end: [f"{end}_{field}" for field in "tpeb"], f"{end}_p": [f"{end}_e", f"{end}_b"]}
-    replaced = {name for change in changes for name in narrower.get(change, ())}
-    return {name: value for name, value in settings.items() if name not in replaced} | dict(changes)
+def needs_of(fields: tuple[int, ...]) -> list[Need]:
+    """Those that data with these fields meet."""
+    return [need for field, need in ((T, Need.TEMPERATURE), (E, Need.POLARIZATION)) if field in fields]
 
 
 def _floor(noise: Noise) -> float:
@@ -244,39 +195,3 @@ def _floor(noise: Noise) -> float:
         # Tables often hold zeros for l = 0 and 1.
         return float(noise.table[min(2, noise.lmax) :].min())
     return (noise * ARCMIN) ** 2
-
-
-def _raw(name: str, power: Noise, first: int) -> Noise:
-    if isinstance(power, Curve) and power.lmax > 1000 and (least := power.table[first:3001].min()) > _LOUDEST:
-        raise InputError(
-            f"{name} stays above {least:.2g} µK² from l = {first} on, so it looks like D_l. Give C_l = 2π D_l / l(l+1)."
-        )
-    return power
-
-
-def _checked(name: str, value: Any) -> Any:
-    if name in NOISES:
-        return _raw(name, as_noise(name, value), 30)
-    if name == "beam":
-        return number_or_curve(name, value, read_beam)
-    if name in FOREGROUNDS:
-        curve = number_or_curve(name, value, read_curve)
-        if not isinstance(curve, Curve) or (curve.table < 0).any():
-            raise InputError(f"{name} must be a spectrum C_l ≥ 0 in µK², as a file or a pair (l, C_l).")
-        return _raw(name, curve, 1000)
-    if name == "pixel_window":
-        if not isinstance(value, bool):
-            raise InputError(f"pixel_window must be true or false, not {value!r}.")
-        return value
-    if isinstance(value, bool) or not isinstance(value, Real) or not np.isfinite(float(value)):
-        raise InputError(f"{name} must be a number, not {value!r}.")
-    number = float(value)
-    if name.startswith(("lmin", "lmax")):
-        if number < 2 or number != int(number):
-            raise InputError(f"{name} must be a whole multipole, 2 or more, not {value}.")
-        return int(number)
-    if name.startswith("slope") and number >= 0:
-        raise InputError(f"{name} must be negative, as in 1 + (l / knee)^slope, not {value}.")
-    if not name.startswith("slope") and number < 0:
-        raise InputError(f"{name} must be 0 or more, not {value}.")
-    return number

@@ -1,7 +1,7 @@
 """Which pixels of a map hold data, and how deep they are."""
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
@@ -18,7 +18,7 @@ from flatrec.sky.grid import ARCMIN, Grid
 _DEPTHS = 1e-2, 1e4  # µK·arcmin: beyond these, an ivar map is in another unit
 _EDGE_TAPER_ARCMIN = 60.0
 _HOLE_TAPER_ARCMIN = 15.0  # around many holes, a wide taper loses more area than its smoothness is worth
-_GAP_ARCMIN = 60.0  # between opposite edges once padded: about the CMB's correlation length
+GAP_ARCMIN = 60.0  # about the CMB's correlation length
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,12 +27,14 @@ class Footprint:
     ivar: the inverse variance of each pixel's white noise in µK⁻², 0 where there are no data. Either
         (2, ny, nx), for T and for each of Q and U, or one map, for the first Stokes map of the data.
     periodic: whether the sky wraps around the map's edges.
+    gap_arcmin: for a cut-out, the least distance between its opposite edges once it is padded.
     """
 
     grid: Grid
     mask: Array | None = None
     ivar: Array | None = None
     periodic: bool = True
+    gap_arcmin: float = GAP_ARCMIN
 
     def __post_init__(self) -> None:
         for name, most in ("mask", 1), ("ivar", 2):
@@ -72,6 +74,11 @@ class Footprint:
         return seen if self.ivar is None else seen & (self.ivar > 0).all(axis=0)
 
     @cached_property
+    def observed_area(self) -> float:
+        """In steradians."""
+        return np.count_nonzero(self.seen) * self.grid.pixel_area
+
+    @cached_property
     def padded(self) -> Self:
         """The same data in the corner of a periodic grid, whose other pixels are masked."""
         if self.periodic:
@@ -79,10 +86,15 @@ class Footprint:
         sizes = []
         for axis, (n, pixel) in enumerate(zip(self.grid.shape, self.grid.pixel_arcmin, strict=True)):
             used = np.flatnonzero(self.seen.any(axis=1 - axis))
-            sizes.append(fft.fast_size(max(n, used[-1] - used[0] + 1 + np.ceil(_GAP_ARCMIN / pixel))))
+            sizes.append(fft.fast_size(max(n, used[-1] - used[0] + 1 + np.ceil(self.gap_arcmin / pixel))))
         grid = Grid((sizes[0], sizes[1]), self.grid.pixel_arcmin)
         mask = _extended(np.ones(self.grid.shape) if self.mask is None else self.mask, grid)
         return type(self)(grid, mask, None if self.ivar is None else _extended(self.ivar, grid))
+
+    def with_gap(self, arcmin: float) -> Self:
+        if self.periodic or arcmin == self.gap_arcmin:
+            return self
+        return replace(self, gap_arcmin=arcmin)
 
     def pad(self, maps: Array) -> Array:
         """Maps (..., ny, nx) on the padded grid. Those that are already on it pass through."""
@@ -91,6 +103,10 @@ class Footprint:
     def crop(self, maps: Array) -> Array:
         """The inverse of `pad`."""
         return maps[..., : self.grid.shape[0], : self.grid.shape[1]]
+
+    def masked(self, maps: Array) -> Array:
+        """From the padded grid to the map's own pixels, with 0 under the mask."""
+        return self.crop(maps) if self.mask is None else self.crop(maps) * (self.mask > 0)
 
     def taper(self, width_arcmin: float | None = None) -> Array | None:
         """A window on the padded grid that rises from each edge and hole to 1, or None if there are none.

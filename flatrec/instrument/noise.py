@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any, Self
+from zipfile import BadZipFile
 
 import numpy as np
 
@@ -43,8 +44,6 @@ class Noise2D:
     @classmethod
     def read(cls, path: str | os.PathLike[str]) -> Self:
         """From an .npz file with the arrays lx, ly and power."""
-        from zipfile import BadZipFile
-
         try:
             with np.load(path) as arrays:
                 lx, ly, power = arrays["lx"], arrays["ly"], arrays["power"]

@@ -17,7 +17,8 @@ import numpy as np
 
 from flatrec.arrays import Array
 from flatrec.errors import FlatrecError, InputError
-from flatrec.io.text import PathLike
+from flatrec.io.columns import require_known_format
+from flatrec.io.text import PathLike, read_text
 from flatrec.version import FORMAT_VERSION, __version__
 
 _STAMP = {"flatrec_version": __version__, "format_version": FORMAT_VERSION}
@@ -47,20 +48,44 @@ def write_json(path: PathLike, mapping: Mapping[str, Any]) -> None:
     write_atomically(path, json.dumps(_stamped(mapping), indent=2, ensure_ascii=False) + "\n")
 
 
-def write_ecsv(
-    path: PathLike,
-    columns: Mapping[str, Array],
-    *,
-    meta: Mapping[str, Any],
-    descriptions: Mapping[str, str] | None = None,
-) -> None:
+def write_ecsv(path: PathLike, columns: Mapping[str, Array], *, meta: Mapping[str, Any]) -> None:
     """A table of one-dimensional columns, in full precision, for astropy or `read_table`."""
     from astropy.table import Table
 
-    table = Table(dict(columns), meta=_stamped(meta), descriptions=dict(descriptions or {}) or None)
     text = io.StringIO()
-    table.write(text, format="ascii.ecsv")
+    Table(dict(columns), meta=_stamped(meta)).write(text, format="ascii.ecsv")
     write_atomically(path, text.getvalue())
+
+
+def read_ecsv(path: Path) -> tuple[dict[str, Array], dict[str, Any]]:
+    """The columns and the header that `write_ecsv` was given."""
+    from astropy.table import Table
+
+    try:
+        table = Table.read(read_text(path).splitlines(), format="ascii.ecsv")
+    except InputError:
+        raise
+    except ValueError as error:
+        raise InputError(f"{path} is not a table that flatrec wrote, or is damaged ({error}).") from None
+    return {name: np.array(np.ma.filled(table[name], "")) for name in table.colnames}, _unstamped(path, table.meta)
+
+
+def read_json(path: Path) -> dict[str, Any]:
+    """What `write_json` was given, with lists of numbers as arrays."""
+
+    def restored(mapping: dict[str, Any]) -> dict[str, Any]:
+        for key, value in mapping.items():
+            if isinstance(value, list) and value and not isinstance(value[0], dict | str):
+                array = np.array(value)
+                mapping[key] = array.astype(float) if array.dtype == object else array  # null was NaN
+        return mapping
+
+    try:
+        return _unstamped(path, json.loads(read_text(path), object_hook=restored))
+    except InputError:
+        raise
+    except (ValueError, TypeError) as error:
+        raise InputError(f"{path} is not a file that flatrec wrote, or is damaged ({error}).") from None
 
 
 def plain(value: Any) -> Any:
@@ -162,6 +187,13 @@ class Output:
 
 def _stamped(mapping: Mapping[str, Any]) -> dict[str, Any]:
     return _STAMP | plain(mapping) | _STAMP
+
+
+def _unstamped(path: Path, mapping: Mapping[str, Any]) -> dict[str, Any]:
+    if "format_version" not in mapping:
+        raise InputError(f"{path} was not written by flatrec. Name a folder of its results.")
+    require_known_format(str(path), mapping["format_version"])
+    return {key: value for key, value in mapping.items() if key not in _STAMP}
 
 
 def _cannot_write(path: Path, error: OSError) -> str:

@@ -2,17 +2,17 @@
 
 from dataclasses import replace
 from functools import lru_cache
-from numbers import Integral
 from typing import NamedTuple
 
 import numpy as np
 
 from flatrec.arrays import Array
-from flatrec.biases.curves import noise_curves
+from flatrec.biases.curves import checked_multipoles, curve_catalogue, n0_curves
 from flatrec.errors import ConvergenceError, InputError, unknown
-from flatrec.estimators.names import parse
-from flatrec.filtering.model import STOKES, Covariance
+from flatrec.filtering.model import Covariance
 from flatrec.instrument.experiment import Experiment
+from flatrec.options.analysis import Method
+from flatrec.options.names import Name, parse
 from flatrec.sky.fields import E
 from flatrec.sky.grid import around
 from flatrec.sky.lensed import lens_spectra
@@ -50,23 +50,22 @@ def iterated_n0(
         raise unknown("spectra to delens", delens, ("all", "bb"))
     if not 0 < tolerance < 1:
         raise InputError(f"The tolerance must be between 0 and 1, not {tolerance}.")
-    if lmax_phi is not None and (not isinstance(lmax_phi, Integral) or lmax_phi < 2):
-        raise InputError(f"lmax_phi must be a whole number, 2 or more, not {lmax_phi!r}.")
+    lmax_phi = Method(lmax_phi=lmax_phi).lmax_phi
     covariance = Covariance.of(spectra, experiment, fields)
-    return iterate(covariance, str(parse(estimator)), weights, lmax_phi or covariance.lmax, delens, tolerance)[0]
+    return iterate(covariance, parse(estimator), weights, lmax_phi or covariance.lmax, delens, tolerance)[0]
 
 
 @lru_cache(maxsize=8)
 def iterate(
-    covariance: Covariance, estimator: str, weights: str, lmax_phi: int, delens: str, tolerance: float
+    covariance: Covariance, estimator: Name, weights: str, lmax_phi: int, delens: str, tolerance: float
 ) -> tuple[IteratedNoise, Spectra]:
     """`iterated_n0`, with the partly lensed spectra that it ends on."""
-    spectra, fields = covariance.spectra, STOKES[len(covariance.fields)]
-    L, l = np.arange(2, lmax_phi + 1), np.arange(min(covariance.lmax + _HEADROOM, spectra.lmax) + 1)
+    spectra, fields = covariance.spectra, covariance.stokes
+    L = checked_multipoles(np.arange(2, lmax_phi + 1), covariance.lmax)
+    l = np.arange(min(covariance.lmax + _HEADROOM, spectra.lmax) + 1)
 
     def noise(partial: Spectra) -> Array:
-        curves = noise_curves(partial, covariance.experiment, estimator, L=L, weights=weights, fields=fields)
-        return curves.n0[estimator]
+        return n0_curves([curve_catalogue(partial, covariance.experiment, fields, weights)(estimator)], L)[0]
 
     n0, signal = noise(spectra), spectra.phi.cut(L)
     finite = np.isfinite(n0)

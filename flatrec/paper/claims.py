@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from flatrec.arrays import Array
-from flatrec.instrument.experiment import PRESETS
+from flatrec.options.instrument import PRESETS
 from flatrec.paper.curves import NOISELESS, PaperCurves
 
 TITLES = {"planck": "Planck", "so": "SO", "cmbs4": "CMB-S4", NOISELESS: "noiseless"}

@@ -9,9 +9,10 @@ from flatrec.arrays import Array
 from flatrec.biases.curves import isotropic_biases
 from flatrec.biases.n1 import N1
 from flatrec.estimators.catalogue import Catalogue
-from flatrec.estimators.names import HALVES
 from flatrec.filtering.model import Covariance
-from flatrec.instrument.experiment import PRESETS, Experiment
+from flatrec.instrument.experiment import Experiment
+from flatrec.options.instrument import PRESETS
+from flatrec.options.names import HALVES, parse_list
 from flatrec.sky.spectra import Spectra
 
 NOISELESS = "noiseless"
@@ -40,7 +41,7 @@ def paper_curves(spectra: Spectra, progress: Callable[[int, int], None], *, lmax
     for done, (name, experiment) in enumerate(experiments.items()):
         progress(done, len(experiments))
         catalogue = Catalogue(Covariance.of(spectra, experiment), tolerance=_SERIES_TOLERANCE)
-        estimators = catalogue.each(("gmv", "sqe", "oh03", "ho02", *HALVES))
+        estimators = catalogue.each(parse_list(("gmv", "sqe", "oh03", "ho02", *HALVES)))
         biases = isotropic_biases(estimators, L)
         curves.n0.update({(name, estimator.name): biases.n0(estimator) for estimator in estimators})
         if name != NOISELESS:

@@ -1,43 +1,67 @@
-"""Everything that defines a reconstruction, as one value that can be sent to a worker."""
+"""An analysis: everything that defines a reconstruction, as one frozen value that can be sent to a worker."""
 
-from dataclasses import dataclass, field, fields
-from typing import Any
+from collections.abc import Iterator
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
+from typing import Self
 
 from flatrec.estimators.catalogue import Catalogue, EstimatorOptions
 from flatrec.estimators.estimator import Estimator
 from flatrec.filtering.model import Covariance
+from flatrec.instrument.choice import spectra_of
 from flatrec.instrument.experiment import Experiment
-from flatrec.instrument.footprint import Footprint
-from flatrec.reconstruct.pipeline import Method, Pipeline
+from flatrec.instrument.footprint import GAP_ARCMIN, Footprint
+from flatrec.options.analysis import ITERATIONS, Estimation, Method
+from flatrec.options.declare import Given, Need, Settings, as_settings
+from flatrec.options.names import Name
+from flatrec.quadratic.filters import solves
+from flatrec.quadratic.pipeline import Pipeline
 from flatrec.sky.grid import Band
 from flatrec.sky.spectra import Spectra
 
 
 @dataclass(frozen=True)
 class Analysis:
-    """`names` are those of the estimators, hardenings included, and `stokes` is "t", "qu", "tqu" or None."""
+    """`names` are those of the estimators, and `stokes` is "t", "qu", "tqu" or None for all the experiment has.
 
-    footprint: Footprint
+    `coverage` says which pixels have data; `footprint` adds how they are padded.
+    """
+
+    coverage: Footprint
     spectra: Spectra
     experiment: Experiment
-    names: tuple[str, ...]
+    names: tuple[Name, ...]
     stokes: str | None = None
     weights: str = "gradient"
     options: EstimatorOptions = field(default_factory=EstimatorOptions)
     method: Method = field(default_factory=Method)
 
-    @property
+    def __getstate__(self) -> dict[str, object]:
+        """Without what is cached, which can be as large as a map."""
+        return {item.name: getattr(self, item.name) for item in fields(self)}
+
+    @classmethod
+    def of(cls, given: Given, coverage: Footprint, experiment: Experiment, names: tuple[Name, ...]) -> Self:
+        """With the rest from a command's options."""
+        chosen, options, method = Estimation.take(given), EstimatorOptions.take(given), Method.take(given)
+        return cls(coverage, spectra_of(given), experiment, names, chosen.fields, chosen.weights, options, method)
+
+    @cached_property
     def covariance(self) -> Covariance:
         """The Fourier-diagonal model of the data, at the footprint's mean depth."""
         present = Covariance.of(self.spectra, self.experiment, self.stokes).fields
-        experiment = self.footprint.calibrated(self.experiment, present)
-        return Covariance(self.spectra, experiment, present, self.footprint.grid)
+        experiment = self.coverage.calibrated(self.experiment, present)
+        return Covariance(self.spectra, experiment, present, self.coverage.grid)
+
+    @cached_property
+    def footprint(self) -> Footprint:
+        return self.coverage.with_gap(self.method.gap_arcmin or GAP_ARCMIN)
 
     @property
     def lmax_phi(self) -> int:
         return self.method.lmax_phi or self.covariance.lmax
 
-    @property
+    @cached_property
     def out(self) -> Band:
         """The modes of the estimates."""
         return Band(self.footprint.padded.grid, self.lmax_phi)
@@ -48,34 +72,33 @@ class Analysis:
     def pipeline(self, *, curl: bool = False) -> Pipeline:
         return Pipeline(self.footprint, self.estimators(curl=curl), self.method)
 
+    def resumed(self, begun: Settings) -> Self:
+        """With the choices of the campaign that was begun with these settings."""
+        return replace(self, method=self.method.resumed(begun))
+
     @property
-    def settings(self) -> dict[str, Any]:
-        """What the result depends on, as numbers and short texts; a table or a map is named by its content."""
-        grid = self.footprint.grid
+    def meets(self) -> Iterator[Need]:
+        yield from self.covariance.meets
+        yield from (need for name in self.names for need in name.meets)
+        if not self.coverage.whole:
+            exact = solves(self.method, self.coverage) or any(name.iterative for name in self.names)
+            yield from (Need.CUT_SKY, Need.SOLVE if exact else Need.TAPER)
+        if not self.coverage.periodic:
+            yield Need.CUT_OUT
+
+    @property
+    def settings(self) -> Settings:
+        """What the result depends on, with the choices that were left to flatrec filled in."""
+        grid, method = self.coverage.grid, self.method
         values = {
-            "estimator": ",".join(self.names),
+            "estimator": ",".join(map(str, self.names)),
             "size": "x".join(map(str, grid.shape)),
             "pixel": "x".join(f"{side:.9g}" for side in grid.pixel_arcmin),
-            "footprint": self.footprint,
+            "footprint": self.coverage,
             "fields": self.stokes,
             "spectra": self.spectra,
             "weights": self.weights,
-            **self.experiment.settings,
-            **named_values(self.options),
-            **named_values(self.method),
+            "iterations": (method.iterations or ITERATIONS) if any(name.iterative for name in self.names) else None,
         }
-        del values["threads"], values["max_steps"]
-        return plain(values)
-
-
-def named_values(instance: Any) -> dict[str, Any]:
-    return {item.name: getattr(instance, item.name) for item in fields(instance)}
-
-
-def plain(settings: dict[str, Any]) -> dict[str, Any]:
-    """Settings as they go into headers and JSON, without those that are not set."""
-    return {
-        name: value if isinstance(value, bool | int | float | str) else repr(value)
-        for name, value in settings.items()
-        if value is not None
-    }
+        method = replace(method, gap_arcmin=None if self.coverage.periodic else self.footprint.gap_arcmin)
+        return as_settings(values) | self.experiment.stored | self.options.stored | method.stored

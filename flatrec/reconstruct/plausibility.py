@@ -8,6 +8,7 @@ from flatrec.arrays import Array
 from flatrec.errors import FlatrecWarning, InputError
 from flatrec.filtering.fourier import FourierFilter
 from flatrec.filtering.model import Covariance, InverseCovariance
+from flatrec.instrument.coverage import zero_filled
 from flatrec.instrument.footprint import Footprint
 from flatrec.sky.fields import B, E, T
 from flatrec.sky.grid import Band
@@ -40,16 +41,6 @@ def power_ratios(maps: Array, footprint: Footprint, covariance: Covariance) -> R
             ratio = abs(modes[used]) ** 2 * grid.area / (share * precision * np.log(2))
             ratios[field] = float(np.median(ratio)), float(np.median(ratio / precision))
     return ratios
-
-
-def zero_filled(maps: Array) -> Array | None:
-    """The pixels that are exactly 0 in every map, if they are too many to be chance, as with scaled integers."""
-    zeros = (maps == 0).all(axis=0)
-    if not zeros.any() or zeros.all():
-        return None
-    sizes = abs(maps[0][np.isfinite(maps[0]) & (maps[0] != 0)])
-    chance = np.count_nonzero(sizes == sizes.min(initial=np.inf)) if len(maps) == 1 else 0
-    return zeros if np.count_nonzero(zeros) > 2 + 2 * chance else None
 
 
 def has_seam(image: Array, seen: Array) -> bool:

@@ -1,57 +1,127 @@
 """The result of a reconstruction."""
 
-from collections.abc import Callable, Mapping
-from functools import cached_property
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from functools import partial
+from pathlib import Path
+from typing import Self
 
 import numpy as np
 
 from flatrec.arrays import Array
-from flatrec.sky.grid import Band
-from flatrec.sky.spectra import Spectra
+from flatrec.biases.result import NoiseCurves
+from flatrec.errors import InputError
+from flatrec.io.output import read_ecsv, write_ecsv
+from flatrec.io.place import Place, read_written
+from flatrec.io.records import Record
+from flatrec.lazy import Lazy
+from flatrec.reconstruct.report import RawSpectra, convergence_section, raw_section
+from flatrec.report.page import About, Section
+from flatrec.report.picture import Picture
+from flatrec.report.result import Drawn, Files, Result
+
+CONVERGENCE = "convergence.ecsv"
+_MAPS = {
+    "phi": ("phi.fits", "lensing potential, unit response"),
+    "kappa": ("kappa.fits", "convergence, unit response"),
+    "wiener": ("phi_wiener.fits", "Wiener-filtered lensing potential"),
+    "curl": ("curl.fits", "curl potential, unit response"),
+}
 
 
-def wiener_gain(spectra: Spectra, band: Band, n0: Array) -> Array:
-    """C^φφ / (C^φφ + N0) for each mode."""
-    signal = spectra.phi.cut(band.l)
-    return signal / (signal + n0)
-
-
-class Lensing:
-    """An estimate of the lensing potential. Each map has the input's shape, and is made when asked for.
+@dataclass(frozen=True, eq=False)
+class Lensing(Result):
+    """An estimate of the lensing potential. Each map is like the input, and is made when asked for.
 
     On a masked map the estimate still holds the mean field, unless it came from `bandpowers` or is the MAP.
     `convergence` is the MAP's record, as columns by iteration, and None for a quadratic estimator.
     """
 
-    def __init__(
-        self,
-        band: Band,
-        modes: Array,
-        *,
-        to_map: Callable[[Array], Array],
-        wiener: Callable[[], Array],
-        curl: Callable[[], Array],
-        convergence: Mapping[str, Array] | None = None,
-    ):
-        self.convergence = convergence
-        self._band, self._modes, self._to_map, self._wiener, self._curl = band, modes, to_map, wiener, curl
+    MARK = "phi_wiener.fits"
+    FILES = ("phi.fits", "kappa.fits", MARK, NoiseCurves.MARK)
+    OPTIONAL = (
+        *("curl.fits", CONVERGENCE, "convergence.png", "spectra.png"),
+        *("bandpowers.ecsv", "bandpowers_covariance.ecsv", "bandpowers_windows.ecsv", "bandpowers.png"),
+    )
 
-    @cached_property
+    _maps: Mapping[str, Lazy[Array]] = field(repr=False)
+    _place: Place = field(repr=False)
+    about: About = field(repr=False)
+    _curves: Lazy[NoiseCurves] = field(repr=False)
+    _picture: Lazy[Picture] = field(repr=False)
+    _spectra: Lazy[RawSpectra] | None = field(repr=False)
+    convergence: Mapping[str, Array] | None = field(repr=False)
+
+    @property
     def phi(self) -> Array:
         """φ, with unit response."""
-        return self._to_map(self._modes)
+        return self._map("phi")
 
-    @cached_property
+    @property
     def kappa(self) -> Array:
         """κ = L²φ/2."""
-        return self._to_map(self._modes * (self._band.l**2 / 2).astype(np.finfo(self._modes.dtype).dtype))
+        return self._map("kappa")
 
-    @cached_property
+    @property
     def wiener(self) -> Array:
         """φ through the Wiener filter C^φφ / (C^φφ + N0), or the MAP itself: the map to delens with."""
-        return self._to_map(self._wiener().astype(self._modes.dtype))
+        return self._map("wiener")
 
-    @cached_property
+    @property
     def curl(self) -> Array:
         """The curl potential Ω, in d_x + i d_y = (∂_x + i ∂_y)(φ + iΩ). It should hold noise alone."""
-        return self._to_map(self._curl())
+        if "curl" not in self._maps:
+            name = self.about.settings["estimator"]
+            raise InputError(f"This {name} estimate has no curl twin, or was written without it. Run gmv for that.")
+        return self._map("curl")
+
+    @property
+    def noise(self) -> NoiseCurves:
+        """The analytic N0 at the mean depth, at each integer L."""
+        return replace(self._curves(), about=replace(self.about, lead=""))
+
+    def files(self) -> Files:
+        files: Files = {_MAPS[name][0]: partial(self._write_map, name) for name in self._maps}
+        files[NoiseCurves.MARK] = lambda path: self.noise.write_table(path)
+        if self.convergence is not None:
+            files[CONVERGENCE] = partial(write_ecsv, columns=self.convergence, meta={"settings": self.about.settings})
+        return files
+
+    def drawn(self) -> list[Record | None]:
+        return [self._picture(), self._spectra() if self._spectra else None]
+
+    def sections(self) -> Iterator[Section]:
+        text = "Grey pixels have no data. The response falls toward edges and holes."
+        yield Section("maps", "Maps", text, self._picture().figure("", share=False))
+        if self._spectra is not None:
+            yield raw_section(self._spectra())
+        if self.convergence is not None:
+            yield convergence_section(self.convergence)
+
+    @classmethod
+    def load(cls, folder: Path, drawn: Drawn) -> Self:
+        *needed, curl = (file for file, _ in _MAPS.values())
+        maps, place, settings = read_written(folder, needed, [curl])
+        drawn = drawn.of_run(settings)
+        shown = {"Wiener-filtered φ": maps[cls.MARK]}
+        picture = drawn.record(Picture) or Picture.showing(shown, np.ones(place.shape), place.pixel_arcmin)
+        spectra = drawn.record(RawSpectra)
+        return cls(
+            {name: Lazy.of(maps[file]) for name, (file, _) in _MAPS.items() if file in maps},
+            place,
+            drawn.about(About(f"Lensing of {settings['maps']}", settings=settings)),
+            Lazy.of(NoiseCurves.load(folder, drawn)),
+            Lazy.of(picture),
+            Lazy.of(spectra) if spectra else None,
+            read_convergence(folder),
+        )
+
+    def _map(self, name: str) -> Array:
+        return self._place.as_given(self._maps[name]())
+
+    def _write_map(self, name: str, path: Path) -> None:
+        self._place.write(path, self._maps[name](), _MAPS[name][1], "", self.about.settings)
+
+
+def read_convergence(folder: Path) -> dict[str, Array] | None:
+    return read_ecsv(folder / CONVERGENCE)[0] if (folder / CONVERGENCE).exists() else None

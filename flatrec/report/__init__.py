@@ -1,1 +1,1 @@
-"""Plots, and the HTML pages that hold them."""
+"""What every result can do: be written, read back, drawn and shown."""

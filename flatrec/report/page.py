@@ -1,20 +1,18 @@
 """A report: one HTML file that holds its own plots, which are saved beside it too."""
 
 import base64
-import io
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
-import jinja2
-import numpy as np
-from matplotlib.figure import Figure
-
-from flatrec.filtering.model import Covariance
 from flatrec.io.output import write_atomically
-from flatrec.sky.grid import ARCMIN
+from flatrec.options.declare import Settings
+from flatrec.report.plots import png
 from flatrec.version import FORMAT_VERSION, __version__
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 REPORT = "report.html"
 
@@ -25,6 +23,13 @@ class Table(NamedTuple):
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
 
+    def lines(self) -> list[str]:
+        widths = [max(map(len, column)) for column in zip(self.header, *self.rows, strict=True)]
+        return [
+            "  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip()
+            for row in (self.header, *self.rows)
+        ]
+
 
 @dataclass(frozen=True)
 class Section:
@@ -33,54 +38,46 @@ class Section:
     name: str
     title: str
     text: str
-    figure: Figure | None = None
+    figure: "Figure | None" = None
     table: Table | None = None
 
 
-def noise_sentence(covariance: Covariance) -> str:
-    """The experiment as it is used, after presets, options and any ivar map."""
-    experiment, parts = covariance.experiment, []
-    for field in covariance.fields:
-        first, last = experiment.range(field)
-        l = np.arange(first, last + 1.0)
-        depth = np.sqrt(experiment.noise(field, l, 0 * l).min()) / ARCMIN
-        parts.append(f"{'TEB'[field]} {depth:.3g} (l = {first} to {last})")
-    beam = f"{experiment.beam:g}′" if isinstance(experiment.beam, float) else "from a table"
-    return f"Noise in µK·arcmin{'' if experiment.white else ', at its lowest'}: {', '.join(parts)}. Beam {beam}."
+@dataclass(frozen=True)
+class About:
+    """What a result says of itself. `lead` is its outcome in a sentence, and `notes` are what was assumed.
+
+    inputs: the files that it came from, which writing it never replaces.
+    passed: its verdict, if it has one.
+    """
+
+    title: str = ""
+    lead: str = ""
+    settings: Settings = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+    inputs: tuple[Path, ...] = ()
+    passed: bool | None = None
 
 
-def png(figure: Figure) -> bytes:
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=110)
-    return buffer.getvalue()
-
-
-def write_report(
-    folder: Path,
-    title: str,
-    sections: Sequence[Section],
-    *,
-    lead: str,
-    passed: bool | None = None,
-    notes: Sequence[str] = (),
-    settings: Mapping[str, Any],
-) -> None:
-    """All text is escaped: file names and labels stay text."""
+def write_report(path: Path, about: About, sections: Sequence[Section]) -> None:
     images = {section.name: png(section.figure) for section in sections if section.figure is not None}
     for name, image in images.items():
-        write_atomically(folder / f"{name}.png", image)
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("flatrec.report"), autoescape=True, undefined=jinja2.StrictUndefined
-    )
-    page = environment.get_template("page.html").render(
-        title=title,
-        lead=lead,
-        passed=passed,
-        notes=notes,
+        write_atomically(path.with_name(f"{name}.png"), image)
+    page = render(
+        "page.html",
+        about=about,
         sections=sections,
         images={name: base64.b64encode(image).decode() for name, image in images.items()},
-        settings={name: f"{value:.6g}" if isinstance(value, float) else value for name, value in settings.items()},
+        settings={name: f"{x:.6g}" if isinstance(x, float) else x for name, x in about.settings.items()},
         version=__version__,
         format_version=FORMAT_VERSION,
     )
-    write_atomically(folder / REPORT, page)
+    write_atomically(path, page)
+
+
+def render(template: str, **values: object) -> str:
+    """All text is escaped: file names and labels stay text."""
+    import jinja2
+
+    loader = jinja2.PackageLoader("flatrec.report")
+    environment = jinja2.Environment(loader=loader, autoescape=True, undefined=jinja2.StrictUndefined)
+    return environment.get_template(template).render(**values)

@@ -1,19 +1,42 @@
-"""What all the plots have in common."""
+"""What all the plots have in common. matplotlib is slow to import, so that waits for the first figure."""
 
+from __future__ import annotations
+
+import io
 from collections.abc import Mapping, Sequence
+from functools import cache
+from typing import TYPE_CHECKING
 
-import matplotlib
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
 from flatrec.arrays import Array
-from flatrec.biases.curves import NoiseCurves
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000", "#8c564b", "#7f7f7f", "#6a3d9a")
 """Told apart by colour-blind readers too, as far as the seventh."""
 
 KAPPA_POWER = r"$C_L^{\kappa\kappa}$"
+
+
+@cache
+def _figure_type() -> type[Figure]:
+    """A figure that a notebook shows whether or not pyplot is in use, and that opens no window."""
+    from matplotlib.figure import Figure
+
+    return type("Figure", (Figure,), {"_repr_png_": png})
+
+
+def new_figure(width: float, height: float) -> Figure:
+    return _figure_type()(figsize=(width, height), layout="constrained")
+
+
+def png(figure: Figure) -> bytes:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=110)
+    return buffer.getvalue()
 
 
 def colour(index: int) -> str:
@@ -33,7 +56,7 @@ def panels(titles: Sequence[str], xlabel: str, ylabel: str, *, share: bool = Tru
     """One set of axes for each title, up to three in a row."""
     columns = 2 if len(titles) == 4 else min(len(titles), 3)
     rows = -(-len(titles) // columns)
-    figure = Figure(figsize=({1: 6.5, 2: 10, 3: 11}[columns], 3.3 * rows + 0.4), layout="constrained")
+    figure = new_figure({1: 6.5, 2: 10, 3: 11}[columns], 3.3 * rows + 0.4)
     grid = figure.subplots(rows, columns, sharey=share, squeeze=False)
     axes = list(grid.flat)
     for unused in axes[len(titles) :]:
@@ -53,12 +76,11 @@ def points(ax: Axes, x: Array, y: Array, error: Array, index: int = 0, *, open: 
 
 def sky_maps(images: Mapping[str, Array], pixel_arcmin: Sequence[float], unit: str, *, share: bool = True) -> Figure:
     """Maps as on the sky, north up and east to the left; NaN is grey. With `share` they have one colour scale."""
+    import matplotlib
+
     (ny, nx), (dy, dx) = next(iter(images.values())).shape, pixel_arcmin
     width = 10 / max(len(images), 1.7)
-    figure = Figure(
-        figsize=(width * len(images) + 1, np.clip(0.92 * width * ny * dy / (nx * dx), 1.5, 7) + 0.7),
-        layout="constrained",
-    )
+    figure = new_figure(width * len(images) + 1, np.clip(0.92 * width * ny * dy / (nx * dx), 1.5, 7) + 0.7)
     axes = figure.subplots(1, len(images), squeeze=False, sharey=True)[0]
     colours = matplotlib.colormaps["RdBu_r"].with_extremes(bad="0.45")
     limits = [3 * np.nanstd(image) or 1 for image in images.values()]
@@ -71,19 +93,4 @@ def sky_maps(images: Mapping[str, Array], pixel_arcmin: Sequence[float], unit: s
         if not share or ax is axes[-1]:
             figure.colorbar(shown, ax=axes.tolist() if share else ax, label=unit, shrink=0.85)
     axes[0].set_ylabel("north [deg]")
-    return figure
-
-
-def noise_figure(curves: NoiseCurves) -> Figure:
-    """The signal, N0 (solid) and |N1| (dashed), as spectra of κ."""
-    figure, (ax,) = panels([""], "$L$", KAPPA_POWER)
-    figure.set_size_inches(8, 4.6)
-    weight = np.asarray(curves.L, float) ** 4 / 4
-    ax.loglog(curves.L, weight * curves.signal, color="0.55", lw=3, label="signal")
-    for index, (name, n0) in enumerate(curves.n0.items()):
-        ax.plot(curves.L, weight * n0, color=colour(index), label=f"N0 {label(name)}")
-        if name in curves.n1:
-            ax.plot(curves.L, weight * abs(curves.n1[name]), "--", color=colour(index), label=f"|N1| {label(name)}")
-    ax.set_xlim(curves.L[0], curves.L[-1] + 1)
-    figure.legend(loc="outside right center", frameon=False, fontsize=9)
     return figure

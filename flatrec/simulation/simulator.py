@@ -1,5 +1,6 @@
 """Observed skies, each with its truth."""
 
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -64,11 +65,6 @@ class Simulator:
         """The same through the beam, on the padded grid."""
         return self.band.synthesise(self.band.take(modes) * self.transfer, threads=self.threads)
 
-    def masked(self, maps: Array) -> Array:
-        """From the padded grid to the map's own pixels, with 0 under the mask."""
-        mask = self.footprint.mask
-        return self.footprint.crop(maps) if mask is None else self.footprint.crop(maps) * (mask > 0)
-
 
 def simulation_bytes(grid: Grid, lmax: int) -> float:
     """Roughly the peak memory of one sky."""
@@ -102,7 +98,7 @@ class Realisation:
         simulator = self.simulator
         assert simulator.sources is not None
         modes = simulator.sources.draw(simulator.skies.band, self.phi, self.generator(Stream.SOURCES))
-        return simulator.masked(simulator.beamed(modes))
+        return simulator.footprint.masked(simulator.beamed(modes))
 
     @property
     def signal(self) -> Array:
@@ -111,25 +107,31 @@ class Realisation:
         maps = simulator.beamed(self.lensed[list(simulator.fields)])
         if simulator.foregrounds is not None:
             maps += simulator.foregrounds(self.generator(Stream.FOREGROUNDS))
-        maps = simulator.masked(maps)
+        maps = simulator.footprint.masked(maps)
         if simulator.sources is not None:
             maps[0] += self.sources
         return maps
 
     @property
     def noise(self) -> Array:
-        return self.simulator.masked(self.simulator.noise(self.generator(Stream.NOISE)))
+        return self.simulator.footprint.masked(self.simulator.noise(self.generator(Stream.NOISE)))
 
     @cached_property
     def observed(self) -> Array:
         return self.signal + self.noise
 
-    def splits(self, count: int) -> Array:
-        if count < 2:
-            raise InputError(f"Data are divided into 2 or more splits, not {count}.")
-        rng = self.generator(Stream.SPLITS)
-        noises = np.stack([self.simulator.noise(rng) for _ in range(count)])
-        return self.observed + self.simulator.masked(np.sqrt(count) * (noises - noises.mean(axis=0)))
+    @property
+    def splitter(self) -> "Splitter":
+        return Splitter(self.observed, self.simulator.footprint, self.simulator.noise, self._seed, self._index)
+
+    @property
+    def kappa(self) -> Array:
+        """The modes of L²φ/2."""
+        return self.simulator.skies.band.l**2 / 2 * self.phi
+
+    def truth(self, name: str) -> Array:
+        """The maps of `phi`, `kappa`, `unlensed` or `lensed`."""
+        return self.simulator.maps(getattr(self, name))
 
     def cleaned(self, plain: Experiment, cleaned: Experiment) -> Array:
         """The temperature map of a constrained ILC. `plain` describes `observed`, with all its foreground power."""
@@ -140,63 +142,19 @@ class Realisation:
         return simulator.beamed(self.lensed[T]) + noise
 
 
-class Simulation:
-    """One sky. `observed` is (T, Q, U) by (ny, nx) in µK, with beam and noise, and 0 under the mask.
+@dataclass(frozen=True, eq=False)
+class Splitter:
+    """Divides an `observed` sky into maps with independent noise, whose mean it is."""
 
-    The truth is made when it is asked for, and holds the modes that the map's pixels can.
-    """
+    observed: Array
+    footprint: Footprint
+    noise: Noise
+    seed: int
+    index: int
 
-    def __init__(self, realisation: Realisation):
-        self._sky, self._maps = realisation, realisation.simulator.maps
-        self.observed = realisation.observed
-
-    @cached_property
-    def phi(self) -> Array:
-        """The lensing potential (ny, nx)."""
-        return self._maps(self._sky.phi)
-
-    @cached_property
-    def kappa(self) -> Array:
-        """The convergence L²φ/2 (ny, nx)."""
-        return self._maps(self._sky.simulator.skies.band.l**2 / 2 * self._sky.phi)
-
-    @cached_property
-    def unlensed(self) -> Array:
-        """T, Q and U (3, ny, nx) before lensing, with no beam and no noise."""
-        return self._maps(self._sky.unlensed)
-
-    @cached_property
-    def lensed(self) -> Array:
-        """T, Q and U (3, ny, nx) after lensing, with no beam and no noise."""
-        return self._maps(self._sky.lensed)
-
-    def splits(self, count: int) -> Array:
-        """`count` maps like `observed`, whose mean it is, with independent noise of `count` times the power."""
-        return self._sky.splits(count)
-
-
-def simulate(
-    grid: Grid,
-    spectra: Spectra,
-    experiment: Experiment,
-    *,
-    seed: int,
-    index: int = 0,
-    r: float = 0.0,
-    mask: Array | None = None,
-    ivar: Array | None = None,
-    periodic: bool = True,
-    sources: Sources | None = None,
-    accuracy: float = DEFAULT_ACCURACY,
-    threads: int = 1,
-) -> Simulation:
-    """A lensed, observed sky that depends only on the settings, `seed` and `index`.
-
-    r: the tensor-to-scalar ratio of primordial B modes.
-    mask, ivar, periodic: as for `Reconstructor`.
-    accuracy: the rms error of the lensing remapping, relative to the map's rms.
-    """
-    footprint = Footprint(grid, mask, ivar, periodic)
-    spectra = spectra.with_tensors(r)
-    simulator = Simulator(footprint, spectra, experiment, sources=sources, accuracy=accuracy, threads=threads)
-    return Simulation(simulator(seed, index))
+    def __call__(self, count: int) -> Array:
+        if count < 2:
+            raise InputError(f"Data are divided into 2 or more splits, not {count}.")
+        rng = generator(self.seed, self.index, Stream.SPLITS)
+        noises = np.stack([self.noise(rng) for _ in range(count)])
+        return self.observed + self.footprint.masked(np.sqrt(count) * (noises - noises.mean(axis=0)))

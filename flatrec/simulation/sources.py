@@ -1,15 +1,16 @@
 """Unresolved sources in temperature: a Poisson process that may follow the lensing convergence."""
 
 from dataclasses import dataclass, replace
-from numbers import Real
-from typing import Any
+from typing import Self
 
 import numpy as np
 
 from flatrec.arrays import Array
 from flatrec.errors import InputError
 from flatrec.instrument.experiment import Experiment
-from flatrec.instrument.noise import as_profile
+from flatrec.instrument.forms import load
+from flatrec.options.declare import Given
+from flatrec.options.simulations import SourceOptions
 from flatrec.sky.curve import Curve
 from flatrec.sky.fields import T
 from flatrec.sky.grid import Band
@@ -19,7 +20,7 @@ _SQUARE_DEGREE = np.radians(1) ** 2
 
 
 @dataclass(frozen=True, kw_only=True)
-class Sources:
+class Sources(SourceOptions):
     """Equal, unpolarized sources.
 
     power: their shot noise as l(l+1)C_l/2π at l = 3000, in µK², before the profile.
@@ -28,25 +29,22 @@ class Sources:
     profile: their shape, as a file (harmonic or radial) or a pair (l, u); points by default.
     """
 
-    power: float
-    density: float = 20.0
-    bias: float = 0.0
-    profile: Any = None
-
     def __post_init__(self) -> None:
-        for name in ("power", "density", "bias"):
-            value = getattr(self, name)
-            if not isinstance(value, Real) or not np.isfinite(float(value)) or (name != "bias" and value <= 0):
-                raise InputError(
-                    f"The sources' {name} must be a {'positive ' * (name != 'bias')}number, not {value!r}."
-                )
-        if self.profile is not None:
-            object.__setattr__(self, "profile", as_profile(self.profile))
+        super().__post_init__()
+        load(self)
+
+    @classmethod
+    def of(cls, given: Given) -> Self | None:
+        """Those that a command's options describe, if any."""
+        if not given.keys() & cls.declared().keys():
+            return None
+        if "source_power" not in given:
+            raise InputError("Sources need source_power: their l(l+1)C_l/2π at l = 3000, in µK².")
+        return cls.take(given)
 
     def spectrum(self, l: Array) -> Array:
         """The shot noise C_l, in µK²."""
-        shape = np.ones(np.shape(l)) if self.profile is None else self.profile.cut(l)
-        return self._white * shape**2
+        return self._white * self._shape(l) ** 2
 
     def added_to(self, experiment: Experiment) -> Experiment:
         """The experiment with this shot noise in its foreground power, as an analysis should assume."""
@@ -59,8 +57,10 @@ class Sources:
         contrast = self.bias * band.synthesise(band.l**2 / 2 * phi)
         counts = rng.poisson(per_pixel * np.maximum(1 + contrast, 0))
         modes = band.analyse(counts / np.sqrt(per_pixel * band.grid.pixel_area))
-        shape = 1 if self.profile is None else self.profile.cut(band.l)
-        return modes * (np.sqrt(self._white) * shape * band.inside)
+        return modes * (np.sqrt(self._white) * self._shape(band.l) * band.inside)
+
+    def _shape(self, l: Array) -> Array:
+        return self.profile.cut(l) if isinstance(self.profile, Curve) else np.ones(np.shape(l))
 
     @property
     def _white(self) -> float:

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import flatrec as fr
-from flatrec.estimators.names import HALVES, PAPER
+from flatrec.options.names import HALVES, PAPER
 from flatrec.sky.curve import Curve
 from tests.reference.direct import Direct, n0_by_quadrature, n1_by_sampling
 
@@ -37,6 +37,7 @@ def test_n0_is_the_direct_quadrature(spectra, setting, L):
     ("setting", "name", "L", "curl"),
     [("uneven", "oh03", 1000, False), ("uneven", "sqe", 40, False), ("so", "gmv", 100, True)],
 )
+@pytest.mark.slow
 def test_n1_is_the_four_dimensional_integral(spectra, setting, name, L, curl):
     experiment = fr.Experiment(**EXPERIMENTS[setting])
     expected, error = n1_by_sampling(Direct(spectra, experiment), name, L, 21, curl)
@@ -45,6 +46,7 @@ def test_n1_is_the_four_dimensional_integral(spectra, setting, name, L, curl):
     assert n1[0] == pytest.approx(expected, rel=0.01, abs=0)
 
 
+@pytest.mark.slow
 def test_interpolated_n1_is_within_its_tolerance(spectra):
     experiment, L = fr.Experiment.preset("planck"), np.array([5, 77, 333, 901, 1444, 2020, 2777])
     curve = fr.noise_curves(spectra, experiment, n1=True).n1["gmv"]

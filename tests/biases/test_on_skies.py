@@ -6,11 +6,11 @@ import pytest
 import flatrec as fr
 from flatrec.biases.gaussian import GaussianBiases
 from flatrec.biases.on_grid import GridDomain
-from flatrec.estimators.names import PAPER
+from flatrec.campaigns.statistics import mean
+from flatrec.debiasing.power import BinnedPower
 from flatrec.filtering.model import InverseCovariance
 from flatrec.instrument.footprint import Footprint
-from flatrec.montecarlo.power import BinnedPower
-from flatrec.montecarlo.statistics import mean
+from flatrec.options.names import PAPER, parse_list
 from flatrec.reconstruct.analysis import Analysis
 from flatrec.simulation.gaussian import GaussianCMB
 from flatrec.simulation.simulator import Simulator
@@ -22,11 +22,12 @@ EDGES = [80, 500, 1000, 1500]
 
 
 @pytest.mark.parametrize("noisier", [1, 4])
+@pytest.mark.slow
 def test_unlensed_gaussian_skies_give_n0(spectra, noisier):
     """With `noisier`, the filter is not that of the data, and N0 is no longer one over the response."""
     assumed = fr.Experiment(noise_t=10, beam=3, lmax=1500, lx_min=90, pixel_window=True)
     true = assumed.with_noise_scaled(noisier, noisier)
-    pipeline = Analysis(Footprint(GRID), spectra, assumed, PAPER).pipeline(curl=True)
+    pipeline = Analysis(Footprint(GRID), spectra, assumed, parse_list(PAPER)).pipeline(curl=True)
     data = Analysis(Footprint(GRID), spectra, true, ()).covariance
     biases = GaussianBiases(GridDomain(pipeline.band, pipeline.out))
     n0 = [biases.n0(e, data=InverseCovariance(e.filter.assumed, e.filter.joint, data)) for e in pipeline.estimators]

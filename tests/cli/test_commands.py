@@ -12,7 +12,7 @@ from astropy.table import Table
 
 import flatrec as fr
 from flatrec.cli.main import run
-from flatrec.montecarlo.campaign import Campaign
+from flatrec.validation.campaign import Campaign
 from tests.reference.patches import response_and_correlation
 
 DEEP = ["--experiment=cmbs4", "--lmax=1500"]
@@ -83,6 +83,7 @@ def test_a_sky_that_flatrec_did_not_make(data, tmp_path, name, response, error, 
     assert all(header[key] == fits.getheader(source)[key] for key in ("CRPIX1", "CRVAL1", "CDELT1", "CTYPE2"))
 
 
+@pytest.mark.slow
 def test_a_masked_cut_out_to_bandpowers_with_flatrecs_simulations_or_ones_own(tmp_path, capsys):
     deep = "--noise-t=1", "--beam=3", "--lmax=1600"
     patch = (
@@ -118,6 +119,7 @@ def test_a_masked_cut_out_to_bandpowers_with_flatrecs_simulations_or_ones_own(tm
     assert not (tmp_path / "unconverged").exists()
 
 
+@pytest.mark.slow
 def test_splits_and_a_cleaned_leg(sky, tmp_path):
     splits = sorted(sky.glob("split_*.fits"))
     assert (
@@ -192,6 +194,7 @@ def test_validate_refuses(tmp_path, refused, cause, text):
     refused(cause, "validate", tmp_path / "campaign.toml")
 
 
+@pytest.mark.slow
 def test_the_other_reference_files_are_used_or_refused(data, refused, tmp_path):
     maps, demo = data / "maps", data / "maps/pixell_demo_testmap.fits"
     refused("--unit", "reconstruct", demo, "--experiment=so")
@@ -223,6 +226,7 @@ def test_validate_writes_the_summary_of_the_design(tmp_path, capsys):
     )
 
 
+@pytest.mark.slow
 def test_a_failed_validation_exits_with_one(tmp_path, capsys):
     options = (
         "--estimator=ee",
@@ -241,7 +245,7 @@ def test_a_failed_validation_exits_with_one(tmp_path, capsys):
     "path", sorted((Path(__file__).parents[2] / "sims").glob("*.toml")), ids=lambda path: path.stem
 )
 def test_the_shipped_campaigns_are_valid(path):
-    assert Campaign.read(path, {}).sims >= 40
+    assert Campaign.read(path, {}).ensemble.draw.sims >= 40
 
 
 def test_noise_writes_every_integer_multipole(spectra, tmp_path):
@@ -255,6 +259,7 @@ def test_noise_writes_every_integer_multipole(spectra, tmp_path):
     assert (tmp_path / "n.png").stat().st_size > 10_000
 
 
+@pytest.mark.slow
 def test_spectra_from_camb_read_back(spectra, tmp_path, refused):
     assert flatrec("spectra", "--lmax=600", "--set", "As=2.30879e-9", "--out", tmp_path / "more") == 0
     more = fr.Spectra.read(tmp_path / "more")
@@ -275,6 +280,7 @@ def test_zero_filled_holes_are_masked_as_if_by_the_mask(tmp_path, capsys):
     )
 
 
+@pytest.mark.slow
 def test_kelvin_for_a_fraction_draws_a_warning(data, tmp_path, capsys):
     for unit in "K", "dT/T":
         arguments = data / "maps" / "pixell_demo_testmap.fits", *DEEP, "--unit", unit, "--out", tmp_path, "--overwrite"

@@ -24,6 +24,7 @@ def power(modes):
 
 
 @pytest.mark.parametrize(("experiment", "rough"), [("so", 0.60), ("cmbs4", 0.26)])
+@pytest.mark.slow
 def test_the_share_left_is_the_forecast_and_tensors_pass(experiment, rough):
     summary = fr.validate(**CAMPAIGN, experiment=experiment, estimator="gmv,sqe", r=0.01).summary
     gmv, sqe = summary["estimators"].values()
@@ -34,6 +35,7 @@ def test_the_share_left_is_the_forecast_and_tensors_pass(experiment, rough):
     assert sqe["over_first"] > 1 + 3 * sqe["over_first_error"]
 
 
+@pytest.mark.slow
 def test_using_the_delensed_modes_in_phi_eats_the_tensors():
     summary = fr.validate(
         **CAMPAIGN | {"sims": 8}, experiment="cmbs4", estimator="gmv", r=0.01, exclude_b=False
@@ -44,6 +46,7 @@ def test_using_the_delensed_modes_in_phi_eats_the_tensors():
     assert gmv["share"] < gmv["share_forecast"]
 
 
+@pytest.mark.slow
 def test_a_masked_sky_is_delensed_nearly_as_well():
     settings = {"experiment": "cmbs4", "lmax": 2000, "size": 128, "pixel": 5, "sims": 8, "holes": 10, "periodic": False}
     summary = fr.validate(**CAMPAIGN | settings, estimator="gmv", r=0.01).summary
@@ -71,6 +74,7 @@ def test_inverse_remapping_undoes_lensing(sky):
     assert power(restored) < 1e-4 * power(low.take(sky.lensed - sky.unlensed))
 
 
+@pytest.mark.slow
 def test_tracers_improve_phi_as_forecast(spectra, sky):
     """Two tracers, each κ plus noise, with some of that noise in common."""
     L, band, rng = np.arange(2, 3001), Band(GRID, 3000), np.random.default_rng(0)
@@ -110,6 +114,7 @@ def test_impossible_tracers_are_refused(spectra, tmp_path):
 
 
 @pytest.mark.parametrize("estimator", ["gmv", "map"])
+@pytest.mark.slow
 def test_the_command(spectra, tmp_path, estimator):
     deep = ["--experiment=cmbs4", "--lmax=1500"]
     assert run(["simulate", *deep, "--size=160", "--pixel=6", f"--out={tmp_path}"]) == 0

@@ -6,10 +6,11 @@ import pytest
 import flatrec as fr
 from flatrec.biases.trispectrum import Lattice, n1_kernel
 from flatrec.estimators.catalogue import Catalogue
-from flatrec.estimators.names import HALVES, PAPER, parse
 from flatrec.filtering.model import Covariance
 from flatrec.instrument.footprint import Footprint
-from flatrec.reconstruct.pipeline import Method, Pipeline
+from flatrec.options.analysis import Method
+from flatrec.options.names import HALVES, PAPER, parse
+from flatrec.quadratic.pipeline import Pipeline
 from tests.reference.direct import Direct, DirectGrid
 
 GRID = fr.Grid((27, 32), (5.0, 3.6))

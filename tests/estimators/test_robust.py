@@ -5,11 +5,11 @@ import pytest
 
 import flatrec as fr
 from flatrec.biases.curves import curve_catalogue, isotropic_biases
+from flatrec.debiasing.power import BinnedPower
+from flatrec.debiasing.splits import Dataset
 from flatrec.estimators import effects
-from flatrec.estimators.names import parse
 from flatrec.instrument.footprint import Footprint
-from flatrec.montecarlo.power import BinnedPower
-from flatrec.montecarlo.splits import Dataset
+from flatrec.options.names import GMV, parse, parse_list
 from flatrec.reconstruct.analysis import Analysis
 from flatrec.sky.grid import Band
 from tests.reference.direct import Direct, DirectGrid, size, swap, table_one
@@ -85,7 +85,7 @@ def test_shear_and_magnification_are_their_direct_sums(spectra, name):
 
 def test_at_low_l_shear_ignores_sources_and_with_magnification_makes_up_tt(spectra):
     catalogue = curve_catalogue(spectra, SO)
-    tt, shear, magnification, hybrid, best = catalogue.each("tt,shear,magnification,hybrid,hybrid-global")
+    tt, shear, magnification, hybrid, best = catalogue.each(parse_list("tt,shear,magnification,hybrid,hybrid-global"))
     biases = isotropic_biases([hybrid], np.array([10, 20]))
     np.testing.assert_allclose(1 / biases.n0(shear) + 1 / biases.n0(magnification), 1 / biases.n0(tt), rtol=0.02)
     leaks = [abs(biases.response(estimator, [effects.sources()])[0]) for estimator in (tt, shear)]
@@ -122,7 +122,7 @@ def test_the_cross_only_spectrum_is_the_mean_over_distinct_splits(spectra):
     from itertools import permutations
 
     splits = fr.simulate(TINY, spectra, SMALL.with_noise_scaled(900, 900), seed=1).splits(5)
-    pipeline = Analysis(Footprint(TINY), spectra, SMALL, ("gmv",)).pipeline()
+    pipeline = Analysis(Footprint(TINY), spectra, SMALL, (GMV,)).pipeline()
     power = BinnedPower.of(pipeline, [100, 500, 1000])
     pairs = {
         (i, j): [(pipeline(splits[i] + splits[j])[0] - pipeline(splits[i] - splits[j])[0]) / 4]

@@ -14,8 +14,9 @@ from flatrec.filtering.schwarz import Schwarz
 from flatrec.filtering.solver import CutSkySolver
 from flatrec.instrument.experiment import Experiment
 from flatrec.instrument.footprint import Footprint
+from flatrec.options.names import GMV
 from flatrec.reconstruct.analysis import Analysis
-from flatrec.simulation.simulator import simulate
+from flatrec.simulation.simulate import simulate
 from flatrec.simulation.survey import mock_depth, mock_mask
 from flatrec.sky.grid import ARCMIN, Band, Grid
 from flatrec.sky.spectra import Spectra
@@ -144,7 +145,7 @@ def test_the_default_rule_gives_phi_to_a_thousandth_within_100_steps(name):
     mask = mock_mask(grid, border_arcmin=32, holes=40, hole_arcmin=6)
     ivar = mock_depth(grid, 0.6) * grid.pixel_area / experiment.white_noise(0)
     maps = simulate(grid, spectra, experiment, seed=2, ivar=ivar).observed
-    pipeline = Analysis(Footprint(grid), spectra, experiment, ("gmv",)).pipeline()
+    pipeline = Analysis(Footprint(grid), spectra, experiment, (GMV,)).pipeline()
     model = pipeline.estimators[0].filter
     cutsky = CutSkyFilter(grid, model, mask=mask, ivar=ivar, max_steps=100)
     exact = cutsky.fields(cutsky.solver.solve(maps, tolerance=1e-7).filtered)

@@ -53,12 +53,12 @@ def test_ecsv_reads_back_exactly_here_and_in_astropy(tmp_path):
     path, noise = tmp_path / "a.ecsv", np.array([1 / 3, 2e-300, 0.1])
     columns = {"L": np.arange(2, 5), "N0_te-ho02": noise, "empty bin": noise < 0.2, "error": noise * np.nan}
     meta = {"map": "ciel d'été\n1 2 3 4", "pixel": np.float32(1.5), "note": "L a b c"}
-    write_ecsv(path, columns, meta=meta, descriptions={"L": "multipole"})
+    write_ecsv(path, columns, meta=meta)
     ours, theirs = read_table(path), Table.read(path)
     for name, column in columns.items():
         np.testing.assert_array_equal(ours[name], column)
         np.testing.assert_array_equal(theirs[name], column)
-    assert (dict(theirs.meta), theirs["L"].description) == (STAMP | meta, "multipole")
+    assert dict(theirs.meta) == STAMP | meta
     assert read_curve(f"{path}:N0_te-ho02")[1].tolist() == noise.tolist()
 
 

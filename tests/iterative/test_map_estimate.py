@@ -5,15 +5,20 @@ import pytest
 
 import flatrec as fr
 from flatrec.instrument.footprint import Footprint
+from flatrec.iterative.estimator import MapEstimator
 from flatrec.iterative.forecast import iterated_n0
+from flatrec.options.names import GMV
 from flatrec.reconstruct.analysis import Analysis
-from flatrec.reconstruct.posterior import MapEstimator
 from flatrec.simulation.simulator import Simulator
 from flatrec.sky.grid import Band, to_eb, to_qu
 from flatrec.sky.remap import Remap, deflection
 
 EXPERIMENT = fr.Experiment.preset("cmbs4", lmax=2000, lmin_b=201)
 SMALL = fr.Grid((60, 64), 4.0)
+
+
+def estimator_of(analysis, **settings):
+    return MapEstimator(analysis.footprint, analysis.covariance, analysis.method, **settings)
 
 
 def cross(band, first, second):
@@ -27,9 +32,9 @@ def correlation(band, first, second):
 
 @pytest.fixture(scope="module")
 def periodic(spectra):
-    analysis = Analysis(Footprint(fr.Grid(192, 4.0)), spectra, EXPERIMENT, ("gmv",))
+    analysis = Analysis(Footprint(fr.Grid(192, 4.0)), spectra, EXPERIMENT, (GMV,))
     sky = Simulator(analysis.footprint, spectra, EXPERIMENT)(1)
-    return analysis, sky, MapEstimator(analysis)(sky.observed)
+    return analysis, sky, estimator_of(analysis)(sky.observed)
 
 
 def test_it_beats_gmv_by_what_the_iterated_n0_says_and_has_unit_response(periodic):
@@ -64,9 +69,12 @@ def test_on_a_cut_sky_it_beats_gmv_and_ignores_low_b_and_masked_pixels(spectra):
     mask, (y, x) = np.ones(SMALL.shape), np.indices(SMALL.shape)
     mask[:5] = mask[np.hypot(y - 30, x - 20) < 4] = 0
     footprint = Footprint(SMALL, mask, 16 * (1 + 0.4 * np.sin(x / 10)))
-    analysis = Analysis(footprint, spectra, EXPERIMENT, ("gmv",))
+    analysis = Analysis(footprint, spectra, EXPERIMENT, (GMV,))
     sky, out = Simulator(footprint, spectra, EXPERIMENT)(2), analysis.out
-    estimator, gmv = MapEstimator(analysis, simulations=6, tolerance=0.05), analysis.pipeline()
+    estimator, gmv = (
+        estimator_of(analysis, simulations=6, tolerance=0.05),
+        analysis.pipeline(),
+    )
     phi, truth, prior = estimator(sky.observed).phi, out.take(sky.phi), spectra.phi(out.l)
     wiener = gmv(sky.observed)[0] * prior / (prior + gmv.n0(gmv.estimators[0]))
     assert correlation(out, phi, truth) > correlation(out, wiener, truth) + 0.03
@@ -85,8 +93,11 @@ def maps(spectra):
 
 
 def test_the_reconstructor_gives_the_map_and_its_record(spectra, maps):
-    analysis, calls = Analysis(Footprint(SMALL), spectra, EXPERIMENT, ("gmv",)), []
-    estimate, reconstructor = (MapEstimator(analysis)(maps), fr.Reconstructor(SMALL, spectra, EXPERIMENT, "MAP"))
+    analysis, calls = Analysis(Footprint(SMALL), spectra, EXPERIMENT, (GMV,)), []
+    estimate, reconstructor = (
+        estimator_of(analysis)(maps),
+        fr.Reconstructor(SMALL, spectra, EXPERIMENT, "MAP"),
+    )
     lensing = reconstructor(maps, progress=lambda *counts: calls.append(counts))
     for image, modes in (lensing.wiener, estimate.phi), (lensing.phi, estimate.normalised):
         np.testing.assert_allclose(analysis.out.analyse(image), modes, atol=1e-4 * abs(modes).max())

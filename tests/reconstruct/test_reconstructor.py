@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import flatrec as fr
+from flatrec.campaigns.statistics import jackknife, ratio
 from flatrec.instrument.footprint import Footprint
 from flatrec.io.geometry import Geometry
-from flatrec.montecarlo.statistics import jackknife, ratio
 from flatrec.simulation.curved import CurvedSky
 from tests.reference.patches import interior_spectra
 
@@ -132,6 +132,7 @@ def test_a_job_beyond_the_memory_is_refused_before_it_allocates(spectra):
         fr.Reconstructor(fr.Grid(400_000, 1.0), spectra, DEEP)
 
 
+@pytest.mark.slow
 def test_patches_of_a_curved_sky_have_unit_response(spectra):
     experiment, grid = fr.Experiment(noise_t=0.5, beam=5, lmax=1500), fr.Grid(128, 4.0)
     reconstructors = [fr.Reconstructor(grid, spectra, experiment, name, periodic=False) for name in ("gmv", "eb", "te")]

@@ -89,7 +89,7 @@ def test_the_pixel_window_is_an_average_over_the_pixel(spectra):
 
 def test_splits_have_independent_noise_and_average_to_the_map(spectra):
     sky = Simulator(Footprint(GRID), spectra, SO)(7)
-    splits = sky.splits(4)
+    splits = sky.splitter(4)
     np.testing.assert_allclose(splits.mean(axis=0), sky.observed, atol=1e-10)
     covariance = np.cov((splits - sky.signal)[:, 0].reshape(4, -1)) / (8**2 / 6)
     np.testing.assert_allclose(covariance, 4 * np.eye(4), atol=0.2)

@@ -1,0 +1,94 @@
+"""Noise curves as a result."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+
+from flatrec.arrays import Array
+from flatrec.errors import InputError, unknown
+from flatrec.io.output import read_ecsv, write_ecsv
+from flatrec.report.page import About, Section, Table
+from flatrec.report.plots import KAPPA_POWER, colour, label, panels
+from flatrec.report.result import Drawn, Files, Result
+
+_SHOWN = (10, 100, 1000)
+
+
+@dataclass(frozen=True)
+class NoiseCurves(Result):
+    """Raw C_L^φφ at the multipoles `L`: the `signal`, and `n0` and `n1` by the estimator's name.
+
+    A curl estimator's name ends in _curl. N0 is infinite where an estimator has no pair of modes.
+    """
+
+    MARK = "noise.ecsv"
+
+    L: Array
+    signal: Array
+    n0: Mapping[str, Array]
+    n1: Mapping[str, Array]
+    about: About = field(default_factory=About, repr=False)
+
+    def signal_to_noise(self, estimator: str, fsky: float) -> float:
+        """Of the amplitude of C^φφ over all of `L`: √Σ fsky (L + ½) ΔL [C / (C + N0 + N1)]²."""
+        if not 0 < fsky <= 1:
+            raise InputError(f"fsky is a fraction of the sky, above 0 and at most 1, not {fsky}.")
+        if estimator not in self.n0:
+            raise unknown("estimator", estimator, self.n0)
+        share = self.signal / (self.signal + self.n0[estimator] + self.n1.get(estimator, 0))
+        widths = np.gradient(self.L) if self.L.size > 1 else 1
+        return float(np.sqrt(fsky * np.sum((self.L + 0.5) * widths * share**2)))
+
+    def write_table(self, path: Path, fsky: float = 1.0) -> None:
+        columns = {"L": self.L}
+        for name, n0 in self.n0.items():
+            columns[f"N0_{name}"] = n0
+            if name in self.n1:
+                columns[f"N1_{name}"] = self.n1[name]
+        meta = {"settings": self.about.settings, "fsky": fsky, "signal_to_noise": self._significances(fsky)}
+        write_ecsv(path, columns | {"signal": self.signal}, meta={"unit": "raw flat-sky C_L^phiphi", **meta})
+
+    @classmethod
+    def read_table(cls, path: Path, drawn: Drawn) -> Self:
+        columns, meta = read_ecsv(path)
+        n0, n1 = ({name[3:]: columns[name] for name in columns if name.startswith(kind)} for kind in ("N0_", "N1_"))
+        about = drawn.of_run(meta["settings"]).about(About("Lensing noise", settings=meta["settings"]))
+        return cls(columns["L"], columns["signal"], n0, n1, about)
+
+    def files(self) -> Files:
+        return {self.MARK: self.write_table}
+
+    @classmethod
+    def load(cls, folder: Path, drawn: Drawn) -> Self:
+        return cls.read_table(folder / cls.MARK, drawn)
+
+    def tables(self, fsky: float = 1.0) -> list[Table]:
+        shown, ratios = np.flatnonzero(np.isin(self.L, _SHOWN)), self._significances(fsky)
+        rows = [
+            [
+                label(name),
+                *(f"{n0[i] * self.L[i] ** 4 / 4:.3e}" for i in shown),
+                f"{ratios[name]:.1f}" if name in ratios else "",
+            ]
+            for name, n0 in self.n0.items()
+        ]
+        return [Table(["Estimator", *(f"N0^κκ({self.L[i]:g})" for i in shown), f"S/N for fsky = {fsky:g}"], rows)]
+
+    def sections(self) -> Iterator[Section]:
+        figure, (ax,) = panels([""], "$L$", KAPPA_POWER)
+        figure.set_size_inches(8, 4.6)
+        weight = np.asarray(self.L, float) ** 4 / 4
+        ax.loglog(self.L, weight * self.signal, color="0.55", lw=3, label="signal")
+        for index, (name, n0) in enumerate(self.n0.items()):
+            ax.plot(self.L, weight * n0, color=colour(index), label=f"N0 {label(name)}")
+            if name in self.n1:
+                ax.plot(self.L, weight * abs(self.n1[name]), "--", color=colour(index), label=f"|N1| {label(name)}")
+        ax.set_xlim(self.L[0], self.L[-1] + 1)
+        figure.legend(loc="outside right center", frameon=False, fontsize=9)
+        yield Section("noise", "Noise curves", "The signal, N0 and any N1, as spectra of κ.", figure, self.tables()[0])
+
+    def _significances(self, fsky: float) -> dict[str, float]:
+        return {name: self.signal_to_noise(name, fsky) for name in self.n0 if not name.endswith("_curl")}

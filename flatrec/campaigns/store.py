@@ -1,0 +1,141 @@
+"""A campaign's folder: its settings, a lock, and one file for each finished task."""
+
+import json
+import os
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any, NamedTuple, Protocol, Self, TypeVar
+
+import filelock
+
+from flatrec.errors import FlatrecError, InputError
+from flatrec.io.output import write_json
+from flatrec.io.records import DAMAGED, Record, read_arrays, write_records
+from flatrec.options.declare import Settings
+from flatrec.version import FORMAT_VERSION
+
+R = TypeVar("R", bound=Record)
+
+MANIFEST = "campaign.json"
+
+
+class Task(NamedTuple):
+    """`do`(worker, number) gives the records that are stored under `name`."""
+
+    name: str
+    do: Callable[[Any, int], Sequence[Record]]
+    number: int
+
+
+def tasks(kind: str, do: Callable[[Any, int], Sequence[Record]], count: int, *, digits: int = 1) -> list[Task]:
+    return [Task(f"{kind}-{number:0{digits}}", do, number) for number in range(count)]
+
+
+class Store:
+    """The records of finished tasks."""
+
+    def __init__(self, folder: Path):
+        self._folder = folder
+
+    def has(self, task: Task) -> bool:
+        """False if the task was never finished, or its file is damaged or another's."""
+        with suppress(*DAMAGED):
+            return str(read_arrays(self._path(task)).get("task")) == task.name
+        return False
+
+    def read(self, task: Task, kind: type[R]) -> R:
+        try:
+            return kind.of(read_arrays(self._path(task), kind))
+        except (*DAMAGED, KeyError):
+            message = f"The result {task.name} in {self._folder} was lost. Run the same command to redo it."
+            raise FlatrecError(message) from None
+
+    def stacked(self, tasks: Sequence[Task], kind: type[R]) -> R:
+        """With a leading axis over the tasks."""
+        return kind.stack([self.read(task, kind) for task in tasks])
+
+    def save(self, task: Task, records: Sequence[Record]) -> None:
+        try:
+            write_records(self._path(task), records, task=task.name)
+        except FlatrecError as error:
+            raise type(error)(f"{error} Finished simulations are kept: the same command resumes.") from error
+
+    def _path(self, task: Task) -> Path:
+        return self._folder / f"{task.name}.npz"
+
+
+class Resumable(Protocol):
+    @property
+    def settings(self) -> Settings:
+        """All that its results depend on."""
+
+    def resumed(self, begun: Settings) -> Self:
+        """With what the user left to flatrec chosen as it was in a campaign of these settings."""
+
+
+C = TypeVar("C", bound=Resumable)
+
+
+@contextmanager
+def open_campaign(
+    folder: str | os.PathLike[str] | None, campaign: C, *, overwrite: bool = False
+) -> Iterator[tuple[C, Store]]:
+    """The campaign as it is to be run, and its store, locked against other runs; a temporary one for None.
+
+    A stored campaign goes on with the choices that it was begun with, so the two never mix. A folder with other
+    settings is refused, or emptied of its results with `overwrite`.
+    """
+    if folder is None:
+        with TemporaryDirectory(prefix="flatrec-") as scratch:
+            yield campaign, Store(Path(scratch))
+        return
+    folder = Path(folder)
+    results = folder / "results"
+    lock = filelock.FileLock(folder / ".lock", blocking=False)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        lock.acquire()
+    except filelock.Timeout:
+        raise InputError(f"Another run is at work in {folder}. Wait for it, or choose another folder.") from None
+    except OSError as error:
+        raise InputError(f"Cannot use the folder {folder}: {error.strerror}. Choose another.") from error
+    try:
+        try:
+            campaign = _continued(folder, campaign)
+        except InputError as conflict:
+            if not overwrite:
+                raise InputError(f"{conflict}. Choose another folder, or start afresh with --overwrite.") from None
+            # Only flatrec's own files go, and before the manifest changes, lest a kill leave them mislabelled.
+            for path in results.glob("*.npz"):
+                path.unlink()
+        write_json(folder / MANIFEST, {"settings": campaign.settings})
+        results.mkdir(exist_ok=True)
+        yield campaign, Store(results)
+    finally:
+        lock.release()
+
+
+def _continued(folder: Path, campaign: C) -> C:
+    """The campaign that extends the results in the folder. The error says why there is none."""
+    if not (folder / MANIFEST).exists():
+        if any((folder / "results").glob("*.npz")):
+            raise InputError(f"{folder} holds results but no {MANIFEST}")
+        return campaign
+    try:
+        manifest = json.loads((folder / MANIFEST).read_text(encoding="utf-8"))
+        newer, old = manifest["format_version"] > FORMAT_VERSION, dict(manifest["settings"])
+    except (OSError, ValueError, KeyError, TypeError):
+        raise InputError(f"{folder} has a {MANIFEST} that cannot be read") from None
+    if newer:
+        raise InputError(f"{folder} was made by a newer flatrec, in format {manifest['format_version']}")
+    campaign = campaign.resumed(old)
+    new = json.loads(json.dumps(campaign.settings))
+    if changes := [
+        f"{name} was {old.get(name, 'not set')} and is now {new.get(name, 'not set')}"
+        for name in sorted(old.keys() | new.keys())
+        if old.get(name) != new.get(name)
+    ]:
+        raise InputError(f"{folder} was made with other settings: {'; '.join(changes)}")
+    return campaign

@@ -1,0 +1,78 @@
+"""The commands and their help. Each is run by the module of its name."""
+
+from flatrec.cli.flags import command, files
+from flatrec.options import commands
+from flatrec.options.declare import declarations
+from flatrec.options.simulations import Machine
+
+_MAPS = files("MAP...", several=True)
+
+COMMANDS = [
+    command(
+        "validate",
+        declarations(commands.VALIDATE, Machine),
+        "Folder for the results. [default: out/CAMPAIGN]",
+        """Check reconstructions of simulated skies against theory.
+
+        CAMPAIGN is a TOML file whose keys are these options, which override it. With no experiment, SO is used.
+        Results are saved as they arrive: the same command resumes, and a larger --sims extends.
+        """,
+        files("[CAMPAIGN]"),
+    ),
+    command(
+        "simulate",
+        commands.SIMULATE,
+        "Folder for the results. [default: out/simulation]",
+        """Write one lensed, observed sky with its true φ and κ.
+
+        With no experiment, SO is used. A mask or ivar file sets the patch.
+        """,
+    ),
+    command(
+        "reconstruct",
+        commands.RECONSTRUCT,
+        "Folder for the results. [default: out/reconstruction]",
+        """Estimate φ and κ from CMB maps; with --sims, debiased bandpowers too.
+
+        MAP is a FITS, .npy or .npz file of T, of Q and U, or of T, Q and U; or one file for each.
+        To extend a finished run, raise --sims and give --overwrite.
+        """,
+        _MAPS,
+    ),
+    command(
+        "delens",
+        commands.DELENS,
+        "Folder for the results. [default: out/delensing]",
+        """Subtract a template of the lensing B modes from Q and U.
+
+        MAP is a FITS, .npy or .npz file of Q and U, or of T, Q and U; or one file for each.
+        """,
+        _MAPS,
+    ),
+    command(
+        "noise",
+        commands.NOISE,
+        "ECSV file, or a folder for noise.ecsv. [default: out/noise.ecsv]",
+        """Forecast N0 and N1 at every integer L, as raw C_L^φφ.
+
+        With no experiment, SO is used.
+        """,
+    ),
+    command(
+        "paper",
+        commands.PAPER,
+        "Folder for the results. [default: out/paper]",
+        "Redraw the figures of arXiv:2101.12193, and check its claims; about a minute.",
+    ),
+    command(
+        "spectra",
+        commands.SPECTRA,
+        "Prefix of the files, for --spectra. [default: out/spectra]",
+        """Compute spectra with CAMB, in about a minute.
+
+        The cosmology is that of CAMB's parameter file INI, or else Planck 2018 with any changes, such as
+        --set H0=70 --set mnu=0.12.
+        """,
+        files("[INI]"),
+    ),
+]

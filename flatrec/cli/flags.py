@@ -1,0 +1,64 @@
+"""From declared options to click's flags, and from what was typed to a `Call`."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import MISSING, dataclass
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+import click
+
+from flatrec.options.declare import Given, Need, Option, report_idle
+
+
+@dataclass(frozen=True)
+class Call:
+    """One run of a command: its arguments, and those of its `declared` options that were `given`."""
+
+    arguments: tuple[Path, ...]
+    given: Given
+    declared: Mapping[str, Option]
+    out: Path | None
+    overwrite: bool
+
+    def report_idle(self, *met: Iterable[Need]) -> None:
+        report_idle(self.given, self.declared, {need for needs in met for need in needs})
+
+
+def command(
+    name: str, declared: Mapping[str, Option], out: str, text: str, argument: click.Argument | None = None
+) -> click.Command:
+    """It calls `run` of the module of that name, which is imported only then. `out` is the help of --out."""
+
+    def call(out: Path | None, overwrite: bool, arguments: tuple[Path, ...] | Path | None = None, **values: Any) -> int:
+        given = {name: value for name, value in values.items() if value is not None and value != ()}
+        paths = arguments if isinstance(arguments, tuple) else () if arguments is None else (arguments,)
+        run: Callable[[Call], int | None] = import_module(f"flatrec.cli.{name}").run
+        return run(Call(paths, given, declared, out, overwrite)) or 0
+
+    parameters: list[click.Parameter] = [
+        *filter(None, [argument]),
+        click.Option(["--out"], type=click.Path(path_type=Path), metavar="PATH", help=out),
+        click.Option(["--overwrite"], is_flag=True, help="Replace results that are already there."),
+        *(_flag(*item) for item in declared.items()),
+    ]
+    return click.Command(name, params=parameters, callback=call, help=text)
+
+
+def files(metavar: str, *, several: bool = False) -> click.Argument:
+    path = click.Path(path_type=Path)
+    return click.Argument(["arguments"], metavar=metavar, nargs=-1 if several else 1, required=several, type=path)
+
+
+def _flag(name: str, option: Option) -> click.Option:
+    """Its default is "not given", so that a TOML file's value stands unless the flag is typed."""
+    flag, kind, text = name.replace("_", "-"), option.kind, option.help
+    if "[default" not in text and option.default is not MISSING and option.default not in (None, (), False):
+        shown = option.default
+        shown = "yes" if shown is True else ",".join(f"{x:g}" for x in shown) if isinstance(shown, tuple) else shown
+        text += f" [default: {shown:g}]" if isinstance(shown, float) else f" [default: {shown}]"
+    if kind.text is bool:
+        return click.Option(
+            [f"--{flag}/--no-{flag}" if kind.negatable else f"--{flag}"], is_flag=True, default=None, help=text
+        )
+    return click.Option([f"--{flag}"], type=kind.text, metavar=kind.metavar, multiple=kind.repeated, help=text)

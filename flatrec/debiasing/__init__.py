@@ -1,0 +1,1 @@
+"""Bandpowers: the mean field, RDN0, N1 and the normalisation, from simulations."""

@@ -1,0 +1,151 @@
+"""Three ways to find a spectrum's normalisation and N1, by what is known of the simulations.
+
+Each takes its own record, averaged over the pairs, so that it can be jackknifed. Arrays are (..., estimator, bin).
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import ClassVar, Generic, TypeVar
+
+import numpy as np
+
+from flatrec.arrays import Array
+from flatrec.campaigns.statistics import SIGMAS, jackknife, pull, ratio
+from flatrec.debiasing.ensemble import Rows
+from flatrec.debiasing.power import amplitude_weights
+from flatrec.debiasing.records import Expected
+from flatrec.errors import InputError
+from flatrec.io.records import Record
+
+R = TypeVar("R", bound=Record)
+
+SCALE_ALLOWANCE = 0.35
+"""For the response of a map with edges, holes or uneven depth: enough to tell a wrong sign, or a factor of 2."""
+_GAIN_SPREAD = 0.1  # by about this much a footprint makes the gain differ from bin to bin
+
+
+class Calibration(ABC, Generic[R]):
+    RECORD: ClassVar[type[Record]]
+    ANALYTIC_N1: ClassVar[bool] = True
+
+    def __init__(self, expected: Expected, rows: Rows, samples: R):
+        self.expected, self.rows, self.samples = expected, rows, samples
+
+    def normalisation(self, means: R) -> Array:
+        """What multiplies the sky's power in the estimate's. A curl has no signal, so it takes its twin's."""
+        return self.expected.mean_square_window * self.gain(means)[..., self.rows.twin, :]
+
+    @abstractmethod
+    def gain(self, means: R) -> Array:
+        """The normalisation, over that of the observed area alone."""
+
+    @abstractmethod
+    def n1(self, means: R) -> Array:
+        """The bias that is first order in C^φφ, normalised. A curl's has the lensing that a mask leaks into it."""
+
+
+class _Pooled(Generic[R]):
+    """A measured gain. Where N0 swamps the signal a bin's own is mostly noise, and gives way to that of all bins."""
+
+    def __init__(self, measure: Callable[[R], Array], samples: R, count: Array):
+        self._measure, self._filled = measure, count > 0
+        self._variance = jackknife(measure, samples).error ** 2
+
+    def overall(self, means: R) -> Array:
+        weights = ratio(np.ones(()), self._variance)
+        return ratio(np.sum(weights * self._measure(means), axis=-1), weights.sum(axis=-1))[..., None]
+
+    def __call__(self, means: R) -> Array:
+        trust = _GAIN_SPREAD**2 / (_GAIN_SPREAD**2 + self._variance)
+        return self._filled * (trust * self._measure(means) + (1 - trust) * self.overall(means))
+
+
+@dataclass(frozen=True)
+class Exchanged(Record):
+    """From skies that exchange their lenses: see `skies.py`. `cross` is the estimate's spectrum with the `truth`."""
+
+    n1: Array
+    signal: Array
+    cross: Array
+    truth: Array
+
+
+class ByExchange(Calibration[Exchanged]):
+    """flatrec's own simulations: two estimates of one φ, from different CMB skies, give the normalisation."""
+
+    RECORD, ANALYTIC_N1 = Exchanged, False
+
+    def __init__(self, expected: Expected, rows: Rows, samples: Exchanged):
+        super().__init__(expected, rows, samples)
+        self._gain = _Pooled(lambda means: ratio(means.signal, means.truth), samples, expected.count)
+
+    def gain(self, means: Exchanged) -> Array:
+        return self._gain(means)
+
+    def n1(self, means: Exchanged) -> Array:
+        expected = self.expected
+        leak = ratio(means.signal, means.truth) * expected.mean_square_window * expected.signal[self.rows.twin]
+        return ratio(means.n1 + self.rows.curl[:, None] * leak, self.normalisation(means))
+
+
+@dataclass(frozen=True)
+class Excess(Record):
+    """The power of the difference of two independent skies' estimates, beyond its N0."""
+
+    excess: Array
+
+
+X = TypeVar("X", bound=Excess)
+
+
+class ByArea(Calibration[X]):
+    """The user's simulations alone: the normalisation is the observed area's, and N1 is analytic."""
+
+    RECORD: ClassVar[type[Record]] = Excess
+
+    def gain(self, means: X) -> Array:
+        return np.ones(means.excess.shape)
+
+    def n1(self, means: X) -> Array:
+        assert self.expected.analytic_n1 is not None
+        leak = ratio(means.excess / 2, self.normalisation(means))
+        return np.where(self.rows.curl[:, None], leak, self.expected.analytic_n1)
+
+
+@dataclass(frozen=True)
+class Matched(Excess):
+    """With that difference's spectrum with the true one, and the latter's own."""
+
+    cross: Array
+    truth: Array
+
+
+class ByKappa(ByArea[Matched]):
+    """The user's simulations with their true κ: the normalisation is the squared response to that."""
+
+    RECORD = Matched
+
+    def __init__(self, expected: Expected, rows: Rows, samples: Matched):
+        super().__init__(expected, rows, samples)
+        self._response = _Pooled(lambda means: ratio(means.cross, means.truth), samples, expected.count)
+        # The fitted factor would hide the κ maps being in another unit, or those of other skies.
+        response, fiducial = (
+            jackknife(self._response.overall, samples),
+            2 * expected.mean_square_window * expected.signal[0],
+        )
+        power = np.median(ratio(samples.truth[:, 0].mean(axis=0), fiducial)[fiducial > 0])
+        if pull(response, 1.0, SCALE_ALLOWANCE)[0, 0] > SIGMAS or not 0.5 < power < 2:
+            raise InputError(
+                f"The κ maps have {power:.2g} times the fiducial power, and the estimates' response to them is "
+                f"{response.value[0, 0]:.2g}; both should be near 1. Give κ = L²φ/2, in the order of the simulations."
+            )
+
+    def gain(self, means: Matched) -> Array:
+        # The squared response has the right shape in L, but is low by the response's variance over the patch.
+        # One factor, fitted to the power of the simulations, makes up for that.
+        gain, expected = self._response(means) ** 2, self.expected
+        assert expected.analytic_n1 is not None
+        predicted = gain * (means.truth + 2 * expected.mean_square_window * expected.analytic_n1)
+        weights = amplitude_weights(expected.signal, expected.signal + expected.analytic_n0, expected.count)
+        return gain * ratio(*(np.sum(weights * power, axis=-1, keepdims=True) for power in (means.excess, predicted)))

@@ -1,0 +1,78 @@
+"""From the pairs' records to debiased bandpowers:
+
+    bandpower = (C[φ̂ − mean field 1, φ̂ − mean field 2] − RDN0 − N1) / normalisation.
+
+The two mean fields come from independent halves of the simulations, so their noise adds no bias.
+"""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from flatrec.arrays import Array
+from flatrec.campaigns.statistics import Measured, jackknife, ratio
+from flatrec.campaigns.store import Store, Task, tasks
+from flatrec.debiasing.calibration import Calibration
+from flatrec.debiasing.ensemble import Ensemble
+from flatrec.debiasing.pairs import PairWorker
+from flatrec.debiasing.power import BinnedPower, amplitude_weights
+from flatrec.debiasing.records import DataEstimate, Disconnected, Expected, MeanField, Probes, whole
+from flatrec.io.records import Record
+
+(THEORY,) = tasks("theory", PairWorker.expected, 1)
+
+
+class Debiasing:
+    """What the finished `pairs` and THEORY in a store measure. Arrays are (estimator, bin), in C^κκ."""
+
+    def __init__(self, ensemble: Ensemble, calibration: type[Calibration], store: Store, pairs: Sequence[Task]):
+        self._store, self._pairs, self._shape = store, pairs, ensemble.analysis.out.shape
+        self.expected = store.read(THEORY, Expected)
+        self.power = BinnedPower(ensemble.analysis.out, ensemble.edges, self.expected.n0_modes)
+        self.calibration = calibration(self.expected, ensemble.rows, store.stacked(pairs, calibration.RECORD))
+        self.disconnected = store.stacked(pairs, Disconnected)
+        halves = pairs[::2], pairs[1::2]
+        self._sums = [sum(store.read(task, MeanField).mean_field.astype(complex) for task in half) for half in halves]
+        self._counts = [len(half) for half in halves]
+        self.mean_fields = [total / count for total, count in zip(self._sums, self._counts, strict=True)]
+        self.normalisation = self.measure(self.calibration.normalisation).value
+        self.n1 = self.measure(self.calibration.n1).value
+
+    def measure(self, function: Callable[..., Array], *more: Array | Record) -> Measured:
+        """A function of the means of the calibration's record and of `more` samples by pair, with its error."""
+        return jackknife(function, self.calibration.samples, *more)
+
+    def debiased(self, means: Record, excess: Array) -> Array:
+        """`excess` is the raw power less RDN0."""
+        return ratio(excess, self.calibration.normalisation(means)) - self.calibration.n1(means)
+
+    def amplitude_weights(self) -> Array:
+        """w such that A = 1 + Σ w (bandpower − signal), where A scales C^φφ and with it N1."""
+        expected, twin = self.expected, self.calibration.rows.twin
+        template = (expected.signal + self.n1)[twin]
+        weights = amplitude_weights(template, expected.signal + expected.analytic_n0, expected.count)
+        return ratio(weights, np.sum(weights * template, axis=-1, keepdims=True))
+
+    def raw_power(self, data: DataEstimate) -> Array:
+        """The power of a data set's estimate, less the mean field."""
+        return self.power(*(data.data_modes - field for field in self.mean_fields)) + data.data_offset
+
+    def without_mean_field(self, data: DataEstimate) -> Array:
+        """A data set's estimates as modes (estimator, band)."""
+        return whole(data.data_modes - sum(self._sums) / len(self._pairs), self._shape)
+
+    def scatter(self) -> Array:
+        """The covariance (estimator, bin, bin) of one sky's debiased bandpowers, from the simulated skies."""
+        raw = []
+        for row, task in enumerate(self._pairs):
+            probes, fields, own = self._store.read(task, Probes), list(self.mean_fields), row % 2
+            fields[own] = (self._sums[own] - probes.mean_field) / (self._counts[own] - 1)
+            raw += [
+                self.power(*(modes - field for field in fields)) + offset
+                for modes, offset in zip(probes.modes, probes.offset, strict=True)
+            ]
+        diagonal = self.disconnected.diagonal_n0.reshape(np.shape(raw))
+        n0 = diagonal * ratio(self.disconnected.n0.mean(axis=0), diagonal.mean(axis=0))
+        values = ratio(np.array(raw) - n0, self.normalisation)
+        values -= values.mean(axis=0)
+        return np.einsum("nea,neb->eab", values, values) / (len(values) - 1)

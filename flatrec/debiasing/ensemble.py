@@ -1,0 +1,110 @@
+"""An analysis, and the simulated skies that it is put through."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from numbers import Integral
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from flatrec.arrays import Array
+from flatrec.campaigns.runner import Job
+from flatrec.errors import InputError
+from flatrec.instrument.experiment import Experiment
+from flatrec.instrument.footprint import Footprint
+from flatrec.options.declare import Settings
+from flatrec.options.simulations import MonteCarlo, Trial
+from flatrec.quadratic.pipeline import pipeline_bytes
+from flatrec.reconstruct.analysis import Analysis
+from flatrec.simulation.simulator import Simulator, simulation_bytes
+from flatrec.simulation.sources import Sources
+from flatrec.sky.binning import Bins, checked_edges, default_edges
+from flatrec.sky.spectra import Spectra
+
+FEWEST_SIMS = 8
+FEWEST_SPLITS = 4
+
+
+class Rows(NamedTuple):
+    """The rows of a campaign's arrays: its estimators, and then their `curl` twins. `twin` is the estimator's row."""
+
+    names: list[str]
+    curl: Array
+    twin: list[int]
+
+
+@dataclass(frozen=True)
+class Ensemble:
+    """`sky` is the experiment that is simulated: the analysis's own, less the shot noise of `sources`."""
+
+    analysis: Analysis
+    sky: Experiment
+    draw: MonteCarlo
+    trial: Trial = field(default_factory=Trial)
+    sources: Sources | None = None
+
+    def __post_init__(self) -> None:
+        if self.draw.sims < FEWEST_SIMS:
+            raise InputError(f"Errors need at least {FEWEST_SIMS} simulations, not {self.draw.sims}.")
+        if 1 < self.trial.splits < FEWEST_SPLITS:
+            raise InputError(f"The cross-only spectrum needs {FEWEST_SPLITS} or more splits, not {self.trial.splits}.")
+        # Mistakes in the settings should surface here, and not in every worker.
+        self.analysis.estimators()
+        self.analysis.footprint.grid.require(max(self.analysis.covariance.lmax, self.analysis.lmax_phi))
+        if not Bins(self.analysis.out, self.edges).modes.any():
+            spacing = max(self.analysis.out.grid.fundamental)
+            raise InputError(
+                f"No bin holds a mode of this patch, whose modes are {spacing:.0f} apart in L. Widen them."
+            )
+
+    @cached_property
+    def edges(self) -> Array:
+        """From a list of edges, a comma list, or a number of bins (10 by default) from L = 40 to the last."""
+        bins, last = self.draw.bins, self.analysis.lmax_phi
+        if isinstance(bins, str) and bins.strip().isdigit():
+            bins = int(bins)
+        if bins is None or isinstance(bins, Integral | int):
+            lowest = max(40, np.ceil(max(self.analysis.footprint.grid.fundamental)))
+            return default_edges(lowest, last, 10 if bins is None else min(int(bins), 2 * last))
+        edges = checked_edges(bins.split(",") if isinstance(bins, str) else bins)
+        if edges[-1] > last:
+            raise InputError(f"The bins end at L = {edges[-1]:g}, beyond {last}. Raise lmax_phi, or end them there.")
+        return edges
+
+    @property
+    def rows(self) -> Rows:
+        estimators = self.analysis.estimators(curl=self.trial.curl)
+        curl = np.array([estimator.target.curl for estimator in estimators])
+        plain = np.flatnonzero(~curl).tolist()
+        twins = [row for row in plain if estimators[row].has_curl and self.trial.curl]
+        return Rows([estimator.name for estimator in estimators], curl, plain + twins)
+
+    @property
+    def settings(self) -> Settings:
+        own = self.draw.stored | self.trial.stored | {"bins": ",".join(f"{edge:g}" for edge in self.edges)}
+        return self.analysis.settings | own | (self.sources.stored if self.sources else {})
+
+    def resumed(self, begun: Settings) -> Self:
+        return replace(self, analysis=self.analysis.resumed(begun), draw=self.draw.resumed(begun))
+
+    def job(self, prepare: Callable[[], object]) -> Job:
+        analysis = self.analysis
+        pipeline = pipeline_bytes(analysis.footprint, analysis.estimators(), analysis.method)
+        memory = 150e6 + pipeline + simulation_bytes(analysis.footprint.grid, analysis.covariance.lmax)
+        return Job(prepare, analysis.method.threads, memory)
+
+    def simulator(self, spectra: Spectra | None = None) -> Simulator:
+        return self._simulator(self.analysis.footprint, spectra or self.analysis.spectra, self.sky)
+
+    def data_simulator(self) -> Simulator:
+        """For the skies that stand in for data, which may differ from what the analysis assumes."""
+        footprint, factor = self.analysis.footprint, self.trial.data_noise
+        if footprint.ivar is not None:
+            footprint = replace(footprint, ivar=footprint.ivar / factor)
+        spectra = self.analysis.spectra.with_lensing_scaled(self.trial.data_lensing)
+        return self._simulator(footprint, spectra, self.sky.with_noise_scaled(factor, factor))
+
+    def _simulator(self, footprint: Footprint, spectra: Spectra, experiment: Experiment) -> Simulator:
+        fields, threads = self.analysis.covariance.fields, self.analysis.method.threads
+        return Simulator(footprint, spectra, experiment, fields=fields, sources=self.sources, threads=threads)

@@ -1,0 +1,163 @@
+"""Debiased bandpowers of the lensing spectrum, from a map."""
+
+from collections.abc import Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Self
+
+import numpy as np
+
+from flatrec.arrays import Array
+from flatrec.campaigns.runner import Progress, Resources, run
+from flatrec.campaigns.statistics import null_probability
+from flatrec.campaigns.store import open_campaign, tasks
+from flatrec.debiasing.debiasing import THEORY, Debiasing
+from flatrec.debiasing.ensemble import Ensemble
+from flatrec.debiasing.own import SimulationFiles
+from flatrec.debiasing.pairs import PairWorker
+from flatrec.debiasing.records import DataEstimate
+from flatrec.debiasing.result import Bandpowers
+from flatrec.debiasing.skies import SimulatedSkies, Skies
+from flatrec.errors import InputError
+from flatrec.io.options import read_options
+from flatrec.lazy import Lazy
+from flatrec.options.declare import Settings
+from flatrec.options.kinds import FilePath, Images, Value
+from flatrec.options.maps import Reading
+from flatrec.options.simulations import SIMS, MonteCarlo, Trial
+from flatrec.reconstruct.analysis import Analysis
+from flatrec.reconstruct.estimate import Estimate
+from flatrec.reconstruct.observation import Observation
+from flatrec.reconstruct.reconstructor import Reconstructor
+from flatrec.reconstruct.result import Lensing
+from flatrec.reconstruct.solvers import quadratic_theory
+from flatrec.sky.curve import fingerprint
+
+
+def bandpowers(
+    reconstructor: Reconstructor,
+    maps: Images | None = None,
+    *,
+    splits: Sequence[Images] | None = None,
+    sims: int = SIMS,
+    seed: int = 0,
+    bins: int | Sequence[float] | None = None,
+    simulations: Sequence[FilePath] = (),
+    kappas: Sequence[FilePath] = (),
+    folder: FilePath | None = None,
+    overwrite: bool = False,
+    workers: int | None = None,
+    executor: Executor | None = None,
+    progress: Progress | None = None,
+    **more: Value,
+) -> Bandpowers:
+    """The lensing spectrum of `maps`, with mean field, N0, N1 and normalisation from simulations.
+
+    splits: in place of `maps`, four or more equally deep versions with independent noise, for the cross-only
+        spectrum, which needs no model of the noise. The reconstructor describes their mean.
+    sims: how many skies to simulate; each is lensed and filtered twice.
+    bins: their number, or their edges in L.
+    simulations, kappas: files of your own simulations to use instead, and of their true κ. With these N1 is
+        analytic, and so is the normalisation if there is no κ.
+    more: the other options of `flatrec reconstruct --sims`.
+    The rest is as in `validate`.
+    """
+    if (maps is None) == (splits is None or len(splits) == 0):
+        raise InputError("Give either the maps or their splits.")
+    route = reconstructor.route
+    observation = route.observe([maps] if maps is not None else list(splits if splits is not None else ()))
+    draw = MonteCarlo.take(
+        read_options(None, MonteCarlo.declared(), {"sims": sims, "seed": seed, "bins": bins, **more})
+    )
+    grid = observation.footprint.grid
+    reading = route.reader.reading or Reading(pixel=grid.pixel_arcmin, periodic=observation.footprint.periodic)
+    measurement = Measurement.of(observation, route.analysis_of(observation), draw, reading, simulations, kappas)
+    return measurement.run(Resources(workers, executor, progress), folder, overwrite=overwrite)
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """The campaign that debiases an observation. `data` is (splits, stokes, ny, nx), and 0 under the mask."""
+
+    observation: Observation
+    data: Array
+    ensemble: Ensemble
+    skies: Skies
+
+    @classmethod
+    def of(
+        cls,
+        observation: Observation,
+        analysis: Analysis,
+        draw: MonteCarlo,
+        reading: Reading,
+        maps: Sequence[FilePath] = (),
+        kappas: Sequence[FilePath] = (),
+    ) -> Self:
+        """With flatrec's own simulations, unless there are files of the user's: `maps` and their `kappas`."""
+        if analysis.names[0].cleaned:
+            raise InputError("Bandpowers are not simulated for a cleaned leg. Use a hardened estimator.")
+        variance = analysis.footprint.variance(analysis.covariance.experiment, analysis.covariance.fields)
+        data = np.where(np.isfinite(variance), observation.splits or [observation.maps], 0.0)
+        if len({fingerprint(split) for split in data}) < len(data):
+            raise InputError("Two of the splits are the same map. Each must have noise of its own.")
+        skies: Skies = SimulatedSkies()
+        if len(maps) or len(kappas):
+            skies, draw = (
+                SimulationFiles(observation, reading, tuple(maps), tuple(kappas)),
+                replace(draw, sims=len(maps)),
+            )
+        return cls(observation, data, Ensemble(analysis, analysis.experiment, draw, Trial(splits=len(data))), skies)
+
+    @property
+    def settings(self) -> Settings:
+        return self.ensemble.settings | {"data": fingerprint(self.data)} | self.skies.settings
+
+    def resumed(self, begun: Settings) -> Self:
+        return replace(self, ensemble=self.ensemble.resumed(begun))
+
+    def run(self, resources: Resources, folder: FilePath | None, *, overwrite: bool) -> Bandpowers:
+        with open_campaign(folder, self, overwrite=overwrite) as (measurement, store):
+            ensemble = measurement.ensemble
+            (data,) = tasks("data", PairWorker.data, 1)
+            pairs = tasks("pair", PairWorker.pair, ensemble.draw.sims // 2, digits=6)
+            job = ensemble.job(partial(PairWorker, ensemble, self.skies, self.data))
+            run(job, [THEORY, data, *pairs], store, resources)
+            debiasing, estimate = (
+                Debiasing(ensemble, self.skies.calibration, store, pairs),
+                store.read(data, DataEstimate),
+            )
+            phi, *curl = debiasing.without_mean_field(estimate)
+            theory = quadratic_theory(ensemble.analysis, Lazy.of(debiasing.expected.n0_modes[0]))
+            lensing = Estimate(theory, phi, Lazy.of(curl[0]) if curl else None, centred=True).lensing(self.observation)
+            return _summarise(ensemble, debiasing, debiasing.raw_power(estimate), lensing)
+
+
+def _summarise(ensemble: Ensemble, debiasing: Debiasing, raw: Array, lensing: Lensing) -> Bandpowers:
+    expected, excess, scatter = debiasing.expected, raw - debiasing.disconnected.rdn0, debiasing.scatter()
+    power, simulation_error = debiasing.measure(debiasing.debiased, excess)
+    covariance = scatter + simulation_error[..., None] ** 2 * np.eye(power.shape[1])
+    weights, normalisation = debiasing.amplitude_weights()[0], debiasing.normalisation[0]
+    # The bins can share their Monte-Carlo error, so the amplitude's is measured as a whole.
+    shared_error = debiasing.measure(lambda *means: debiasing.debiased(*means)[..., 0, :] @ weights, excess).error
+    empty, variance, has_curl = (expected.count[0] == 0) | (normalisation == 0), np.diag(covariance[-1]), len(power) > 1
+    return Bandpowers(
+        L=expected.L[0],
+        edges=ensemble.edges,
+        empty=empty,
+        power=power[0],
+        covariance=covariance[0],
+        windows=expected.windows[0],
+        signal=expected.signal[0],
+        n0=debiasing.disconnected.rdn0[:, 0].mean(axis=0) / np.where(empty, np.inf, normalisation),
+        n1=debiasing.n1[0],
+        normalisation=normalisation,
+        amplitude=float(1 + weights @ (power[0] - expected.signal[0])),
+        amplitude_error=float(np.sqrt(weights @ scatter[0] @ weights + shared_error**2)),
+        curl=power[1] if has_curl else None,
+        curl_error=np.sqrt(variance) if has_curl else None,
+        curl_probability=null_probability(power[1], variance, ensemble.draw.sims) if has_curl else None,
+        lensing=lensing,
+        sims=ensemble.draw.sims // 2 * 2,
+    )

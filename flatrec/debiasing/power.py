@@ -1,0 +1,55 @@
+"""The binned spectra of a pipeline's estimates."""
+
+from collections.abc import Sequence
+from typing import Self
+
+import numpy as np
+
+from flatrec.arrays import Array
+from flatrec.biases.n1 import N1, share_of
+from flatrec.campaigns.statistics import ratio
+from flatrec.estimators.estimator import Estimator
+from flatrec.quadratic.pipeline import Pipeline
+from flatrec.sky.binning import Bins
+from flatrec.sky.curve import Curve
+from flatrec.sky.grid import Band
+
+Estimates = Sequence[Array] | Array
+"""A set of modes for each estimator."""
+
+
+class BinnedPower:
+    """C^κκ by (estimator, bin), over the modes for which each estimator has an estimate."""
+
+    def __init__(self, band: Band, edges: Array, n0: Estimates):
+        self.bins = [Bins(band, edges, np.isfinite(noise)) for noise in n0]
+
+    @classmethod
+    def of(cls, pipeline: Pipeline, edges: Array) -> Self:
+        return cls(pipeline.out, edges, [pipeline.n0(estimator) for estimator in pipeline.estimators])
+
+    def __call__(self, first: Estimates, second: Estimates | None = None) -> Array:
+        pairs = zip(self.bins, first, first if second is None else second, strict=True)
+        return np.array([bins.power(a, b, bins.to_kappa) for bins, a, b in pairs])
+
+    def each(self, modes: Array) -> list[Array]:
+        """The same modes for every estimator, such as those of the true φ."""
+        return [modes] * len(self.bins)
+
+    def mean(self, spectra: Estimates) -> Array:
+        """The same average of a C^φφ that is given for each mode."""
+        return np.array([b.mean(b.select(c) * b.to_kappa) for b, c in zip(self.bins, spectra, strict=True)])
+
+
+def amplitude_weights(template: Array, total: Array, modes: Array) -> Array:
+    """The least-variance weights on bins for the amplitude of a `template`, in a map whose power is `total`."""
+    return ratio(modes * template, total**2)
+
+
+def binned_n1(pipeline: Pipeline, estimator: Estimator, phi: Curve, bins: Bins) -> Array:
+    """The analytic N1, as C^κκ, to 1 % of itself or to 0.1 % of N0."""
+    L, first, at = np.unique(bins.l, return_index=True, return_inverse=True)
+    if not L.size:
+        return np.zeros(len(bins))
+    floor = share_of(0.1, L, bins.select(pipeline.n0(estimator))[first])
+    return bins.mean(N1(estimator, phi, floor=floor)(L)[at] * bins.to_kappa)

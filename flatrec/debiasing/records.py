@@ -1,0 +1,74 @@
+"""What the tasks of a debiasing campaign store. Spectra are C^κκ by (estimator, bin), and modes are `half` bands."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from flatrec.arrays import Array
+from flatrec.io.records import Record
+
+
+@dataclass(frozen=True)
+class Expected(Record):
+    """The analytic side. `count` is each bin's number of modes, and `n0_modes` is N0 for each mode."""
+
+    L: Array
+    count: Array
+    windows: Array
+    signal: Array
+    analytic_n0: Array
+    mean_square_window: Array
+    n0_modes: Array
+    analytic_n1: Array | None = None
+
+
+@dataclass(frozen=True)
+class Disconnected(Record):
+    """A pair's own N0, the realisation-dependent one, and for each sky the N0 that its own power gives."""
+
+    n0: Array
+    rdn0: Array
+    diagonal_n0: Array
+
+
+@dataclass(frozen=True)
+class MeanField(Record):
+    """The mean of a pair's estimates, less that of its true φ."""
+
+    mean_field: Array
+
+
+@dataclass(frozen=True)
+class Probes(MeanField):
+    """The estimates of a pair's two skies, seen as the data are; `offset` makes their power the cross-only one."""
+
+    modes: Array
+    offset: Array
+
+
+@dataclass(frozen=True)
+class DataEstimate(Record):
+    """The same for the data, or for a sky that stands in for them."""
+
+    data_modes: Array
+    data_offset: Array
+
+
+@dataclass(frozen=True)
+class DataTruth(Record):
+    """Such a sky's φ through the window; and for the first, as it is."""
+
+    data_truth: Array
+    data_phi: Array | None = None
+
+
+def half(modes: Array) -> Array:
+    """The half of each band (..., ny, nx) that `Bins` reads, flat and in single precision."""
+    flat = modes.reshape(*modes.shape[:-2], -1)
+    return flat[..., : flat.shape[-1] // 2].astype(np.complex64)
+
+
+def whole(flat: Array, shape: tuple[int, int]) -> Array:
+    """The inverse of `half`."""
+    centre = np.zeros((*flat.shape[:-1], 1))
+    return np.concatenate([flat, centre, flat[..., ::-1].conj()], axis=-1).reshape(*flat.shape[:-1], *shape)

@@ -1,0 +1,127 @@
+"""Bandpowers as a result."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+
+from flatrec.arrays import Array
+from flatrec.io.output import read_ecsv, write_ecsv
+from flatrec.io.records import Record
+from flatrec.reconstruct.result import Lensing
+from flatrec.report.page import About, Section, Table
+from flatrec.report.plots import KAPPA_POWER, panels, points
+from flatrec.report.result import Drawn, Files, Result
+
+UNIT = "C_L^kappakappa = L^4 C_L^phiphi / 4"
+_COLUMNS = ("power", "error", "signal", "n0", "n1", "normalisation", "curl", "curl_error", "empty")
+_HEADER = ("amplitude", "amplitude_error", "curl_probability", "sims")
+
+
+@dataclass(frozen=True)
+class Bandpowers(Result):
+    """C_L^κκ in bins. A bin that holds no mode is marked in `empty`, and its values are 0.
+
+    power, covariance: the debiased spectrum, whose expectation is `windows @ C^κκ` for integer L from 0.
+    signal: that expectation for the fiducial spectrum.
+    n0, n1: the realisation-dependent N0 and the fiducial N1 that were subtracted.
+    normalisation: what the raw spectrum was divided by.
+    amplitude: of C^φφ relative to the fiducial one, allowing for N1's share of it.
+    curl, curl_error, curl_probability: the null test, and its PTE; None with no curl twin.
+    lensing: the maps, with the mean field subtracted.
+    sims: the number of simulations, if it is on record.
+    """
+
+    MARK = "bandpowers.ecsv"
+    FILES = (MARK, "bandpowers_covariance.ecsv", "bandpowers_windows.ecsv")
+    OPTIONAL = Lensing.OPTIONAL
+
+    L: Array
+    edges: Array
+    empty: Array
+    power: Array
+    covariance: Array
+    windows: Array
+    signal: Array
+    n0: Array
+    n1: Array
+    normalisation: Array
+    amplitude: float
+    amplitude_error: float
+    curl: Array | None
+    curl_error: Array | None
+    curl_probability: float | None
+    lensing: Lensing
+    sims: int | None = None
+    about: About = field(init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        lead = f"The lensing amplitude is {self.amplitude:.3f} ± {self.amplitude_error:.3f} of the fiducial one."
+        if self.curl_probability is not None:
+            lead += f" The curl null test has a PTE of {self.curl_probability:.2g}."
+        object.__setattr__(self, "about", replace(self.lensing.about, lead=lead))
+
+    @property
+    def error(self) -> Array:
+        return np.sqrt(np.diag(self.covariance))
+
+    def files(self) -> Files:
+        columns = {"L": self.L, "L_min": self.edges[:-1], "L_max": self.edges[1:]}
+        columns |= {name: getattr(self, name) for name in _COLUMNS if getattr(self, name) is not None}
+        bins = [f"bin_{number}" for number in range(self.L.size)]
+        windows = {"L": np.arange(self.windows.shape[1]), **dict(zip(bins, self.windows, strict=True))}
+        tables = (
+            (columns, {name: getattr(self, name) for name in _HEADER} | {"unit": UNIT}),
+            (dict(zip(bins, self.covariance, strict=True)), {"unit": "(C_L^kappakappa)^2"}),
+            (windows, {"unit": "weight of each L's C_L^kappakappa"}),
+        )
+        return self.lensing.files() | {
+            name: partial(write_ecsv, columns=table, meta=meta | {"settings": self.about.settings})
+            for name, (table, meta) in zip(self.FILES, tables, strict=True)
+        }
+
+    def drawn(self) -> Sequence[Record | None]:
+        return self.lensing.drawn()
+
+    @classmethod
+    def load(cls, folder: Path, drawn: Drawn) -> Self:
+        (table, meta), (covariance, _), (windows, _) = (read_ecsv(folder / name) for name in cls.FILES)
+        values: dict = {name: table.get(name) for name in _COLUMNS if name != "error"}
+        return cls(
+            L=table["L"],
+            edges=np.append(table["L_min"], table["L_max"][-1]),
+            covariance=np.array(list(covariance.values())),
+            windows=np.array(list(windows.values())[1:]),
+            lensing=Lensing.load(folder, drawn),
+            **values | {name: meta.get(name) for name in _HEADER},
+        )
+
+    def tables(self) -> list[Table]:
+        rows = []
+        for i, (low, high) in enumerate(zip(self.edges, self.edges[1:], strict=False)):
+            values = [f"{1e7 * self.power[i]:.3f} ± {1e7 * self.error[i]:.3f}", f"{1e7 * self.signal[i]:.3f}", ""]
+            if self.curl is not None and self.curl_error is not None:
+                values[-1] = f"{1e7 * self.curl[i]:+.3f} ± {1e7 * self.curl_error[i]:.3f}"
+            rows.append([f"{low:g} to {high:g}", *(["empty", "", ""] if self.empty[i] else values)])
+        return [Table(["L", "10⁷ C^κκ", "Fiducial", "10⁷ curl"], rows)]
+
+    def sections(self) -> Iterator[Section]:
+        titles, kept = ["Lensing", "Curl"][: 1 + (self.curl is not None)], ~self.empty
+        figure, axes = panels(titles, "$L$", f"$10^7$ {KAPPA_POWER}", share=False)
+        L = self.L[kept]
+        axes[0].plot(L, 1e7 * self.signal[kept], color="k", lw=1, label="fiducial")
+        points(axes[0], L, 1e7 * self.power[kept], 1e7 * self.error[kept], label="measured")
+        axes[0].legend(frameon=False)
+        if self.curl is not None and self.curl_error is not None:
+            points(axes[1], L, 1e7 * self.curl[kept], 1e7 * self.curl_error[kept], 1)
+        for ax in axes:
+            ax.axhline(0, color="0.3", lw=0.8)
+            ax.set_xscale("log")
+        text = (
+            "The mean field, the realisation-dependent N0 and N1 are subtracted. The errors come from the simulations."
+        )
+        yield Section("bandpowers", "Bandpowers", text, figure, self.tables()[0])
+        yield from self.lensing.sections()

@@ -1,0 +1,76 @@
+"""The simulations that debias a spectrum, a pair of skies at a time.
+
+Two CMB skies, a and b, are each lensed by both of their potentials. With q the symmetrised estimator and
+xy for CMB x lensed by potential y, one pair measures
+
+    N0      C[q(aa, bb)] + C[q(ab, ba)]
+    N1      C[q(aa, ba)] + C[q(ab, bb)] − N0
+    signal  C[q(aa) − q(ab), q(ba) − q(bb)], to compare with the power of φ_a − φ_b; for a curl, the leak
+
+The mean field and most of the Gaussian noise cancel sky by sky in N1 and in the signal, so few pairs are needed.
+With splits, these four skies have no noise, since none enters the cross-only spectrum.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol
+
+from flatrec.arrays import Array
+from flatrec.debiasing.bench import Bench
+from flatrec.debiasing.calibration import ByExchange, Calibration, Exchanged
+from flatrec.debiasing.splits import Dataset
+from flatrec.io.records import Record
+from flatrec.options.declare import Settings
+
+# Far from the indices that users give to `simulate`: data that were one of their own simulations would be badly biased.
+_FIRST_INDEX = 2**30
+
+
+class Pair(NamedTuple):
+    """Two independent `skies`, and as `probes` the same two as the data would see them.
+
+    lenses: for each estimator, the sum of their true φ, as far as that is known.
+    measured: the record for their calibration.
+    """
+
+    skies: Sequence[Dataset]
+    probes: Sequence[Dataset]
+    n0: Array
+    lenses: Sequence[Array]
+    measured: Record
+
+
+class Skies(Protocol):
+    """Where the pairs come from."""
+
+    @property
+    def calibration(self) -> type[Calibration]: ...
+
+    @property
+    def settings(self) -> Settings: ...
+
+    def pair(self, bench: Bench, number: int) -> Pair: ...
+
+
+class SimulatedSkies:
+    calibration = ByExchange
+
+    @property
+    def settings(self) -> Settings:
+        return {}
+
+    def pair(self, bench: Bench, number: int) -> Pair:
+        a, b, whole = _FIRST_INDEX + 2 * number, _FIRST_INDEX + 2 * number + 1, bench.ensemble.trial.splits == 1
+        simulator, seed = bench.simulator, bench.ensemble.draw.seed
+        skies = [simulator(seed, i, phi_index=j) for i, j in ((a, a), (b, b), (a, b), (b, a))]
+        aa, bb, ab, ba = (bench.dataset([sky.observed if whole else sky.signal]) for sky in skies)
+        first, second = aa.estimate - ab.estimate, ba.estimate - bb.estimate
+        kappa_a, kappa_b = (sky.truth("kappa") for sky in skies[:2])
+        truth, n0 = bench.windowed(kappa_a - kappa_b), aa.mixed_power(bb) + ab.mixed_power(ba)
+        measured = Exchanged(
+            n1=aa.mixed_power(ba) + ab.mixed_power(bb) - n0,
+            signal=bench.power(first, second),
+            cross=bench.power((first + second) / 2, truth),
+            truth=bench.power(truth),
+        )
+        probes = (aa, bb) if whole else [bench.observed(sky) for sky in skies[:2]]
+        return Pair((aa, bb), probes, n0, bench.windowed(kappa_a + kappa_b), measured)

@@ -1,0 +1,39 @@
+"""Options from a TOML file, and the files that options name."""
+
+import os
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from flatrec.errors import unknown
+from flatrec.io.text import PathLike
+from flatrec.io.toml import read_toml
+from flatrec.options.declare import Given, Option, overridden
+from flatrec.options.kinds import Kind
+
+
+def read_options(path: PathLike | None, declared: Mapping[str, Option], changes: Given) -> dict[str, Any]:
+    """Those of a TOML file, if there is one, with `changes` on top. The file's paths are relative to itself."""
+    for name in changes.keys() - declared.keys():
+        raise unknown("setting", name, declared)
+    values = {}
+    if path is not None:
+        values = {
+            name: _located(value, declared[name].kind, Path(path).parent)
+            for name, value in read_toml(path, declared).items()
+        }
+    return overridden(values, changes, declared)
+
+
+def paths_among(given: Given, declared: Mapping[str, Option]) -> Iterator[Path]:
+    """Whatever the options name as an input, so that no result lands on one."""
+    for name, values in given.items():
+        for value in values if isinstance(values, list | tuple) else [values]:
+            if isinstance(value, str | os.PathLike) and declared[name].kind.is_path(text := str(value)):
+                yield from [Path(text)] * (len(text) < 255)
+
+
+def _located(value: object, kind: Kind, folder: Path) -> object:
+    if isinstance(value, list):
+        return [_located(item, kind, folder) for item in value]
+    return str(folder / value) if isinstance(value, str) and kind.is_path(value) else value

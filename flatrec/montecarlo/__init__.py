@@ -1,1 +1,0 @@
-"""Campaigns of simulations: running and resuming them, validation, and debiased bandpowers."""

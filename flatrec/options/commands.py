@@ -1,0 +1,42 @@
+"""Which options each command takes. Those of `VALIDATE` are also the keys of a campaign's TOML file."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from flatrec.options import kinds
+from flatrec.options.analysis import DelensOptions, Estimation, Method, NoiseOptions, Robustness, Template
+from flatrec.options.declare import Options, declarations, option
+from flatrec.options.instrument import ExperimentOptions, Model
+from flatrec.options.kinds import FLAG, Kind
+from flatrec.options.maps import Patch, PlacedPatch, Reading
+from flatrec.options.simulations import (
+    Machine,
+    MonteCarlo,
+    OneSky,
+    ReconstructOptions,
+    SourceOptions,
+    Tensors,
+    Trial,
+)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class CambOptions(Options):
+    set: Sequence[str] = option(
+        (), Kind("NAME=VALUE", repeated=True), "Change a parameter of Planck 2018, by CAMB's name for it."
+    )
+    lmax: int = option(6000, kinds.MULTIPOLE, "Last multipole.")
+    tensor_template: bool = option(False, FLAG, "Also write PREFIX_tensorBB.txt, the BB of tensors with r = 1.")
+
+
+_MODEL = declarations(Model, ExperimentOptions)
+_ESTIMATOR = declarations(Estimation, Robustness)
+_EXACT = {name: each for name, each in Method.declared().items() if name not in ("filter", "taper_arcmin")}
+
+VALIDATE = declarations(MonteCarlo, Trial, Tensors, Template, _ESTIMATOR, _MODEL, Patch, SourceOptions, Method)
+SIMULATE = declarations(OneSky, _MODEL, PlacedPatch, SourceOptions, Method.declared("threads"))
+RECONSTRUCT = declarations(_ESTIMATOR, Reading, _MODEL, Method, MonteCarlo, ReconstructOptions, Machine)
+DELENS = declarations(_ESTIMATOR, Template, DelensOptions, Reading, _MODEL, _EXACT)
+NOISE = declarations(NoiseOptions, _ESTIMATOR, Method.declared("lmax_phi"), _MODEL)
+PAPER = Model.declared("spectra")
+SPECTRA = CambOptions.declared()

@@ -1,0 +1,70 @@
+"""The options that say where maps lie, and how to read them."""
+
+from dataclasses import dataclass
+
+from flatrec.options import kinds
+from flatrec.options.declare import Need, Options, option
+from flatrec.options.kinds import FLAG, REGION, SWITCH, Images
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Coverage(Options):
+    """Which pixels there are, and how deep."""
+
+    pixel: tuple[float, float] | None = option(
+        None,
+        kinds.pair("ARCMIN", float, "1.5 or 1.5x2"),
+        "Pixel size, or DYxDX. [default: a file's own; 1.5 for a simulation]",
+    )
+    region: tuple[float, float, float, float] | None = option(
+        None, REGION, "Cut this patch, in degrees, from the files."
+    )
+    mask: Images | None = option(
+        None, kinds.files(repeated=True), "Positive where there are data. Repeat it to multiply masks."
+    )
+    ivar: Images | None = option(
+        None, kinds.files(repeated=True), "Inverse variance per pixel in µK⁻²; give two for T and P."
+    )
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Reading(Coverage):
+    """What the headers of maps do not say, or say wrongly."""
+
+    unit: str | None = option(None, kinds.text("UNIT"), "K, mK, uK or dT/T, in place of the header's.")
+    convention: str | None = option(
+        None, kinds.text("cosmo|iau"), "Polarization convention, in place of the header's.", Need.POLARIZATION
+    )
+    periodic: bool = option(False, FLAG, "The map wraps around its edges, and is exactly flat.")
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Patch(Coverage):
+    """Where skies are simulated."""
+
+    size: tuple[int, int] | None = option(None, kinds.pair("N|NYxNX", int, "512 or 256x512"), "Pixels. [default: 512]")
+    periodic: bool | None = option(
+        None, SWITCH, "Whether the sky wraps around the edges. [default: it does, without a mask file]"
+    )
+    border: float | None = option(None, kinds.not_negative("ARCMIN"), "Mask a border this wide.")
+    holes: int | None = option(None, kinds.whole(), "Mask this many round holes.")
+    hole_radius: float = option(6.0, kinds.not_negative("ARCMIN"), "Their radius.", Need.HOLES)
+    depth_variation: float | None = option(
+        None,
+        kinds.number("X", lambda share: 0 <= share < 1, "at least 0 and below 1"),
+        "Vary the inverse variance smoothly by ± this fraction.",
+    )
+
+    @property
+    def makes_up_mask(self) -> bool:
+        return self.border is not None or self.holes is not None
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class PlacedPatch(Patch):
+    """The same, for a sky that is written to files."""
+
+    centre: tuple[float, float] = option(
+        (0.0, 0.0), kinds.pair("RA,DEC", float, "30,-40", ","), "Centre of the patch in degrees.", Need.FREE_PATCH
+    )
+    projection: str = option("car", kinds.choice("car", "cea", "tan", "zea", "sfl"), "Of the files.", Need.FREE_PATCH)

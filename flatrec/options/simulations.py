@@ -1,0 +1,132 @@
+"""The options of simulated skies, and of campaigns of them."""
+
+from collections.abc import Sequence
+from dataclasses import MISSING, dataclass
+from typing import ClassVar
+
+from flatrec.options import kinds
+from flatrec.options.declare import Need, Options, option
+from flatrec.options.kinds import FLAG, PROFILE, SWITCH, FilePath, Kind, Tabulated
+
+SIMS = 100
+
+_PATTERNS = kinds.files("PATTERN", repeated=True)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SourceOptions(Options):
+    prefix: ClassVar[str] = "source_"
+
+    power: float = option(
+        MISSING, kinds.positive("UK2"), "Add Poisson sources with this l(l+1)C_l/2π at l = 3000.", stored="always"
+    )
+    density: float = option(20.0, kinds.positive("N"), "Their number per square degree.", stored="always")
+    bias: float = option(0.0, kinds.number("B"), "Their density follows 1 + B κ.", stored="always")
+    profile: Tabulated | None = option(None, PROFILE, "Their profile, harmonic or radial. [default: points]")
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Draw(Options):
+    """What all simulations have."""
+
+    seed: int = option(
+        0, kinds.whole(), "Seed of the simulations.", Need.SIMS, Need.OWN_SIMS, strict=True, stored="always"
+    )
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Tensors(Options):
+    r: float = option(
+        0.0,
+        kinds.not_negative("R"),
+        "Tensor-to-scalar ratio of primordial B modes.",
+        Need.DELENS,
+        strict=True,
+        stored="always",
+    )
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class OneSky(Draw, Tensors):
+    index: int = option(0, kinds.whole(), "Which simulation of this seed.", stored="always")
+    accuracy: float = option(
+        1e-5,
+        kinds.number("X", lambda error: 1e-12 <= error <= 1e-2, "from 1e-12 to 1e-2"),
+        "Relative rms error of the lensing.",
+        stored="always",
+    )
+    splits: int | None = option(
+        None, kinds.whole(least=2), "Also write this many noise splits, whose mean is the observed map.", stored="never"
+    )
+    curved: bool = option(
+        False, FLAG, "Cut the patch from a full sky lensed by lenspyx; this takes minutes.", stored="always"
+    )
+    cmb: bool = option(
+        False, FLAG, "Also write the CMB before and after lensing, with no beam or noise.", stored="never"
+    )
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class MonteCarlo(Draw):
+    """The number of simulations is not stored, so that a campaign can grow."""
+
+    sims: int = option(
+        SIMS,
+        kinds.whole(),
+        "Number of simulations, 8 or more. Raise it to extend a campaign: the finished ones are kept. "
+        f"[default: {SIMS} in validate]",
+        stored="never",
+    )
+    bins: int | str | Sequence[float] | None = option(
+        None,
+        Kind("N|EDGES"),
+        "Number of bins in L, or a comma list of edges. [default: 10, from L = 40]",
+        Need.SIMS,
+        Need.SPECTRUM,
+        strict=True,
+        stored="never",
+    )
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Machine(Options):
+    workers: int | None = option(
+        None,
+        kinds.whole(least=1),
+        "Processes. [default: one for each core; under mpiexec or srun, the ranks]",
+        Need.SIMS,
+        Need.LOCAL,
+    )
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Trial(Options):
+    """What the simulations of a campaign are put through."""
+
+    curl: bool = option(True, SWITCH, "Whether to run the curl null test.", Need.SPECTRUM, stored="always")
+    splits: int = option(
+        1, kinds.whole(least=1), "Use the cross-only spectrum of this many noise splits.", stored="always"
+    )
+    data_lensing: float = option(
+        1.0, kinds.positive(), "Factor on C^φφ of the simulations that stand in for data.", stored="always"
+    )
+    data_noise: float = option(1.0, kinds.positive(), "Factor on their noise power.", stored="always")
+    delens: bool = option(
+        False, FLAG, "Validate delensing in place of the spectrum; the estimator may be map.", stored="never"
+    )
+
+    @property
+    def alters_data(self) -> bool:
+        return (self.splits, self.data_lensing, self.data_noise) != (1, 1, 1)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ReconstructOptions(Options):
+    sim_maps: Sequence[str] = option((), _PATTERNS, "Use your own simulations: files, as in 'sims/*.fits'.")
+    sim_kappas: Sequence[str] = option(
+        (), _PATTERNS, "Their true κ, in the same order, for the normalisation.", Need.SIMS, strict=True
+    )
+    splits: bool = option(
+        False, FLAG, "Each MAP is a noise split: give the cross-only spectrum.", Need.SIMS, strict=True
+    )
+    cleaned: FilePath | None = option(None, kinds.files(), "Second temperature map, for NAME+cleaned.")

@@ -1,0 +1,1 @@
+"""Quadratic estimators on a footprint: filter, multiply and normalise."""

@@ -1,0 +1,66 @@
+"""The analytic side of estimators, for each mode of a patch."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from flatrec.arrays import Array
+from flatrec.biases.contraction import Sampled
+from flatrec.biases.gaussian import GaussianBiases, combined
+from flatrec.biases.on_grid import GridDomain
+from flatrec.errors import InputError
+from flatrec.estimators.estimator import Estimator
+from flatrec.filtering.model import Filtering
+from flatrec.sky.grid import Band
+from flatrec.sky.matrix import Matrix
+from flatrec.sky.spectra import Spectra
+
+
+def wiener_gain(spectra: Spectra, band: Band, n0: Array) -> Array:
+    """C^φφ / (C^φφ + N0) for each mode."""
+    signal = spectra.phi.cut(band.l)
+    return signal / (signal + n0)
+
+
+class Normalisation:
+    """Coefficients and N0 on `out`, as sums over the modes of `band`, were the whole grid observed."""
+
+    def __init__(self, band: Band, out: Band, threads: int = 1):
+        self.band, self.out, self._threads = band, out, threads
+        self._coefficients: dict[Estimator, Array] = {}
+        self._n0: dict[Estimator, Array] = {}
+
+    def coefficients(self, estimators: Iterable[Estimator]) -> list[Array]:
+        """(parts, out) for each. Estimators that are asked for together share their transforms."""
+        biases, results = self._biases(), []
+        for estimator in estimators:
+            if estimator not in self._coefficients:
+                self._coefficients[estimator] = biases.coefficients(estimator) * self.out.inside
+                if len(estimator.parts) > 1:  # the coefficients have already paid for it
+                    self.n0(estimator, biases)
+            results.append(self._coefficients[estimator])
+            if not results[-1].any():
+                raise InputError(
+                    f"{estimator.name} has no pair of modes on this patch, whose modes are "
+                    f"{max(self.out.grid.fundamental):.0f} apart in l. Use a larger patch or a wider range of l."
+                )
+        return results
+
+    def n0(self, estimator: Estimator, biases: GaussianBiases | None = None) -> Array:
+        """Infinite where there is no estimate."""
+        if estimator not in self._n0:
+            self._n0[estimator] = np.where(self.out.inside, (biases or self._biases()).n0(estimator), np.inf)
+        return self._n0[estimator]
+
+    def realised_n0(self, estimators: Iterable[Estimator], power: dict[Filtering, Matrix]) -> list[Array]:
+        """Each estimator's N0 for filtered fields with this power in each mode."""
+        biases = self._biases()
+        sampled = {filtering: Sampled(matrix, biases.domain.points) for filtering, matrix in power.items()}
+        return [
+            combined(self._coefficients[estimator], biases.part_covariance(estimator, sampled[estimator.filter]))
+            for estimator in estimators
+        ]
+
+    def _biases(self) -> GaussianBiases:
+        # Made afresh, since on a large grid what it remembers is larger than the pipeline itself.
+        return GaussianBiases(GridDomain(self.band, self.out, threads=self._threads))

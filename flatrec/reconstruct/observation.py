@@ -1,0 +1,154 @@
+"""An observation: maps, read once, with their place on the sky and their footprint."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+
+from flatrec.arrays import Array
+from flatrec.errors import InputError
+from flatrec.filtering.model import STOKES, select_stokes
+from flatrec.instrument.coverage import files_in, footprint_of
+from flatrec.instrument.footprint import Footprint
+from flatrec.io.maps import as_maps, read_geometry, read_maps
+from flatrec.io.options import paths_among
+from flatrec.io.place import Place
+from flatrec.options.kinds import Images
+from flatrec.options.maps import Reading
+from flatrec.sky.grid import Grid
+from flatrec.sky.memory import require_memory
+
+
+@dataclass(frozen=True, eq=False)
+class Observation:
+    """`maps` (n, ny, nx) are T, or Q and U, or all three: canonical, in µK, and with the beam in them.
+
+    splits: versions of them with independent noise, whose mean they are.
+    cleaned: a second temperature map (ny, nx).
+    notes: sentences on what was assumed in reading them from the `files`.
+    inputs: those files, and the ones of the footprint.
+    """
+
+    maps: Array
+    footprint: Footprint
+    place: Place
+    splits: tuple[Array, ...] = ()
+    cleaned: Array | None = None
+    notes: tuple[str, ...] = ()
+    files: tuple[Path, ...] = ()
+    inputs: tuple[Path, ...] = ()
+
+    @classmethod
+    def of(cls, maps: Array, footprint: Footprint) -> Self:
+        """Maps that are already canonical, such as simulated ones."""
+        return cls(maps, footprint, Place(footprint.grid.shape, footprint.grid.pixel_arcmin, footprint.periodic))
+
+    @property
+    def stokes(self) -> str:
+        return STOKES[len(self.maps)]
+
+    @property
+    def name(self) -> str:
+        return ", ".join(path.name for path in self.files) or "the maps"
+
+    def describe(self) -> str:
+        (ny, nx), (dy, dx) = self.place.shape, self.place.pixel_arcmin
+        area = self.footprint.observed_area / np.radians(1) ** 2
+        shape = "periodic" if self.footprint.periodic else "a cut-out"
+        if self.place.header is not None and not self.footprint.periodic:
+            shape += f" that departs from flatness by up to {self.place.header.flatness:.1%}"
+        pixels = f"{ny} × {nx} pixels of {dy:.4g} × {dx:.4g} arcmin"
+        return f"{self.stokes.upper()} on {pixels}, {shape}; {area:.4g} deg² are observed."
+
+
+@dataclass(frozen=True)
+class Reader:
+    """Makes observations of files, pixell maps and arrays.
+
+    reading: None takes a bare array as it is, and anything else by its header.
+    footprint: that of the maps, if it is known already. Otherwise it is made from them and from `reading`.
+    fields: "t", "qu" or "tqu", to keep just these.
+    """
+
+    reading: Reading | None
+    footprint: Footprint | None = None
+    fields: str | None = None
+
+    def __call__(self, versions: Sequence[Images], cleaned: Images | None = None) -> Observation:
+        """`versions` holds the maps, or each of their splits."""
+        sources = [*versions, *([] if cleaned is None else [cleaned])]
+        arrays, places, notes = zip(*map(self._read, sources), strict=True)
+        grid = self.footprint.grid if self.footprint else Grid(places[0].shape, places[0].pixel_arcmin)
+        for source, place in zip(sources, places, strict=True):
+            _require_same_pixels(place, grid, str(next(iter(files_in(source)), "The map")))
+        maps = [select_stokes(each, self.fields or STOKES[len(each)]) for each in arrays[: len(versions)]]
+        if len({len(each) for each in maps}) > 1:
+            raise InputError("The splits do not all hold the same Stokes maps. Give T, (Q, U) or (T, Q, U) for each.")
+        second = [select_stokes(each, "t", "The cleaned map") for each in arrays[len(versions) :]]
+        reading = self.reading or Reading()
+        footprint = self.footprint or footprint_of(places[0].geometry, reading, maps + second)
+        if len(maps[0]) == 2 < len(arrays[0]):
+            footprint.require_ivar_of_p()
+        files = tuple(Path(path) for source in sources for path in files_in(source))
+        return Observation(
+            maps[0] if len(maps) == 1 else np.mean(maps, axis=0),
+            footprint,
+            places[0],
+            splits=tuple(maps) if len(maps) > 1 else (),
+            cleaned=second[0][0] if second else None,
+            notes=tuple(dict.fromkeys(note for each in notes for note in each)),
+            files=files,
+            inputs=(*files, *paths_among(vars(reading), Reading.declared())),
+        )
+
+    def _read(self, source: Images) -> tuple[Array, Place, tuple[str, ...]]:
+        reading, paths = self.reading, files_in(source)
+        if reading is None:
+            assert self.footprint is not None
+            grid, periodic = self.footprint.grid, self.footprint.periodic
+            if _is_bare(source):
+                return _shaped(source, grid), Place(grid.shape, grid.pixel_arcmin, periodic), ()
+            reading = Reading(
+                pixel=None if paths or hasattr(_components(source)[0], "wcs") else grid.pixel_arcmin, periodic=periodic
+            )
+        where: dict = {"pixel_arcmin": reading.pixel, "periodic": reading.periodic, "region": reading.region}
+        if paths:
+            ny, nx = read_geometry(paths[0], **where).shape
+            require_memory(64 * ny * nx, f"Reading {ny} × {nx} pixels", "Cut a patch from the map with --region.")
+        meaning: dict = {"unit": reading.unit, "convention": reading.convention}
+        maps = read_maps(paths, **meaning, **where) if paths else as_maps(source, **meaning, **where)
+        return maps.data, Place.of(maps.geometry, pixell=_is_pixell(source)), maps.notes
+
+
+def _components(source: Images) -> Sequence[object]:
+    return source if isinstance(source, list | tuple) else [source]
+
+
+def _is_bare(source: Images) -> bool:
+    return all(type(each) in (np.ndarray, list, tuple) for each in _components(source))
+
+
+def _is_pixell(source: Images) -> bool:
+    return any(type(each).__module__.startswith("pixell") for each in _components(source))
+
+
+def _shaped(source: Images, grid: Grid) -> Array:
+    """With no copy."""
+    maps = np.asarray(source)
+    if maps.dtype.kind not in "iuf" or maps.shape not in [(*n, *grid.shape) for n in ((), (1,), (2,), (3,))]:
+        raise InputError(
+            f"The maps are {maps.dtype} of shape {maps.shape}. Give real T, (Q, U) or (T, Q, U), "
+            f"each of the grid's shape {grid.shape}."
+        )
+    return maps.reshape(-1, *grid.shape)
+
+
+def _require_same_pixels(place: Place, grid: Grid, what: str) -> None:
+    if place.shape != grid.shape or not np.allclose(place.pixel_arcmin, grid.pixel_arcmin, rtol=1e-3):
+        sizes = [
+            f"{ny} × {nx} pixels of {dy:.4g} × {dx:.4g} arcmin"
+            for (ny, nx), (dy, dx) in ((patch.shape, patch.pixel_arcmin) for patch in (place, grid))
+        ]
+        raise InputError(f"{what} has {sizes[0]}, where {sizes[1]} are expected. Use maps of one patch.")

@@ -1,0 +1,103 @@
+"""One simulated sky, from Python's arguments or from a command's options."""
+
+from functools import partial
+
+from flatrec.arrays import Array
+from flatrec.errors import InputError
+from flatrec.instrument.coverage import files_in
+from flatrec.instrument.experiment import Experiment
+from flatrec.instrument.footprint import Footprint
+from flatrec.io.options import paths_among, read_options
+from flatrec.io.place import Place
+from flatrec.lazy import Lazy
+from flatrec.options.analysis import Method
+from flatrec.options.declare import Given, as_settings, declarations
+from flatrec.options.kinds import Images, Value
+from flatrec.options.maps import PlacedPatch
+from flatrec.options.simulations import OneSky
+from flatrec.report.page import About
+from flatrec.simulation.curved import CurvedSky
+from flatrec.simulation.result import Simulation
+from flatrec.simulation.simulator import Simulator
+from flatrec.simulation.sources import Sources
+from flatrec.simulation.survey import patch_of
+from flatrec.sky.grid import Grid
+from flatrec.sky.remap import DEFAULT_ACCURACY
+from flatrec.sky.spectra import Spectra
+
+
+def simulate(
+    grid: Grid | None,
+    spectra: Spectra,
+    experiment: Experiment,
+    *,
+    seed: int,
+    index: int = 0,
+    r: float = 0.0,
+    mask: Images | None = None,
+    ivar: Images | None = None,
+    periodic: bool | None = True,
+    sources: Sources | None = None,
+    accuracy: float = DEFAULT_ACCURACY,
+    threads: int = 1,
+    **more: Value,
+) -> Simulation:
+    """A lensed, observed sky that depends only on the settings, `seed` and `index`.
+
+    r: the tensor-to-scalar ratio of primordial B modes.
+    mask, ivar, periodic: as for `Reconstructor`. With no grid they may be files, which set the patch. Such a
+        patch is a cut-out unless its file says otherwise, and a curved one always is.
+    accuracy: the rms error of the lensing remapping, relative to the map's rms.
+    more: the other options of `flatrec simulate`, such as `curved`, `centre`, `projection`, `holes` and `splits`.
+    """
+    given = read_options(None, declarations(OneSky, PlacedPatch), more)
+    given |= {"seed": seed, "index": index, "r": r, "mask": mask, "ivar": ivar, "accuracy": accuracy}
+    given |= {"threads": threads, "cmb": True, "periodic": None if periodic else periodic}
+    if grid is not None:
+        given |= {"size": grid.shape, "pixel": grid.pixel_arcmin}
+    if grid is None or more or files_in(mask) or files_in(ivar):
+        return simulated(given, spectra, experiment, sources)
+    footprint = Footprint(grid, given["mask"], given["ivar"], periodic is not False)
+    return _simulated(
+        given, spectra, experiment, sources, Place(grid.shape, grid.pixel_arcmin, footprint.periodic), footprint
+    )
+
+
+def simulated(given: Given, spectra: Spectra, experiment: Experiment, sources: Sources | None) -> Simulation:
+    """For the options of `flatrec simulate`."""
+    sky, patch = OneSky.take(given), PlacedPatch.take(given)
+    if sky.curved and (sources or sky.splits or patch.periodic):
+        raise InputError("A curved sky has no sources or splits, and is not periodic. Leave those options out.")
+    geometry, footprint = patch_of(patch, experiment, periodic=not sky.curved)
+    return _simulated(given, spectra, experiment, sources, Place.of(geometry), footprint)
+
+
+def _simulated(
+    given: Given, spectra: Spectra, experiment: Experiment, sources: Sources | None, place: Place, footprint: Footprint
+) -> Simulation:
+    sky, patch, threads = OneSky.take(given), PlacedPatch.take(given), Method.take(given).threads
+    spectra, splitter = spectra.with_tensors(sky.r), None
+    maps: dict[str, Lazy[Array]]
+    if sky.curved:
+        footprint.grid.require(max(experiment.range(field)[1] for field in experiment.fields))
+        sphere = CurvedSky(spectra, experiment, seed=sky.seed, index=sky.index, accuracy=sky.accuracy, threads=threads)
+        ((observed, phi, kappa),) = sphere.patches([place.geometry], footprint)
+        maps = {"phi": Lazy.of(phi), "kappa": Lazy.of(kappa)}
+    else:
+        simulator = Simulator(footprint, spectra, experiment, sources=sources, accuracy=sky.accuracy, threads=threads)
+        flat = simulator(sky.seed, sky.index)
+        observed, splitter = flat.observed, flat.splitter
+        truths = ("phi", "kappa", "unlensed", "lensed") if sky.cmb else ("phi", "kappa")
+        maps = {name: Lazy(partial(flat.truth, name)) for name in truths}
+        if sky.splits:
+            maps |= {f"split_{i}": Lazy.of(split) for i, split in enumerate(splitter(sky.splits), 1)}
+    if patch.makes_up_mask:
+        maps["mask"] = Lazy.of(footprint.seen.astype(float))
+    if patch.depth_variation is not None and footprint.ivar is not None:
+        maps["ivar"] = Lazy.of(footprint.ivar[0])
+    settings = sky.stored | as_settings({"spectra": spectra, "footprint": footprint, "sources": sources})
+    inputs = tuple(paths_among(vars(patch), patch.declared()))
+    lead = f"Simulation {sky.index} of seed {sky.seed}, on {' × '.join(map(str, place.shape))} pixels."
+    return Simulation(
+        observed, maps, splitter, place, About("Simulation", lead, settings | experiment.stored, (), inputs)
+    )

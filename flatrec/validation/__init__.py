@@ -1,0 +1,1 @@
+"""Campaigns that check reconstructions of simulated skies against theory."""

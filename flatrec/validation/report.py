@@ -1,0 +1,202 @@
+"""The tables and plots of a campaign on the lensing spectrum."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from flatrec.arrays import Array
+from flatrec.campaigns.statistics import ratio
+from flatrec.report.page import Section, Table
+from flatrec.report.picture import Picture
+from flatrec.report.plots import KAPPA_POWER, colour, label, panels, points
+from flatrec.validation.contamination import TERMS
+from flatrec.validation.verdict import ALLOWANCE, Summary
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+Entries = Mapping[str, Summary]
+
+_QUANTITIES = {
+    "response": "response = 1",
+    "auto": "auto = C + N0 + N1",
+    "curl": "curl = N0 + N1",
+    "map_response": "uncalibrated response ≈ 1",
+}
+
+
+def tables(summary: Summary) -> list[Table]:
+    return list(filter(None, [verdict_table(summary), extra_table(summary)]))
+
+
+def verdict_table(summary: Summary) -> Table:
+    rows = [
+        [
+            label(check["estimator"]),
+            _QUANTITIES[check["quantity"]],
+            f"{check['largest_deviation']:.2%}",
+            f"{check['worst_pull']:.1f}σ at L = {check['worst_L']:.0f}" if check["worst_pull"] else "none",
+            "pass" if check["passed"] else "FAIL",
+        ]
+        for check in summary["checks"]
+    ]
+    return Table(["Estimator", "Check", "Largest deviation", "Largest pull, beyond the tolerance", "Verdict"], rows)
+
+
+def extra_table(summary: Summary) -> Table | None:
+    """The amplitudes of a campaign that is debiased by simulations, or the biases of one with sources."""
+    entries = summary["estimators"]
+    first = next(iter(entries.values()))
+    if "amplitude" in first:
+        expected = f"{summary['settings']['data_lensing']:g}"
+        rows = [[label(n), f"{e['amplitude']:.3f} ± {e['amplitude_error']:.3f}", expected] for n, e in entries.items()]
+        return Table(["Estimator", "Lensing amplitude", "Input"], rows)
+    if "source_bias" in first:
+        rows = [
+            [
+                label(name),
+                *(f"{100 * e[f'amplitude_{term}']:+.3f} ± {100 * e[f'amplitude_{term}_error']:.3f}" for term in TERMS),
+                f"{e['noise_cost']:.3f}",
+            ]
+            for name, e in entries.items()
+        ]
+        return Table(["Estimator", "Bias of the amplitude [%]", *TERMS[1:], "Error over the first's"], rows)
+    return None
+
+
+def sections(summary: Summary, picture: Picture | None) -> Iterator[Section]:
+    entries = {name: _filled(entry) for name, entry in summary["estimators"].items()}
+    first = next(iter(entries))
+    biases = (
+        "N0 is the analytic sum over this grid's own modes, and N1 is analytic too."
+        if summary["method"] == "analytic"
+        else "The mean field, the realisation-dependent N0, N1 and the normalisation come from other simulations."
+    )
+    empty = sum(int(np.sum(entry["modes"] == 0)) for entry in summary["estimators"].values())
+    left_out = f" {empty} bins hold no mode, and are left out." if empty else ""
+    yield Section(
+        "checks", "Checks", f"From {summary['samples']} simulations. {biases}{left_out}", table=verdict_table(summary)
+    )
+    if picture is not None:
+        text = "One of the simulations, with both maps through the estimator's Wiener filter."
+        yield Section("maps", "Maps", text, picture.figure("κ"))
+    yield Section("spectra", "Spectra", "The mean auto-spectrum of the estimates, and its parts.", _spectra(entries))
+    text = "The auto-spectrum over its prediction. The band is the allowance for higher-order terms."
+    table = extra_table(summary) if "amplitude" in entries[first] else None
+    yield Section("residuals", "Residuals, with and without N1", text, _residuals(entries), table)
+    text = "The cross-spectrum with the input φ, over the input's own spectrum."
+    if summary["method"] != "analytic":
+        text += " It is divided by the same ratio in the other simulations, which the grey line shows."
+    yield Section("response", "Response", text, _response(entries))
+    if curls := {name: _filled(entry["curl"]) for name, entry in summary["estimators"].items() if "curl" in entry}:
+        text = "These simulations have no curl, so the curl estimator's spectrum should be its own N0 + N1."
+        yield Section("curl", "Curl null test", text, _residuals(curls))
+    if summary.get("noise_ratios"):
+        text = "The power of φ̂ − φ on the same simulations (points), against the ratio of N0 + N1 (lines)."
+        yield Section("noise_ratios", "Noise ratios", text, _noise_ratios(summary["noise_ratios"]))
+    if "source_bias" in entries[first]:
+        text = (
+            "What the sources add to each spectrum beyond a Gaussian field of their power, which the checks above "
+            "use in their place. The amplitude weights each bin by its signal-to-noise."
+        )
+        yield Section("sources", "Bias from sources, against noise cost", text, _sources(entries), extra_table(summary))
+    if "lensed_over_theory" in summary:
+        text = "The spectra of the lensed CMB before beam and noise, over the theory's: not part of the verdict."
+        yield Section("lensed", "The simulated CMB", text, _lensed(summary["lensed_over_theory"]))
+
+
+def _filled(entry: Summary) -> Summary:
+    """Without the empty bins."""
+    return {key: value[entry["modes"] > 0] if np.ndim(value) == 1 else value for key, value in entry.items()}
+
+
+def _by_estimator(entries: Entries, ylabel: str, *, share: bool = True) -> tuple[Figure, list[tuple[Axes, Summary]]]:
+    figure, axes = panels([label(name) for name in entries], "$L$", ylabel, share=share)
+    return figure, list(zip(axes, entries.values(), strict=True))
+
+
+def _allowance(ax: Axes) -> None:
+    ax.axhspan(-100 * ALLOWANCE, 100 * ALLOWANCE, color="0.88", lw=0)
+    ax.axhline(0, color="0.3", lw=0.8)
+
+
+def _spectra(entries: Entries) -> Figure:
+    figure, pairs = _by_estimator(entries, KAPPA_POWER)
+    for ax, e in pairs:
+        ax.semilogy(e["L"], e["signal"] + e["n0"] + e["n1"], color="k", lw=1, label="C + N0 + N1")
+        for index, (key, name) in enumerate({"signal": "C", "n0": "N0", "n1": "|N1|"}.items(), start=1):
+            ax.plot(e["L"], abs(e[key]), "--", color=colour(index), label=name)
+        points(ax, e["L"], e["auto"], e["auto_error"], label="measured")
+    figure.legend(*pairs[0][0].get_legend_handles_labels(), loc="outside upper center", ncols=5, frameon=False)
+    return figure
+
+
+def _residuals(entries: Entries) -> Figure:
+    figure, pairs = _by_estimator(entries, "measured / predicted − 1 [%]", share=len(entries) <= 3)
+    for ax, e in pairs:
+        _allowance(ax)
+        for index, (name, n1) in enumerate({"with N1": e["n1"], "without N1": 0}.items()):
+            expected = e["signal"] + e["n0"] + n1
+            deviation, error = (100 * (ratio(e["auto"], expected) - 1), 100 * abs(ratio(e["auto_error"], expected)))
+            points(ax, e["L"] + 20 * index, deviation, error, index, open=bool(index), label=name)
+    figure.legend(*pairs[0][0].get_legend_handles_labels(), loc="outside upper center", ncols=2, frameon=False)
+    return figure
+
+
+def _response(entries: Entries) -> Figure:
+    figure, pairs = _by_estimator(entries, "response − 1 [%]", share=len(entries) <= 3)
+    for ax, e in pairs:
+        _allowance(ax)
+        points(ax, e["L"], 100 * (e["response"] - 1), 100 * e["response_error"])
+        if "map_response" in e:
+            ax.plot(e["L"], 100 * (e["map_response"] - 1), color="0.5")
+    return figure
+
+
+def _noise_ratios(ratios: Entries) -> Figure:
+    figure, (ax,) = panels([""], "$L$", "ratio of noise power")
+    for index, (name, e) in enumerate(ratios.items()):
+        kept = e["theory"] > 0
+        ax.plot(e["L"][kept], e["theory"][kept], color=colour(index))
+        name = " / ".join(map(label, name.split("/")))
+        points(ax, e["L"][kept], e["ratio"][kept], e["ratio_error"][kept], index, label=name)
+    if max(e["theory"].max() for e in ratios.values()) > 3:
+        ax.set_yscale("log")
+    ax.axhline(1, color="0.3", lw=0.8)
+    figure.set_size_inches(9, 4)
+    figure.legend(loc="outside right center", frameon=False)
+    return figure
+
+
+def _sources(entries: Entries) -> Figure:
+    figure, (by_bin, overall) = panels(["By bin", "Amplitude"], "$L$", "bias / signal [%]", share=False)
+    for index, (name, e) in enumerate(entries.items()):
+        bias, error = (100 * e[key] / e["signal"] for key in ("source_bias", "source_bias_error"))
+        points(by_bin, e["L"] + 12 * index, bias, error, index, label=label(name))
+        by_bin.plot(e["L"] + 12 * index, bias, color=colour(index), lw=0.7)
+        points(overall, e["noise_cost"], 100 * e["amplitude_bias"], 100 * e["amplitude_bias_error"], index)
+    by_bin.set_yscale("symlog", linthresh=1)
+    limits = by_bin.get_ylim()
+    by_bin.set(yticks=[0, *np.outer([-1, 1], [0.5, 1, 3, 10, 30, 100]).flat], ylim=limits)
+    by_bin.yaxis.set_major_formatter("{x:g}")
+    overall.set(xlabel=f"error of the amplitude, over {label(next(iter(entries)))}'s", ylabel="bias [%]")
+    for ax in by_bin, overall:
+        ax.axhline(0, color="0.3", lw=0.8)
+    figure.set_size_inches(11.5, 4.2)
+    figure.legend(loc="outside right center", frameon=False)
+    return figure
+
+
+def _lensed(cmb: Mapping[str, Array]) -> Figure:
+    figure, (ax,) = panels([""], "$l$", "simulated / theory − 1 [%]")
+    for index, name in enumerate(("tt", "ee", "bb", "te")):
+        kept = cmb[name] != 0
+        values, errors = 100 * (cmb[name][kept] - 1), 100 * cmb[f"{name}_error"][kept]
+        points(ax, cmb["l"][kept] + 20 * index, values, errors, index, label=name.upper())
+    ax.axhline(0, color="0.3", lw=0.8)
+    figure.legend(loc="outside right center", frameon=False)
+    return figure

@@ -1,0 +1,128 @@
+"""Validation on whole, periodic skies, against the analytic N0 and N1."""
+
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import numpy as np
+
+from flatrec.arrays import Array
+from flatrec.campaigns.runner import Resources, run
+from flatrec.campaigns.statistics import jackknife, mean, ratio
+from flatrec.campaigns.store import Store, tasks
+from flatrec.debiasing.bench import Bench
+from flatrec.debiasing.power import binned_n1
+from flatrec.io.records import Record
+from flatrec.quadratic.pipeline import Filtered
+from flatrec.report.picture import Picture
+from flatrec.simulation.simulator import Realisation
+from flatrec.sky.binning import Bins
+from flatrec.sky.grid import to_eb
+from flatrec.validation.campaign import Campaign
+from flatrec.validation.contamination import SourceBiases, add_amplitude_biases, gaussianised, source_biases
+from flatrec.validation.picture import Comparison, compared
+from flatrec.validation.verdict import Summary, by_estimator, judged
+
+_CMB = {"tt": (0, 0), "ee": (1, 1), "bb": (2, 2), "te": (0, 1)}
+_FIRST_CMB_BIN = 150
+
+
+@dataclass(frozen=True)
+class Predicted(Record):
+    """One estimator's C^κκ by bin."""
+
+    signal: Array
+    n0: Array
+    n1: Array
+    L: Array
+    modes: Array
+
+
+@dataclass(frozen=True)
+class SkySpectra(Record):
+    """One sky's C^κκ by (estimator, bin). `cmb` has a row of l, and then its lensed spectra over the theory's."""
+
+    auto: Array
+    cross: Array
+    truth: Array
+    cmb: Array
+
+
+class SkyWorker(Bench):
+    def predicted(self, row: int) -> list[Record]:
+        estimator, bins, phi = self.pipeline.estimators[row], self.power.bins[row], self.ensemble.analysis.spectra.phi
+        signal = bins.mean(phi.cut(bins.l) * (not estimator.target.curl) * bins.to_kappa)
+        n0 = bins.mean(bins.select(self.pipeline.n0(estimator)) * bins.to_kappa)
+        return [Predicted(signal, n0, binned_n1(self.pipeline, estimator, phi, bins), bins.centres, bins.modes)]
+
+    def sky(self, index: int) -> list[Record]:
+        sky, power = self.simulator(self.ensemble.draw.seed, index), self.power
+        phi, records = self.pipeline.out.take(sky.phi), []
+        if self.ensemble.sources is None:
+            estimates = self.pipeline.quadratic(self._filtered(sky, sky.observed))
+        else:
+            maps = sky.observed.copy()
+            maps[0] -= sky.sources
+            foregrounds = sky.sources, gaussianised(sky)
+            estimates, biases = source_biases(self.pipeline, power, self._filtered(sky, maps), foregrounds, phi)
+            records.append(biases)
+        truth = power.each(phi)
+        return [SkySpectra(power(estimates), power(estimates, truth), power(truth), self._cmb_power(sky)), *records]
+
+    def picture(self, index: int) -> list[Record]:
+        sky = self.simulator(self.ensemble.draw.seed, index)
+        estimate = self.pipeline.quadratic(self._filtered(sky, sky.observed))[0]
+        return [compared(self.ensemble.analysis, self.pipeline.n0(self.pipeline.estimators[0]), sky.phi, estimate)]
+
+    def _filtered(self, sky: Realisation, maps: Array) -> Filtered:
+        analysis = self.ensemble.analysis
+        if any(name.cleaned for name in analysis.names):
+            cleaned = sky.cleaned(analysis.experiment, analysis.options.cleaned(analysis.experiment))
+            return self.pipeline.filter(maps, cleaned)
+        return self.pipeline.filter(maps)
+
+    @cached_property
+    def _cmb_weights(self) -> tuple[Bins, Array, list[Array]]:
+        """Inverse-variance weights that make each binned spectrum 1 if it is the theory's."""
+        band = self.pipeline.band
+        bins = Bins(band, np.linspace(min(_FIRST_CMB_BIN, band.lmax / 2), band.lmax, 9))
+        theory = {name: getattr(self.ensemble.analysis.spectra.lensed, name)(bins.l) for name in _CMB}
+        weights = []
+        for name, values in theory.items():
+            weight = ratio(values, theory[name[0] * 2] * theory[name[1] * 2])
+            weights.append(ratio(weight, bins.mean(weight * values)[bins.index]))
+        return bins, band.phase(2), weights
+
+    def _cmb_power(self, sky: Realisation) -> Array:
+        bins, phase, weights = self._cmb_weights
+        t, q, u = bins.band.take(sky.lensed)
+        teb = t, *to_eb(q, u, phase)
+        powers = [bins.power(teb[i], teb[j], w) for (i, j), w in zip(_CMB.values(), weights, strict=True)]
+        return np.array([bins.centres, *powers])
+
+
+def validate_whole_sky(campaign: Campaign, store: Store, resources: Resources) -> tuple[Summary, Picture]:
+    ensemble, rows = campaign.ensemble, campaign.ensemble.rows
+    theories, (picture,) = tasks("theory", SkyWorker.predicted, len(rows.names)), tasks("picture", SkyWorker.picture, 1)
+    skies = tasks("sky", SkyWorker.sky, ensemble.draw.sims, digits=6)
+    run(ensemble.job(partial(SkyWorker, ensemble)), [*theories, picture, *skies], store, resources)
+    predicted, samples = store.stacked(theories, Predicted), store.stacked(skies, SkySpectra)
+    response = jackknife(ratio, samples.cross, samples.truth).named("response")
+    entries = by_estimator(rows, predicted.arrays | mean(samples.auto).named("auto"), response)
+    if ensemble.sources is not None:
+        add_amplitude_biases(entries, store.stacked(skies, SourceBiases))
+
+    # On the same skies, the ratio of two estimators' noise is far better known than either noise.
+    first = rows.names.index("sqe") if "sqe" in entries else 0
+    noise, theory = samples.auto - 2 * samples.cross + samples.truth, predicted.n0 + predicted.n1
+    ratios = {
+        f"{name}/{rows.names[first]}": {"L": predicted.L[row], "theory": ratio(theory[row], theory[first])}
+        | jackknife(ratio, noise[:, row], noise[:, first]).named("ratio")
+        for row, name in enumerate(entries)
+        if row != first
+    }
+    cmb = {"l": samples.cmb[0, 0]}
+    for row, name in enumerate(_CMB, start=1):
+        cmb |= mean(samples.cmb[:, row]).named(name)
+    summary = judged("analytic", len(skies), entries, ensemble.edges)
+    summary |= {"noise_ratios": ratios, "lensed_over_theory": cmb}
+    return summary, store.read(picture, Comparison).titled(rows.names[0])
