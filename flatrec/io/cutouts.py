@@ -1,17 +1,20 @@
 """Which pixels of a file to read: those of a region of the sky, or those that match another map."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from flatrec.arrays import Array
 from flatrec.errors import InputError
-from flatrec.io.geometry import LAYOUTS, Geometry, Layout
+from flatrec.io.geometry import LAYOUTS, Geometry, Layout, pixel_sides
 from flatrec.io.images import Image
 from flatrec.io.projection import Projection
 
 Region = tuple[float, float, float, float]
 """(ra_min, ra_max, dec_min, dec_max) in degrees."""
+
+Pixel = float | tuple[float, float] | None
+"""A size in arcmin, or (dy, dx); None leaves it to the header."""
 
 # In pixels. Headers rounded to single precision agree to this, and half a pixel is far beyond it.
 _LATTICE_TOLERANCE = 0.02
@@ -30,6 +33,53 @@ class Cutout:
         """In canonical orientation."""
         rows, columns = map(_ranges, self.start, self.size, self.turn)
         return self.layout.to_canonical(np.block([[image.read(y, x) for x in columns] for y in rows]))
+
+
+def locate(
+    image: Image, pixel_arcmin: Pixel, periodic: bool, region: Region | None, notes: list[str] | None = None
+) -> tuple[Geometry, Cutout]:
+    """The patch that is asked of an image, and its pixels there. What was assumed is added to `notes`."""
+    notes, header, source = [] if notes is None else notes, image.header, image.source
+    periodic = periodic or ("FLATREC" in header and header.get("PERIODIC") is True)
+    projection = Projection.from_header(header, source)
+    if region is not None and (periodic or projection is None):
+        why = "is taken as periodic, and a part of it would not be" if periodic else "has no WCS to find it by"
+        raise InputError(f"A region cannot be cut from {source}, which {why}. Leave out --region.")
+    if projection is None:
+        geometry = _unplaced(image, pixel_arcmin, periodic, notes)
+    else:
+        geometry = Geometry(projection, image.shape, periodic)
+    if region is None:
+        cutout = Cutout((0, 0), image.shape, geometry.layout)
+    else:
+        geometry, cutout, clipped = cut_region(geometry, region, source)
+        if clipped:
+            notes.append(f"The region reaches beyond {source}, and is cut at the map's edge.")
+    if pixel_arcmin is not None and not any(
+        np.allclose(pixel_sides(pixel_arcmin), sides, rtol=0.01)
+        for sides in (geometry.pixel_arcmin, geometry.projection.nominal_arcmin)
+    ):
+        dy, dx = geometry.pixel_arcmin
+        raise InputError(
+            f"The header of {source} gives pixels of {dy:.4g} × {dx:.4g} arcmin, not {pixel_arcmin}. "
+            "Leave out --pixel, or mend the header."
+        )
+    return geometry, cutout
+
+
+def _unplaced(image: Image, pixel_arcmin: Pixel, periodic: bool, notes: list[str]) -> Geometry:
+    """A patch on the equator for a map with no sky coordinates, or with pixell's plain ones."""
+    steps = [image.header.get(f"CDELT{axis}", 1) for axis in (2, 1)]
+    in_degrees = str(image.header.get("CUNIT1", "")).lower() in ("", "deg", "degree", "degrees")
+    if in_degrees and all(isinstance(step, float) and 0 < abs(step) < 1 for step in steps):
+        notes.append(f"{image.source} names no projection: CDELT is taken as degrees of RA and Dec on the equator.")
+        geometry = Geometry.patch(image.shape, (60 * abs(steps[0]), 60 * abs(steps[1])), periodic=periodic)
+        cards = dict(geometry.projection.cards) | {"CDELT2": steps[0], "CDELT1": steps[1]}
+        return replace(geometry, projection=Projection(tuple(cards.items())))
+    if pixel_arcmin is None:
+        raise InputError(f"There is no WCS in {image.source}. Give its pixel size in arcmin: --pixel, or pixel_arcmin.")
+    notes.append(f"With no WCS in {image.source}, RA is taken to fall with the column and Dec to rise with the row.")
+    return Geometry.patch(image.shape, pixel_arcmin, periodic=periodic)
 
 
 def cut_region(whole: Geometry, region: Region, source: str) -> tuple[Geometry, Cutout, bool]:
@@ -61,7 +111,7 @@ def cut_region(whole: Geometry, region: Region, source: str) -> tuple[Geometry, 
             "Give ra_min, ra_max, dec_min, dec_max in degrees."
         )
     start, size = _pair(held[0]), _pair(held[1] - held[0])
-    geometry = Geometry(whole.projection.shifted(*start), size)
+    geometry = Geometry(whole.projection.shifted(*start).within_turn(size), size)
     return geometry, Cutout(start, size, geometry.layout, turn), bool((abs(held - wanted) > 1).any())
 
 

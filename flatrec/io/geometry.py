@@ -7,7 +7,7 @@ against the columns and its y axis along the rows, and Q and U (COSMO) refer to 
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from itertools import product
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from flatrec.arrays import Array
 from flatrec.errors import InputError, unknown
 from flatrec.io.projection import Projection
 
+_T = TypeVar("_T")
 _ARCMIN = np.pi / 10800
 _PROJECTIONS = ("car", "cea", "tan", "zea", "sfl")
 
@@ -34,7 +35,7 @@ class Layout(NamedTuple):
         image = image[..., :: self.row_sign, :: self.column_sign]
         return image.swapaxes(-1, -2) if self.transpose else image
 
-    def swap(self, first: Any, second: Any) -> tuple[Any, Any]:
+    def swap(self, first: _T, second: _T) -> tuple[_T, _T]:
         """A pair that belongs to rows and columns, from either orientation to the other."""
         return (second, first) if self.transpose else (first, second)
 
@@ -134,6 +135,24 @@ class Geometry:
         row, column = np.indices(self.shape)
         return self.projection.sky(*self.layout.file_pixel(row, column, self.shape))
 
+    def axis_angle(self, rows: Array, columns: Array) -> Array:
+        """Radians from east toward north to the grid's x axis, (rows, columns), at those canonical pixels.
+
+        Under shear it is the rotation nearest to the Jacobian.
+        """
+        y, x = self._axes(*np.meshgrid(rows, columns, indexing="ij"))
+        return np.nan_to_num(np.angle(x - 1j * y))
+
+    @property
+    def follows_north(self) -> bool:
+        """Whether the grid's axes point east and north everywhere, so that `to_grid` changes nothing."""
+        return self.periodic or bool(abs(self.axis_angle(*(np.linspace(0, n - 1, 8) for n in self.shape))).max() < 1e-7)
+
+    @property
+    def quarter_turned(self) -> bool:
+        """Whether the grid's y runs along the file's longitude axis, as it does where north is nearer to that."""
+        return self.layout.transpose != self.projection.latitude_first
+
     def to_grid(self, tqu: Array) -> Array:
         """A copy of canonical maps (n, ny, nx), with Q and U turned from local north to the grid's axes."""
         return self._rotated(tqu, -1)
@@ -165,11 +184,6 @@ class Geometry:
         y, x = self.layout.axes(*self.projection.steps(*self.layout.file_pixel(row, column, self.shape)))
         return y / (self.pixel_arcmin[0] * _ARCMIN), x / (self.pixel_arcmin[1] * _ARCMIN)
 
-    def _angle(self, rows: Array, columns: Array) -> Array:
-        """From east toward north, to the grid's x axis; under shear, the rotation nearest to the Jacobian."""
-        y, x = self._axes(*np.meshgrid(rows, columns, indexing="ij"))
-        return np.nan_to_num(np.angle(x - 1j * y))
-
 
 def pixel_sides(pixel_arcmin: float | tuple[float, float]) -> tuple[float, float]:
     """(dy, dx), from one size or two."""
@@ -183,8 +197,8 @@ def pixel_sides(pixel_arcmin: float | tuple[float, float]) -> tuple[float, float
 def _grid_angle(geometry: Geometry) -> Array | None:
     """The angle at every pixel, or None if the grid's axes point east and north everywhere."""
     ny, nx = geometry.shape
-    if geometry.periodic or abs(geometry._angle(np.linspace(0, ny - 1, 8), np.linspace(0, nx - 1, 8))).max() < 1e-7:
+    if geometry.follows_north:
         return None
     # In strips, since the differences need many temporaries.
     strips = np.array_split(np.arange(ny), min(ny, 1 + ny * nx // 2**16))
-    return np.concatenate([geometry._angle(rows, np.arange(nx)) for rows in strips])
+    return np.concatenate([geometry.axis_angle(rows, np.arange(nx)) for rows in strips])

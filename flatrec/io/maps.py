@@ -4,36 +4,43 @@ import io
 import json
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
 from flatrec.arrays import Array
 from flatrec.errors import InputError
-from flatrec.io.cutouts import Cutout, Region, cut_like, cut_region
-from flatrec.io.geometry import Geometry, pixel_sides
-from flatrec.io.images import Image, array_images, open_images
+from flatrec.io.cutouts import Cutout, Pixel, Region, cut_like, locate
+from flatrec.io.depth import depth_images, read_matrix, weight_plane
+from flatrec.io.frames import Frame, read_frame
+from flatrec.io.geometry import Geometry
+from flatrec.io.hdus import flag
+from flatrec.io.images import Image, array_images, images_of, open_images
 from flatrec.io.output import plain, write_atomically
 from flatrec.io.projection import Projection
-from flatrec.io.stokes import stokes_images, temperature_first
+from flatrec.io.stokes import require_polarization, stokes_images, temperature_first
 from flatrec.io.text import PathLike
-from flatrec.io.units import T_CMB, convention_name, microkelvin, per_square_microkelvin
+from flatrec.io.units import T_CMB, microkelvin, per_square_microkelvin, stated_unit, temperature_power
+from flatrec.io.weights import Weights
 from flatrec.version import FORMAT_VERSION, __version__
 
-Pixel = float | tuple[float, float] | None
+MapSource = PathLike | Sequence[PathLike] | Array | Sequence[Array]
+"""A file or several; or an array or its planes, which may be a pixell ndmap, a masked array or a Quantity."""
 
 
 @dataclass(frozen=True, eq=False)
 class Maps:
     """`data` (1, 2 or 3, ny, nx) is T, or Q and U, or T, Q and U: canonical, in µK, NaN where unobserved.
 
-    `notes` are sentences on what was assumed in reading them.
+    `notes` are sentences on what was assumed in reading them. `weights` are those that came in the same files, or
+    that the maps were divided by. `frame` is what Q and U referred to before they were read; None for T alone.
     """
 
     data: Array
     geometry: Geometry
     notes: tuple[str, ...]
+    weights: Weights | None = None
+    frame: Frame | None = None
 
 
 def read_maps(
@@ -44,36 +51,41 @@ def read_maps(
     pixel_arcmin: Pixel = None,
     periodic: bool = False,
     region: Region | None = None,
+    flat_pol: bool | None = None,
+    weights: Sequence[PathLike | Array] | PathLike | Array | None = None,
 ) -> Maps:
-    """CMB maps from one file or several. `unit` and `convention` take the place of what the headers say.
+    """CMB maps from one file or several. `unit`, `convention` and `flat_pol` take the place of what the headers say.
 
-    `region` is (ra_min, ra_max, dec_min, dec_max) in degrees; only its pixels are loaded.
+    `region` is (ra_min, ra_max, dec_min, dec_max) in degrees; only its pixels are loaded. `flat_pol` is whether
+    Q and U refer to the file's pixel axes and not to local north. `weights` are read only to divide WEIGHTED maps
+    that have none in their own files.
     """
     paths = [paths] if isinstance(paths, str | os.PathLike) else paths
     if not paths or len({os.path.realpath(path) for path in paths}) < len(paths):
         raise InputError("Give each map once: T, or Q and U, or T, Q and U.")
     images = [image for path in paths for image in open_images(path)]
-    return _maps(images, unit, convention, pixel_arcmin, periodic, region)
+    return _maps(images, unit, convention, flat_pol, (pixel_arcmin, periodic, region), weights)
 
 
 def as_maps(
-    array: Any,
+    array: Array | Sequence[Array],
     *,
     unit: str | None = None,
     convention: str | None = None,
     pixel_arcmin: Pixel = None,
     periodic: bool = False,
     region: Region | None = None,
+    flat_pol: bool | None = None,
 ) -> Maps:
     """`read_maps` for a pixell ndmap, a masked array or a bare array, which is left unchanged."""
-    return _maps(array_images(array, "the array"), unit, convention, pixel_arcmin, periodic, region)
+    return _maps(array_images(array, "the array"), unit, convention, flat_pol, (pixel_arcmin, periodic, region))
 
 
 def read_geometry(
     path: PathLike, *, region: Region | None = None, periodic: bool = False, pixel_arcmin: Pixel = None
 ) -> Geometry:
     """The geometry that `read_maps` would give, without loading the pixels."""
-    return _locate(open_images(path)[0], pixel_arcmin, periodic, region)[0]
+    return locate(open_images(path)[0], pixel_arcmin, periodic, region)[0]
 
 
 def read_weights(path: PathLike | Array, like: Geometry) -> Array:
@@ -81,27 +93,35 @@ def read_weights(path: PathLike | Array, like: Geometry) -> Array:
 
     An inverse variance whose BUNIT is K⁻² or mK⁻² is converted to µK⁻².
     """
-    images = temperature_first(_images(path))
+    images = temperature_first(images_of(path))
     source = images[0].source
     if len(images) > 3:
         raise InputError(f"{source} holds {len(images)} images. Give one, or T and P, or T, Q and U.")
-    weights = np.stack([cut_like(image, like).read(image) for image in images])
-    weights[np.isnan(weights)] = 0
-    if np.isinf(weights).any():
-        raise InputError(f"{source} holds infinite weights. Set unobserved pixels to 0.")
+    weights = np.stack([weight_plane(image, like) for image in images])
     for plane, image in zip(weights, images, strict=True):
-        # Smoothing a mask by FFT leaves rounding errors of either sign.
-        if plane.min() < -1e-6 * plane.max():
-            raise InputError(f"{source} has negative values, down to {plane.min():.3g}, so it is no mask or weight.")
-        if not plane.any():
-            raise InputError(f"{source} is empty: it is zero all over the map. Pixels to keep must be positive.")
         plane *= per_square_microkelvin(str(image.header.get("BUNIT", "")))
-    return np.maximum(weights, 0, out=weights)
+    return weights
+
+
+def read_depth(
+    sources: Sequence[PathLike | Array] | PathLike | Array,
+    like: Geometry,
+    *,
+    convention: str | None = None,
+    flat_pol: bool | None = None,
+    default: Frame | None = None,
+) -> Weights:
+    """The noise's inverse variance on the pixels of `like`, from weights in any form, a variance or an rms.
+
+    `convention` and `flat_pol` take the place of what the headers say of a QU term. Where neither says,
+    `default` holds: pass the `frame` of the maps that the weights belong to.
+    """
+    return read_matrix(depth_images(sources, like), like, convention, flat_pol, default).weights()
 
 
 def read_scalar(path: PathLike | Array, like: Geometry, *, missing: float = 0.0) -> Array:
     """A signed, dimensionless map (ny, nx), such as κ, on the pixels of `like`; NaN and UNSEEN become `missing`."""
-    image, *others = _images(path)
+    image, *others = images_of(path)
     if others:
         raise InputError(f"{image.source} holds {1 + len(others)} images, where a single map is needed.")
     values = cut_like(image, like).read(image)
@@ -112,7 +132,7 @@ def read_scalar(path: PathLike | Array, like: Geometry, *, missing: float = 0.0)
 
 
 def write_map(
-    path: PathLike, data: Array, geometry: Geometry, *, content: str, unit: str, settings: Mapping[str, Any]
+    path: PathLike, data: Array, geometry: Geometry, *, content: str, unit: str, settings: Mapping[str, object]
 ) -> None:
     """Canonical (ny, nx), Q and U, or T, Q and U, as FITS in the orientation and WCS of the input."""
     from astropy.io import fits
@@ -127,6 +147,8 @@ def write_map(
         header.update(CTYPE3="STOKES", CRPIX3=1.0, CRVAL3=4.0 - len(data), CDELT3=1.0)
     header["BUNIT"] = _card_text(unit.replace("µ", "u").replace("μ", "u"))[1:-1]
     header["POLCCONV"] = "COSMO", f"Q and U refer to {'the grid' if geometry.periodic else 'local north'}"
+    if not geometry.periodic:
+        header["FLATPOL"] = False, "Q and U are not turned to the grid's axes"
     header["PERIODIC"] = bool(geometry.periodic), "exactly flat, with opposite edges joined"
     header["FLATREC"] = __version__, "the release that wrote this file"
     header["FRFORMAT"] = FORMAT_VERSION, "flatrec's format version"
@@ -138,98 +160,88 @@ def write_map(
     write_atomically(path, buffer.getvalue())
 
 
-def _card_text(value: Any) -> str:
+def _card_text(value: object) -> str:
     """JSON in printable ASCII, without the two characters that mean something in a long FITS string."""
     return json.dumps(value).replace("'", "\\u0027").replace("&", "\\u0026")
 
 
-def _images(source: PathLike | Array) -> list[Image]:
-    return open_images(source) if isinstance(source, str | os.PathLike) else array_images(source, "the array")
-
-
 def _maps(
-    images: list[Image],
+    everything: list[Image],
     unit: str | None,
     convention: str | None,
-    pixel_arcmin: Pixel,
-    periodic: bool,
-    region: Region | None,
+    flat_pol: bool | None,
+    place: tuple[Pixel, bool, Region | None],
+    divisors: Sequence[PathLike | Array] | PathLike | Array | None = None,
 ) -> Maps:
-    images, notes = stokes_images(images)
-    geometry, first = _locate(images[0], pixel_arcmin, periodic, region, notes)
-    scales = [_scale(image, unit, notes) for image in images]
-    if _is_iau(images, convention, notes):
-        scales[-1] *= -1
+    images, beside, named, notes = stokes_images(everything)
+    geometry, cutout = locate(images[0], *place, notes)
+    weighted = _is_weighted(images)
+    scales = [_scale(image, unit, weighted, notes) for image in images]
+    frame = read_frame(images[-2:] if len(images) > 1 else [], convention, flat_pol, None, notes)
+    # A weighted map is in the inverse of the map's unit.
+    data = _values(images, geometry, cutout, [1 / scale for scale in scales] if weighted else scales)
+    if not (named or weighted):
+        require_polarization(data, geometry.pixel_arcmin, images)
+    data = data if frame is None else frame.to_grid(data, geometry)
+    weights = None
+    if weighted:
+        if not beside and (divisors is None or (isinstance(divisors, Sequence) and not divisors)):
+            raise InputError(
+                f"{images[0].source} is multiplied by its weights (WEIGHTED = T), which it does not hold. "
+                "Give them with --ivar, or save the map with its weights removed."
+            )
+        found = depth_images(divisors, geometry) if divisors is not None and not beside else beside
+        matrix = read_matrix(found, geometry, convention, flat_pol, frame, scales[0], turn=True)
+        data, weights = matrix.solve(data, images[0].source), matrix.weights()
+        notes.append(f"{images[0].source} is WEIGHTED, so it is divided by the weights in {found[0].source}.")
+    elif beside:
+        try:
+            weights = read_matrix(beside, geometry, convention, flat_pol, frame, scales[0]).weights()
+        except InputError as error:
+            if "ISWEIGHT" in beside[0].header:
+                raise
+            # Only a name suggested that these are weights, and the maps are of use without them.
+            notes.append(f"The weights beside the maps are not used. {error}")
+    _require_microkelvin(images, data, unit)
+    if count := np.count_nonzero(np.isnan(data).any(axis=0)):
+        notes.append(f"{count} of the {data[0].size} pixels are NaN, UNSEEN or masked, and are taken as unobserved.")
+    weights = None if weights is None else weights.checked_against(data)
+    return Maps(data, geometry, tuple(dict.fromkeys([*notes, *(weights.notes if weights else ())])), weights, frame)
+
+
+def _values(images: list[Image], geometry: Geometry, first: Cutout, scales: list[float]) -> Array:
     data = np.empty((len(images), *geometry.shape))
     projection = Projection.from_header(images[0].header, images[0].source)
     for plane, image, scale in zip(data, images, scales, strict=True):
-        alike = image.shape == images[0].shape and Projection.from_header(image.header, image.source) in (
-            None,
-            projection,
-        )
+        own = Projection.from_header(image.header, image.source)
+        alike = image.shape == images[0].shape and own in (None, projection)
         plane[...] = (first if alike else cut_like(image, geometry)).read(image)
-        plane *= scale
+        with np.errstate(over="ignore"):
+            plane *= scale
         plane[np.isinf(plane)] = np.nan
         if np.isnan(plane).all():
             raise InputError(f"A map in {image.source} is NaN or UNSEEN all over the patch.")
-    _require_microkelvin(images, data, unit)
-    return Maps(geometry.to_grid(data), geometry, tuple(dict.fromkeys(notes)))
+    return data
 
 
-def _locate(
-    image: Image, pixel_arcmin: Pixel, periodic: bool, region: Region | None, notes: list[str] | None = None
-) -> tuple[Geometry, Cutout]:
-    notes, header, source = [] if notes is None else notes, image.header, image.source
-    periodic = periodic or ("FLATREC" in header and header.get("PERIODIC") is True)
-    projection = Projection.from_header(header, source)
-    if region is not None and (periodic or projection is None):
-        why = "is taken as periodic, and a part of it would not be" if periodic else "has no WCS to find it by"
-        raise InputError(f"A region cannot be cut from {source}, which {why}. Leave out --region.")
-    if projection is None:
-        geometry = _unplaced(image, pixel_arcmin, periodic, notes)
-    else:
-        geometry = Geometry(projection, image.shape, periodic)
-    if region is None:
-        cutout = Cutout((0, 0), image.shape, geometry.layout)
-    else:
-        geometry, cutout, clipped = cut_region(geometry, region, source)
-        if clipped:
-            notes.append(f"The region reaches beyond {source}, and is cut at the map's edge.")
-    if pixel_arcmin is not None and not any(
-        np.allclose(pixel_sides(pixel_arcmin), sides, rtol=0.01)
-        for sides in (geometry.pixel_arcmin, geometry.projection.nominal_arcmin)
-    ):
-        dy, dx = geometry.pixel_arcmin
-        raise InputError(
-            f"The header of {source} gives pixels of {dy:.4g} × {dx:.4g} arcmin, not {pixel_arcmin}. "
-            "Leave out --pixel, or mend the header."
-        )
-    return geometry, cutout
+def _is_weighted(images: list[Image]) -> bool:
+    flags = {bool(flag(image.header, "WEIGHTED", image.source)) for image in images}
+    if len(flags) > 1:
+        raise InputError(f"Only some of the maps read with {images[0].source} are WEIGHTED. Save them all alike.")
+    return flags.pop()
 
 
-def _unplaced(image: Image, pixel_arcmin: Pixel, periodic: bool, notes: list[str]) -> Geometry:
-    """A patch on the equator for a map with no sky coordinates, or with pixell's plain ones."""
-    steps = [image.header.get(f"CDELT{axis}", 1) for axis in (2, 1)]
-    in_degrees = str(image.header.get("CUNIT1", "")).lower() in ("", "deg", "degree", "degrees")
-    if in_degrees and all(isinstance(step, float) and 0 < abs(step) < 1 for step in steps):
-        notes.append(f"{image.source} names no projection: CDELT is taken as degrees of RA and Dec on the equator.")
-        geometry = Geometry.patch(image.shape, (60 * abs(steps[0]), 60 * abs(steps[1])), periodic=periodic)
-        cards = dict(geometry.projection.cards) | {"CDELT2": steps[0], "CDELT1": steps[1]}
-        return replace(geometry, projection=Projection(tuple(cards.items())))
-    if pixel_arcmin is None:
-        raise InputError(f"There is no WCS in {image.source}. Give its pixel size in arcmin: --pixel, or pixel_arcmin.")
-    notes.append(f"With no WCS in {image.source}, RA is taken to fall with the column and Dec to rise with the row.")
-    return Geometry.patch(image.shape, pixel_arcmin, periodic=periodic)
-
-
-def _scale(image: Image, unit: str | None, notes: list[str]) -> float:
-    """µK in one unit of the image."""
-    stated = str(image.header.get("BUNIT", "")).strip()
+def _scale(image: Image, unit: str | None, weighted: bool, notes: list[str]) -> float:
+    """µK in one unit of the map, once any weights are removed."""
+    stated = stated_unit(image.header)
     if unit is not None:
         if stated and stated.lower() != unit.lower():
             notes.append(f"The unit is taken as {unit}, as asked; {image.source} says {stated}.")
         return microkelvin(unit, "--unit")
-    scale = microkelvin(stated, f"BUNIT of {image.source}") if stated else 1.0
+    if weighted and (power := temperature_power(stated)) and power[1:] == (-1, False):
+        return power[0]
+    key = "BUNIT" if str(image.header.get("BUNIT", "")).strip() else "UNITS"
+    scale = microkelvin(stated, f"{key} of {image.source}") if stated else 1.0
     if "FLATREC" in image.header and (not stated or scale == T_CMB):
         raise InputError(f"{image.source} is flatrec's map of {image.header.get('CONTENT')}, not one of the CMB.")
     if not stated:
@@ -239,36 +251,11 @@ def _scale(image: Image, unit: str | None, notes: list[str]) -> float:
 
 def _require_microkelvin(images: list[Image], data: Array, unit: str | None) -> None:
     """Refuse to assume µK where that is absurd: the CMB's polarization alone is several µK."""
-    if unit is None and not any(str(image.header.get("BUNIT", "")).strip() for image in images):
-        rms = np.nanstd(data[0])
+    if unit is None and not any(stated_unit(image.header) for image in images):
+        with np.errstate(over="ignore", invalid="ignore"):
+            rms = np.nanstd(data[0])
         if 0 < rms < 1e-3:
             raise InputError(
                 f"There is no unit in {images[0].source}, and an rms of {rms:.1e} is far too small for µK. "
                 "Say which it is with --unit: K or dT/T."
             )
-
-
-def _is_iau(images: list[Image], convention: str | None, notes: list[str]) -> bool:
-    """Whether the last image is U with the sign of the IAU."""
-    chosen = None if convention is None else convention_name(convention, "--convention")
-    if len(images) == 1:
-        return False
-    stated = {
-        str(image.header[key]).strip(): f"{key} of {image.source}"
-        for image in images[-2:]
-        for key in ("POLCCONV", "POLCONV")
-        if str(image.header.get(key, "")).strip()
-    }
-    if chosen is not None:
-        notes += [
-            f"The convention is taken as {chosen}, as asked; {where} says {name}."
-            for name, where in stated.items()
-            if name.upper() != chosen
-        ]
-        return chosen == "IAU"
-    names = {convention_name(name, where) for name, where in stated.items()}
-    if len(names) > 1:
-        raise InputError(f"{' and '.join(stated.values())} disagree. Say which holds with --convention.")
-    if not names:
-        notes.append("No polarization convention is stated: COSMO (HEALPix) is assumed, not IAU (see --convention).")
-    return names == {"IAU"}

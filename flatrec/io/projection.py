@@ -2,16 +2,19 @@
 
 import re
 import warnings
-from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from flatrec.arrays import Array
 from flatrec.errors import InputError
+from flatrec.io.hdus import Header
+
+if TYPE_CHECKING:
+    from astropy.wcs import WCS
 
 HEALPIX_REMEDY = (
     "flatrec needs a flat patch. Cut one with pixell: `shape, wcs = enmap.geometry(pos=box, res=res)`, then "
@@ -30,7 +33,7 @@ class Projection:
     cards: tuple[tuple[str, Any], ...]
 
     @classmethod
-    def from_header(cls, header: Mapping[str, Any], source: str) -> Self | None:
+    def from_header(cls, header: Header, source: str) -> Self | None:
         """None if the first two axes are not marked as celestial."""
         types = [str(header.get(f"CTYPE{axis}", "")).strip() for axis in (1, 2, 3, 4)]
         celestial = [bool(re.match(r"RA--|DEC-|.LON|.LAT", name)) for name in types]
@@ -42,12 +45,14 @@ class Projection:
             raise InputError(f"{source} is a HEALPix map, and {HEALPIX_REMEDY}")
         if types[0][5:] not in _KNOWN:
             raise InputError(f"{source} has the projection {types[0]!r}. Use one of {', '.join(_KNOWN)}.")
-        cards = {key: header[key] for key in header if re.fullmatch(_KEYS, key)}
+        if str(header.get("RADESYS")).upper() == "ALTAZ" or str(header.get("COORDREF")).upper() == "LOCAL":
+            raise InputError(f"{source} is in azimuth and elevation. Give a map in coordinates fixed to the sky.")
+        cards = _standard_cards(header, latitude=1 if re.match("DEC-|.LAT", types[0]) else 2)
         if not ({"CDELT1", "CDELT2"} <= set(cards) or any(re.match(r"CD\d", key) for key in cards)):
             raise InputError(f"The header of {source} gives no pixel size. Add CDELT1 and CDELT2.")
         for key, value in cards.items():
             # wcslib would pass over such a card and use its default.
-            if not re.match("CTYPE|CUNIT|RADESYS|EQUINOX", key) and not isinstance(value, int | float):
+            if not re.match("CTYPE|CUNIT|RADESYS|EQUINOX", key) and not _is_number(value):
                 raise InputError(f"{key} in the header of {source} is {value!r}. Make it a number.")
             if key.startswith("CUNIT") and str(value).lower().startswith("deg"):
                 cards[key] = "deg"
@@ -60,9 +65,20 @@ class Projection:
         return projection
 
     @property
+    def wcs(self) -> "WCS":
+        """A new astropy WCS of the file's two axes, which the caller may change."""
+        return _new_wcs(self.cards)
+
+    @property
     def frame(self) -> str:
-        """The name of the longitude: RA, GLON and so on."""
-        return str(_wcs(self.cards).wcs.lngtyp)
+        """The name of the longitude: RA, GLON and so on. B1950 is told from J2000, which is 0.7° away."""
+        wcs = _wcs(self.cards).wcs
+        return str(wcs.lngtyp) + (" (FK4)" if wcs.radesys.startswith("FK4") else "")
+
+    @property
+    def latitude_first(self) -> bool:
+        """Whether the file's first FITS axis, along which the column changes, is marked as the latitude."""
+        return bool(_wcs(self.cards).wcs.lat == 0)
 
     @property
     def nominal_arcmin(self) -> Array:
@@ -83,6 +99,27 @@ class Projection:
         cards = dict(self.cards)
         cards["CRPIX1"], cards["CRPIX2"] = cards.get("CRPIX1", 0) - column, cards.get("CRPIX2", 0) - row
         return type(self)(tuple(sorted(cards.items())))
+
+    def within_turn(self, shape: tuple[int, int]) -> Self:
+        """The same positions, with the reference moved to the middle if a pixel is over 180° of longitude from it.
+
+        astropy gives NaN for such pixels. Only a cylinder about the poles can be moved so.
+        """
+        from astropy.units import Unit
+
+        if not self.period.any():
+            return self
+        wcs, axis, cards = _wcs(self.cards), int(self.period.argmax()), dict(self.cards)
+        pixel, value = f"CRPIX{2 - axis}", f"CRVAL{wcs.wcs.lng + 1}"
+        ends = np.array([1, shape[axis]]) - cards.get(pixel, 0)
+        if abs(ends).max() <= self.period[axis] / 2 * (1 + 1e-12):
+            return self
+        longitude = wcs.wcs.crval[wcs.wcs.lng] + ends.mean() * wcs.pixel_scale_matrix[wcs.wcs.lng, 1 - axis]
+        degree = Unit("deg").to(cards.get(f"CUNIT{wcs.wcs.lng + 1}") or "deg", 1.0)
+        cards |= {pixel: (1 + shape[axis]) / 2, value: float(longitude % 360 * degree)}
+        moved = type(self)(tuple(sorted(cards.items())))
+        probes = np.meshgrid(*(np.linspace(0, n - 1, 4) for n in shape))
+        return moved if np.allclose(moved.directions(*probes), self.directions(*probes), rtol=0, atol=1e-10) else self
 
     def sky(self, row: ArrayLike, column: ArrayLike) -> tuple[Array, Array]:
         """Longitude, in [0, 2π), and latitude, in radians."""
@@ -120,8 +157,24 @@ class Projection:
         return steps[0], steps[1]
 
 
-@lru_cache(maxsize=32)
-def _wcs(cards: tuple[tuple[str, Any], ...]) -> Any:
+def _standard_cards(header: Header, latitude: int) -> dict[str, Any]:
+    """The cards of the WCS, with those of the standard's drafts renamed. As in wcslib, the last of a name holds."""
+    cards = {new: header[old] for old, new in (("RADECSYS", "RADESYS"), ("EPOCH", "EQUINOX")) if old in header}
+    for key, value in header.items():
+        if old := re.fullmatch(r"(PC|CD)(\d{3})(\d{3})", key) or re.fullmatch(r"(PC|CD|PV)(\d+)_(\d+)", key):
+            key = f"{old[1]}{int(old[2])}_{int(old[3])}"
+        elif old := re.fullmatch(r"PROJP(\d)", key):
+            key = f"PV{latitude}_{old[1]}"
+        if re.fullmatch(_KEYS, key):
+            cards[key] = value
+    return cards
+
+
+def _is_number(value: object) -> bool:
+    return isinstance(value, int | float) and not isinstance(value, bool) and abs(value) < 1e30
+
+
+def _new_wcs(cards: tuple[tuple[str, Any], ...]) -> "WCS":
     from astropy.io import fits
     from astropy.wcs import WCS, FITSFixedWarning
 
@@ -129,6 +182,12 @@ def _wcs(cards: tuple[tuple[str, Any], ...]) -> Any:
         warnings.simplefilter("ignore", FITSFixedWarning)
         wcs = WCS(fits.Header(cards), naxis=2)
     wcs.wcs.set()
+    return wcs
+
+
+@lru_cache(maxsize=32)
+def _wcs(cards: tuple[tuple[str, Any], ...]) -> "WCS":
+    wcs = _new_wcs(cards)
     # Maps from pixell run on past 180° from their reference point.
     wcs.wcs.bounds_check(False, False)
     return wcs

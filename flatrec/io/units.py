@@ -4,12 +4,37 @@ import re
 import unicodedata
 
 from flatrec.errors import InputError, unknown
+from flatrec.io.hdus import Header
 
 T_CMB = 2.7255e6
 """In µK."""
 
 _MICROKELVIN = {"k": 1e6, "mk": 1e3, "uk": 1.0, "nk": 1e-3}
 _RELATIVE = ("dt/t", "dt/t0", "dtt", "dtovert", "dimensionless", "relative", "1")
+
+
+def stated_unit(header: Header) -> str:
+    """BUNIT, or else UNITS; "" if there is none.
+
+    spt3g_software's UNITS names a quantity, which it stores in its own system of units. There temperature is in mK.
+    """
+    unit, other = (str(header.get(key, "")).strip() for key in ("BUNIT", "UNITS"))
+    if unit or other.lower() == "none":
+        return unit
+    if other.lower() == "tcmb":
+        return "mK"
+    return other if "MAPTYPE" in header or temperature_power(other) else ""
+
+
+def temperature_power(unit: str) -> tuple[float, int, bool] | None:
+    """(s, n, per_arcmin) if the unit is (s µK)ⁿ, or (s µK·arcmin)ⁿ, for n = ±1 or ±2; otherwise None."""
+    name = re.sub("[·.⋅]|(?<=arcmin)utes?", "", _spelling(unit))
+    if not (match := re.fullmatch(r"(1?/)?(?:arcmin(?:-?2)?)?([mun]?k)(?:-?[12])?(?:arcmin(?:-?2)?)?", name)):
+        return None
+    powers = set(re.findall(r"(?<=[kn])-?[12]", name)) or {"1"}
+    if len(powers) > 1:
+        return None
+    return _MICROKELVIN[match[2]], int(powers.pop()) * (-1 if match[1] else 1), "arcmin" in name
 
 
 def microkelvin(unit: str, where: str) -> float:
