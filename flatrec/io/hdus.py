@@ -65,11 +65,17 @@ def _data_size(header: Header) -> int:
 
 def cards_of(header: "fits.Header") -> dict[str, Any]:
     """The cards that can be parsed. A faulty one matters only if it is asked for, and is missed then."""
+    from astropy.io.fits import VerifyError
+
     values = {}
     for card in header.cards:
-        card.verify("silentfix+ignore")
-        if isinstance(card.value, str | int | float) and card.keyword not in ("", "COMMENT", "HISTORY"):
-            values[card.keyword] = card.value
+        try:
+            card.verify("silentfix+ignore")
+            value = card.value
+        except VerifyError as error:
+            raise ValueError(f"{card.keyword}: {str(error).rstrip('.')}") from None
+        if isinstance(value, str | int | float) and card.keyword not in ("", "COMMENT", "HISTORY"):
+            values[card.keyword] = value
     return values
 
 

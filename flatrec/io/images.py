@@ -3,6 +3,7 @@
 import math
 import os
 import re
+import tokenize
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator, Sequence
@@ -27,6 +28,8 @@ _SHARED = "BUNIT|UNITS|POLC?CONV|FLATPOL|WEIGHTED|PERIODIC|FLATREC"
 _OTHER_EXTENSIONS = ("BINTABLE", "TABLE", "A3DTABLE", "IUEIMAGE", "FOREIGN", "DUMP")
 _NOT_STOKES = "FREQ|WAV[EN]|AWAV|ENER|VELO|VRAD|VOPT|BAND|CHAN|TIME|SPLIT"
 _DAMAGE = (OSError, EOFError, ValueError, KeyError, TypeError, OverflowError, zlib.error, zipfile.BadZipFile)
+# numpy parses a header as Python, and zipfile takes a changed flag for a feature that it lacks.
+_DAMAGE_IN_NUMPY = (SyntaxError, tokenize.TokenError, RuntimeError)
 _STOKES = {1: "T", 2: "Q", 3: "U", 4: "V"}
 
 Reader = Callable[[int, slice, slice], Array]
@@ -177,7 +180,7 @@ def _reading(source: str) -> Iterator[None]:
         yield
     except InputError:
         raise
-    except _DAMAGE as error:
+    except _DAMAGE + _DAMAGE_IN_NUMPY as error:
         raise InputError(f"{source} is truncated or damaged ({error}). Copy or write it again.") from None
 
 

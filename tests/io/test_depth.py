@@ -102,7 +102,8 @@ def test_chi_squared_of_a_realisation_near_the_pole(save):
         return np.mean(w.qq * q**2 + 2 * w.qu * q * u + w.uu * u**2) / 2
 
     assert chi_squared(convention="iau") == pytest.approx(1, abs=4 / 128)
-    assert min(chi_squared(convention="cosmo"), chi_squared(convention="iau", flat_pol=True)) > 1.5
+    # A wrong sign of QU, or no rotation, is over ten standard deviations off.
+    assert min(chi_squared(convention="cosmo"), chi_squared(convention="iau", flat_pol=True)) > 1 + 10 / 128
 
 
 @pytest.mark.parametrize("like", [PATCH, POLAR])

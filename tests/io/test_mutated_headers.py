@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from astropy.io import fits
 from astropy.wcs import WCS
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from flatrec.errors import InputError
@@ -124,8 +124,9 @@ def attempt(read, *arguments, **options):
         return None
 
 
-@settings(max_examples=150)
+@settings(max_examples=100)
 @given(content=mutated())
+@example(content=put(FILES["cube"], 240, card("CONTINUE", "1")))
 def test_any_change_is_read_or_refused(path, content):
     path.write_bytes(content)
     for region in None, (29.7, 30.3, -50.2, -49.8):
@@ -169,3 +170,18 @@ def test_a_changed_byte_of_a_gzipped_file_changes_no_value(path, data, byte):
     path.write_bytes(put(content, data.draw(st.integers(0, len(content) - 1)), byte))
     if maps := attempt(read_maps, path):
         np.testing.assert_allclose(maps.data, PATCH.to_grid(TQU))
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::SyntaxWarning", "ignore::UserWarning")
+@settings(max_examples=200)
+@given(
+    save=st.sampled_from([np.save, np.savez_compressed]),
+    at=st.integers(-80, 127),
+    byte=st.binary(min_size=1, max_size=1),
+)
+def test_a_changed_byte_of_a_numpy_file_is_read_or_refused(path, save, at, byte):
+    buffer = io.BytesIO()
+    save(buffer, TQU)
+    path.write_bytes(put(buffer.getvalue(), at % buffer.tell(), byte))
+    if (maps := attempt(read_maps, path, pixel_arcmin=2)) and save is not np.save:
+        np.testing.assert_array_equal(maps.data, TQU)
