@@ -26,6 +26,8 @@ Header = Mapping[str, Any]
 
 _BLOCK = 2880
 _DTYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
+_BYTES = {"B": 1, "I": 2, "J": 4, "K": 8, "E": 4, "D": 8, "P": 8, "Q": 16}
+_RICE = {"BLOCKSIZE": range(1, 2**16), "BYTEPIX": (1, 2, 4, 8)}
 
 
 def flag(header: Header, key: str, source: str) -> bool | None:
@@ -154,7 +156,35 @@ def read_tiles(path: PathLike, index: int, plane: int, rows: slice, columns: sli
         return hdu.section[(*map(int, index_of_plane), rows, columns)]
 
 
-def tiled_header(path: PathLike, index: int) -> dict[str, Any]:
-    """The header of the image that a tile-compressed HDU holds."""
+def tiled_header(path: PathLike, index: int, table: Header, start: int) -> dict[str, Any]:
+    """The header of the image that a tile-compressed HDU holds, given that of its table and the offset of its data."""
+    _require_sound_tiles(path, table, start)
     with _tiled(path, index) as hdu:
         return cards_of(hdu.header)
+
+
+def _require_sound_tiles(path: PathLike, table: Header, start: int) -> None:
+    """The decompressors are in C and trust the table: a tile outside the heap would crash the process."""
+    for key, name in table.items():
+        if key.startswith("ZNAME") and (allowed := _RICE.get(str(name).upper())):
+            value = table.get(key.replace("NAME", "VAL"))
+            if type(value) is not int or value not in allowed:
+                raise ValueError(f"{name} is {value!r}")
+    width, count, heap = (_count(table, key) for key in ("NAXIS1", "NAXIS2", "PCOUNT"))
+    if "THEAP" in table:
+        heap -= abs(_count(table, "THEAP") - width * count)
+    with _stream(path) as stream:
+        stream.seek(start)
+        rows = np.frombuffer(stream.read(width * count), "u1").reshape(count, width)
+    at = 0
+    for column in range(1, _count(table, "TFIELDS") + 1):
+        if not (form := re.match(r"1?([PQ]?)([BIJKED])", str(table.get(f"TFORM{column}")))):
+            raise ValueError(f"TFORM{column} is not that of a table of tiles")
+        size = _BYTES[form[1] or form[2]]
+        if form[1]:
+            length, offset = rows[:, at : at + size].copy().view(f">u{size // 2}").astype(float).T
+            if ((length > 0) & (offset + length * _BYTES[form[2]] > heap)).any():
+                raise ValueError("a tile lies outside its HDU")
+        at += size
+    if at != width:
+        raise ValueError("the columns of its tiles do not fill NAXIS1")

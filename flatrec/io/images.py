@@ -70,6 +70,8 @@ class Image:
                 missing |= stored == _number(self.header, "BLANK", 0)
             values *= _number(self.header, "BSCALE", 1)
             values += _number(self.header, "BZERO", 0)
+            if "BSCALE" in self.header or "BZERO" in self.header:
+                missing |= unseen(values)
         values[missing] = np.nan
         return values
 
@@ -193,7 +195,7 @@ def _fits_images(path: PathLike) -> list[Image]:
         require_known_format(str(path), header.get("FRFORMAT", 0))
         read: Reader = partial(read_rows, path, header, start)
         if header.get("ZIMAGE"):
-            header, read = tiled_header(path, index), partial(read_tiles, path, index)
+            header, read = tiled_header(path, index, header, start), partial(read_tiles, path, index)
         elif (kind := header.get("XTENSION", "IMAGE" if index == 0 else None)) != "IMAGE":
             if kind not in _OTHER_EXTENSIONS or "ZBITPIX" in header:
                 raise ValueError(f"HDU {index} is neither an image nor a table")

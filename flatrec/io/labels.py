@@ -34,11 +34,10 @@ def stokes_of_file(source: str) -> str:
 
 def is_companion(label: str) -> bool:
     """Whether the label suggests something that goes with a map: a weight, an error, a mask or a hit count."""
-    name, axis, _ = label.partition(":")
     # A STOKES axis outweighs a mere suggestion.
-    if axis:
-        return is_depth(label) or name in ("MASK", "HITS")
-    return bool(re.search(_COMPANIONS, re.sub(_PARTICIPLES, "", name)) or measure(name))
+    if re.search(":[TQUV]$", label):
+        return is_depth(label) or label[:-2] in ("MASK", "HITS")
+    return bool(re.search(_COMPANIONS, re.sub(_PARTICIPLES, "", label)) or measure(label))
 
 
 def is_depth(label: str) -> bool:
@@ -60,6 +59,7 @@ def measure(label: str) -> Measure | None:
 def entry(label: str) -> str:
     """The entry of the matrix that a label names: TT, QU, UQ and so on; PP for both QQ and UU; or ""."""
     components = set(_words(label.rpartition(":")[2])[1])
+    components = components - {"PP"} or components  # As in Q_POLARISATION.
     return components.pop() if len(components) == 1 else ""
 
 

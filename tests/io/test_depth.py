@@ -124,7 +124,7 @@ def test_planes_go_by_their_names(save):
     for sources in [
         [save({"IVAR_P": PLANES[1], "T_IVAR": PLANES[0]})],
         [save(PLANES[1], "ivar_P.fits"), save(PLANES[0], "ivar_T.fits")],
-        [save({"Q_WEIGHT": PLANES[1], "TEMP_WEIGHT": PLANES[0]}, "q.fits")],
+        [save({"Q_POLARISATION_WEIGHT": PLANES[1], "TEMP_WEIGHT": PLANES[0]}, "q.fits")],
         [save({"TT": PLANES[0]}, "a.fits"), save({"TT": PLANES[1]}, "b.fits")],
     ]:
         weights = read_depth(sources, PATCH)

@@ -127,6 +127,7 @@ def attempt(read, *arguments, **options):
 @settings(max_examples=100)
 @given(content=mutated())
 @example(content=put(FILES["cube"], 240, card("CONTINUE", "1")))
+@example(content=put(FILES["integers"], FILES["integers"].index(b"BZERO"), card("BZERO", "1E300")))
 def test_any_change_is_read_or_refused(path, content):
     path.write_bytes(content)
     for region in None, (29.7, 30.3, -50.2, -49.8):
@@ -185,3 +186,22 @@ def test_a_changed_byte_of_a_numpy_file_is_read_or_refused(path, save, at, byte)
     path.write_bytes(put(buffer.getvalue(), at % buffer.tell(), byte))
     if (maps := attempt(read_maps, path, pixel_arcmin=2)) and save is not np.save:
         np.testing.assert_array_equal(maps.data, TQU)
+
+
+def test_tiles_that_would_crash_the_decompressor(path):
+    content = FILES["tiles"]
+    table = -(-(OFFSETS["tiles"][-1] + 80) // 2880) * 2880
+    for at, text, reason in [
+        (table + 4, b"\x7f", "a tile lies outside"),
+        (content.index(b"ZVAL1"), card("ZVAL1", "0"), "BLOCKSIZE is 0"),
+    ]:
+        path.write_bytes(put(content, at, text))
+        with pytest.raises(InputError, match=reason):
+            read_maps(path)
+
+
+@pytest.mark.parametrize("method", ["RICE_1", "GZIP_1", "GZIP_2", "PLIO_1", "HCOMPRESS_1", "NOCOMPRESS"])
+def test_sound_tiles_of_every_kind_are_read(path, method):
+    values = (8 * TQU[0]).astype("i4")
+    path.write_bytes(written(fits.PrimaryHDU(), fits.CompImageHDU(values, fits.Header(CARDS), compression_type=method)))
+    np.testing.assert_array_equal(read_maps(path).data[0], values)
