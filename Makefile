@@ -31,3 +31,13 @@ $(VENV)/has-flatrec: pyproject.toml
 $(VENV)/has-%: $(VENV)/has-flatrec
 	$(BIN)/python -m pip install --quiet --editable '.[$*]'
 	touch $@
+
+# Always in a fresh environment, which is thrown away. A minimum without a wheel would need a compiler, and so fails.
+.PHONY: lowest
+lowest:  ## a short test with every dependency at the lowest version that pyproject.toml allows
+	set -e; env=$$(mktemp -d); trap 'rm -rf "$$env"' EXIT; \
+	$(PYTHON) -m venv "$$env"; \
+	$(PYTHON) -c 'import tomllib; print(*tomllib.load(open("pyproject.toml", "rb"))["project"]["dependencies"], sep="\n")' \
+		| sed 's/>=/==/' > "$$env/lowest.txt"; \
+	"$$env/bin/python" -m pip install --quiet --no-compile --only-binary :all: -r "$$env/lowest.txt" pytest hypothesis; \
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 PYTHONPATH="$(CURDIR)" "$$env/bin/python" -m pytest -q tests/test_smoke.py

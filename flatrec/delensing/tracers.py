@@ -1,6 +1,7 @@
 """External tracers of the lensing convergence, such as galaxies or the CIB."""
 
 import os
+import re
 from collections.abc import Sequence
 from itertools import combinations
 from typing import Self
@@ -10,7 +11,9 @@ from numpy.typing import ArrayLike
 
 from flatrec.arrays import Array
 from flatrec.errors import InputError
-from flatrec.io.tables import read_table, sorted_rows
+from flatrec.io.columns import bare_name
+from flatrec.io.selection import sorted_rows
+from flatrec.io.tables import read_table
 from flatrec.sky.curve import Curve, fingerprint
 from flatrec.sky.spectra import Spectra
 
@@ -41,14 +44,17 @@ class Tracers:
     def read(cls, path: str | os.PathLike[str]) -> Self:
         """From a table with the columns L, auto, cross; or L, auto_1, cross_1, auto_2, cross_2, between_1_2, …"""
         table = read_table(path)
-        count = sum(name.startswith("cross") for name in table.names)
-        ends = [""] if "cross" in table.names else [f"_{i + 1}" for i in range(count)]
+        names = [re.sub(r"^(auto|cross|between)[ -]?(?=\d)", r"\1_", bare_name(name)) for name in table.names]
+        count = sum(bool(re.fullmatch(r"cross_\d+", name)) for name in names)
+        ends = [""] if "cross" in names else [f"_{i + 1}" for i in range(count)]
         between = {(i, j): f"between_{i + 1}_{j + 1}" for i, j in combinations(range(len(ends)), 2)}
         needed = [f"{kind}{end}" for end in ends or [""] for kind in ("auto", "cross")] + list(between.values())
-        if missing := [name for name in needed if name not in table.names]:
+        if missing := [name for name in needed if name not in names]:
             raise InputError(f"{path} has no column named {missing[0]}. Give it the header: L {' '.join(needed)}")
+        if twice := [name for name in needed if names.count(name) > 1]:
+            raise InputError(f"{path} has several columns named {twice[0]}. Number the tracers: auto_1, cross_1, …")
         axis, rows = sorted_rows(table)
-        columns = dict(zip(table.names, rows.T, strict=True))
+        columns = dict(zip(names, rows.T, strict=True))
         if (bad := ~np.isfinite([columns[name] for name in needed]).all(axis=0)).any():
             raise InputError(f"{path} holds NaN or infinity at L = {rows[bad, axis][0]:g}. Mend or remove that row.")
         auto = np.empty((len(ends), len(ends), len(rows)))

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from numbers import Real
 from typing import Any, Self
 from zipfile import BadZipFile
@@ -11,6 +12,8 @@ import numpy as np
 
 from flatrec.arrays import Array
 from flatrec.errors import InputError
+from flatrec.io.binary_tables import is_npz_table
+from flatrec.io.selection import Field
 from flatrec.io.tables import read_noise, read_profile
 from flatrec.sky.curve import Curve, fingerprint
 from flatrec.sky.grid import ARCMIN, modulus
@@ -68,14 +71,17 @@ class Noise2D:
 
 Noise = float | Curve | Noise2D
 
+_FIELDS: dict[str, Field] = {"noise_p": "p", "noise_e": "e", "noise_b": "b"}
+
 
 def as_noise(name: str, value: Any) -> Noise:
-    """A white level in µK·arcmin, a curve of N_l, or a 2-D spectrum."""
-    if isinstance(value, str | os.PathLike) and str(value).lower().endswith(".npz"):
+    """A white level in µK·arcmin, a curve of N_l, or a 2-D spectrum. The option's `name` picks a table's column."""
+    if isinstance(value, str | os.PathLike) and str(value).lower().endswith(".npz") and not is_npz_table(value):
         return Noise2D.read(value)
     if isinstance(value, tuple | list) and len(value) == 3:
         return Noise2D(*value)
-    noise = value if isinstance(value, Noise2D) else number_or_curve(name, value, read_noise)
+    read = partial(read_noise, field=_FIELDS.get(name, "t"))
+    noise = value if isinstance(value, Noise2D) else number_or_curve(name, value, read)
     if isinstance(noise, Curve) and (noise.table < 0).any():
         raise InputError(f"{name} is negative at l = {(noise.table < 0).argmax()}. Give a power, N_l in µK².")
     return noise

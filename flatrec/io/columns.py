@@ -3,30 +3,46 @@
 import csv
 import re
 import unicodedata
+from collections import Counter
 from dataclasses import dataclass
 
 import numpy as np
 
 from flatrec.arrays import Array
 from flatrec.errors import InputError, unknown
+from flatrec.limits import MOST_TABLE_COLUMNS, MOST_TABLE_ROWS
 from flatrec.version import FORMAT_VERSION
 
 MULTIPOLE_NAMES = ("l", "ell", "ells", "ls", "el", "multipole", "multipoles")
+_BINNED = r"(?:l|ell|bin)[ _-]?(?:{0})|(?:{0})[ _-](?:l|ell)"
+BIN_CENTRE = _BINNED.format("eff|effective|cent(?:er|re)?s?|cen|mid|mean|avg?") + "|(?:l|ell)_?(?:b|c|bins?)"
+BIN_START = _BINNED.format("min|lo|low|lower|left|start")
+BIN_END = _BINNED.format("max|hi|high|upper|right|end")
+RADIUS_NAME = r"(r|radius|theta|θ|angle|deg|degrees?|arcmin|arcsec)($|[^a-z])"
 
 # A spreadsheet's error code is a faulty cell, not the start of a comment.
 _COMMENT = re.compile(r"#(?!N/A|DIV/0!|VALUE!|REF!|NAME\?|NUM!)|(?<![^\s\"])(?:%|!|//)")
 _UNIT = r"\[[^\]]*\]|\([^)]*\)"
+# Where a remark begins after the last name of a header.
+_REMARK = r"[\s,;]\s*(?:[(#%!]|--?\s|//|(?:from|in|for|with|at|by|as|using|where|made|computed|generated|units?)\b)"
+_LONGEST_LINE = 50 * MOST_TABLE_COLUMNS
 _BOOLEANS = {"true": 1.0, "false": 0.0}
 
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """`values` (rows, columns); the columns' `names` in lower case, or (); all the text above the numbers."""
+    """`values` (rows, columns); the columns' `names` in lower case, or (); all the text above the numbers.
+
+    ordered: whether the columns' order means anything, which that of an .npz file's arrays does not.
+    counted: whether the file had no l, so that the last column was made by counting its rows.
+    """
 
     source: str
     values: Array
     names: tuple[str, ...]
     preamble: str
+    ordered: bool = True
+    counted: bool = False
 
     def index(self, column: str) -> int:
         """The place of a column, given by its name in any letter case or by its number from 1."""
@@ -42,6 +58,14 @@ class Table:
             raise InputError(f"{self.source}: {unknown('column', column, self.names)}")
         raise InputError(f"{self.source} has no column {column}. Choose a number from 1 to {count}.")
 
+    def unit(self, index: int) -> str:
+        """A column's unit in lower case, from after its name or from an ECSV header; "" if it has none."""
+        name = self.names[index] if self.names else ""
+        declared = rf"name: ['\"]?{re.escape(name)}['\"]?(?:,|\n#)\s*unit: ([^,}}\n]+)"
+        if match := re.search(declared, self.preamble.lower()):
+            return match[1].strip("'\" ")
+        return name[len(bare_name(name)) :].strip()[1:-1].strip()
+
     def __getitem__(self, column: str) -> Array:
         return self.values[:, self.index(column)]
 
@@ -49,6 +73,20 @@ class Table:
 def bare_name(name: str) -> str:
     """A column's name without the unit that follows it."""
     return re.sub(rf"(?<=.)\s*(?:{_UNIT})$", "", name)
+
+
+def is_multipole(name: str) -> bool:
+    """Whether a column's name is that of l, or of the centre or an edge of a bin in l."""
+    return bool(re.fullmatch("|".join([*MULTIPOLE_NAMES, BIN_CENTRE, BIN_START, BIN_END]), bare_name(name)))
+
+
+def require_size(source: str, rows: int, columns: int) -> None:
+    for count, most, what in (rows, MOST_TABLE_ROWS, "rows"), (columns, MOST_TABLE_COLUMNS, "columns"):
+        if count > most:
+            raise InputError(
+                f"{source} has {count:,} {what}, and the limit for a table is {most:,}. Check that it is the "
+                f"right file, and keep only the {what} that are needed."
+            )
 
 
 def require_known_format(source: str, version: object) -> None:
@@ -62,20 +100,29 @@ def require_known_format(source: str, version: object) -> None:
 
 def parse_table(text: str, source: str) -> Table:
     """Anything may stand above the numbers; below the first row, only comments and rows of the same width."""
+    require_size(source, text.count("\n"), 0)
     preamble: list[str] = []
+    titles: set[str] = set()
     rows: dict[int, list[str]] = {}
     for number, line in enumerate(_plain(text).split("\n"), 1):
+        if len(line) > _LONGEST_LINE:
+            raise InputError(
+                f"Line {number} of {source} is too long for a table, whose limit is {MOST_TABLE_COLUMNS:,} "
+                "columns. Write one row a line."
+            )
         cells = _cells(_COMMENT.split(line, 1)[0])
         if not rows and not _is_row(cells):
             preamble.append(line.strip(" "))
-        elif cells and line.strip(" ") not in preamble and not re.fullmatch(r"[-=+|\s]+", line):
+            titles.add(line.strip(" "))
+        elif cells and line.strip(" ") not in titles and not re.fullmatch(r"[-=+|\s]+", line):
+            require_size(source, 0, len(cells))
             rows[number] = cells
     if not rows:
         raise InputError(f"{source} holds no rows of numbers. It should be a table with one row a line.")
     above = "\n".join(preamble)
     if stamp := re.search(r"format_version\W+([0-9]{1,9})", above):
         require_known_format(source, int(stamp[1]))
-    _require_whole(rows, source, ends_cleanly=text[-1].isspace())
+    _require_whole(rows, preamble, source, ends_cleanly=text[-1].isspace())
     values = _numbers(rows, source)
     return Table(source, values, _names(preamble, values.shape[1]), above)
 
@@ -132,9 +179,13 @@ def _is_row(cells: list[str]) -> bool:
     return all(word.lower() in ("na", "n/a", "null", "none") for word in words) or sum(numeric) > len(words)
 
 
-def _require_whole(rows: dict[int, list[str]], source: str, *, ends_cleanly: bool) -> None:
-    first, last = min(rows), max(rows)
-    width = len(rows[first])
+def _require_whole(rows: dict[int, list[str]], preamble: list[str], source: str, *, ends_cleanly: bool) -> None:
+    # The faulty row may be the first, so the width is that of most rows; in a tie, the header's.
+    counts = Counter(map(len, rows.values()))
+    most = max(counts.values())
+    commonest = sorted((width for width in counts if counts[width] == most), reverse=True)
+    width = next((width for width in commonest[:2] if len(commonest) > 1 and _names(preamble, width)), commonest[0])
+    first, last = next(number for number, cells in rows.items() if len(cells) == width), max(rows)
     for number, cells in rows.items():
         if len(cells) != width:
             cut = number == last and len(cells) < width and _is_row(cells)
@@ -176,11 +227,19 @@ def _numbers(rows: dict[int, list[str]], source: str) -> Array:
 
 def _names(preamble: list[str], width: int) -> tuple[str, ...]:
     """The nearest line above the numbers with one name a column; best of all, one that names l."""
-    lines = [line for line in reversed(preamble) if re.search(r"[^\W_]", line)]
-    headers = [_header(line.lower(), width) for line in lines]
+    lines = [line.lower() for line in reversed(preamble) if re.search(r"[^\W_]", line)][:1000]
+    headers = [_header(line, width) for line in lines]
     for names in headers:
         if any(bare_name(name) in MULTIPOLE_NAMES for name in names):
             return names
+    if headers and any(map(is_multipole, headers[0])):
+        return headers[0]
+    # A label may stand before the names, or a remark after them. Prose is told apart by not starting with l.
+    for line in lines:
+        for text in line.lstrip("#%!/ "), line.partition(": ")[2]:
+            names = _header(re.split(_REMARK, text, maxsplit=1)[0].rstrip(" .:,;"), width)
+            if names and is_multipole(names[0]):
+                return names
     return headers[0] if headers else ()
 
 

@@ -13,17 +13,22 @@ from flatrec.arrays import Array
 from flatrec.errors import FlatrecWarning, InputError
 from flatrec.io.columns import Table
 from flatrec.io.output import write_atomically
-from flatrec.io.scaling import cmb_scale, d_over_c, is_ours, phi_scale
-from flatrec.io.tables import read_table, sorted_rows
+from flatrec.io.scaling import check_lensing_level, cmb_scale, d_over_c, is_ours, looks_lensed, phi_scale
+from flatrec.io.selection import sorted_rows
+from flatrec.io.tables import read_table
 from flatrec.io.text import PathLike
+from flatrec.limits import MOST_MULTIPOLE
 from flatrec.version import FORMAT_VERSION, __version__
 
 _PAIRS = ("tt", "ee", "bb", "te")
 _ALIASES = {"et": "te", "tgradt": "tt", "egrade": "ee", "bgradb": "bb", "tgrade": "te", "φφ": "phiphi"}
+_ALIASES |= dict.fromkeys(("kappa", "kappakappa", "κκ", "κ"), "kk")
+_POTENTIALS = ("pp", "phiphi", "dd", "kk")
 
-# The ends of the names of the unlensed, lensed and gradient files that belong together.
+# The ends of the names of the unlensed, lensed, gradient and total files that belong together. CAMB puts
+# tensors into the first and the last of its first family, and into no other.
 _FAMILIES = (
-    ("lenspotentialCls.dat", "lensedCls.dat", "gradlensedCls.dat"),
+    ("lenspotentialCls.dat", "lensedCls.dat", "gradlensedCls.dat", "lensedtotCls.dat"),
     ("scalCls.dat", "lensedCls.dat", "gradlensedCls.dat"),
     ("cl.dat", "cl_lensed.dat", "gradlensedCls.dat"),
 )
@@ -31,6 +36,7 @@ _FAMILIES = (
 _HEADERLESS = {
     "lenspotentialcls.dat": "l tt ee bb te pp tp ep",
     "lensedcls.dat": "l tt ee bb te",
+    "lensedtotcls.dat": "l tt ee bb te",
     "scalcls.dat": "l tt ee te pp tp",
 }
 
@@ -47,14 +53,14 @@ class SpectraTables:
 
 def read_spectra(prefix: PathLike) -> SpectraTables:
     """The files that share a prefix, which may also be given as the path of any one of them."""
-    unlensed_path, lensed_path, gradient_path = spectra_files(prefix)
+    unlensed_path, lensed_path, gradient_path, total_path = spectra_files(prefix)
     unlensed, phi = _read(unlensed_path, "unlensed")
-    lensed, lensed_phi = _read(lensed_path, "lensed") if lensed_path else (None, None)
-    gradient = _read(gradient_path, "gradient")[0] if gradient_path else None
+    lensed, lensed_phi = _matching(unlensed, [lensed_path, total_path], "lensed")
+    gradient = _matching(unlensed, [gradient_path], "gradient")[0]
     phi = lensed_phi if phi is None else phi
     if phi is None:
         raise InputError(
-            f"{unlensed_path} has no column for the lensing potential (PP, phiphi or dd). Compute the "
+            f"{unlensed_path} has no column for the lensing potential (PP, phiphi, dd or kk). Compute the "
             "spectra again with lensing on, for instance with `flatrec spectra`."
         )
     return SpectraTables(unlensed=unlensed, lensed=lensed, gradient=gradient, phi=phi)
@@ -62,7 +68,7 @@ def read_spectra(prefix: PathLike) -> SpectraTables:
 
 def write_spectra(prefix: PathLike, tables: SpectraTables, *, comment: str = "") -> None:
     """CAMB's files: D_l in µK² from l = 2, with PP = [L(L+1)]² C_L / 2π beside the unlensed spectra."""
-    for ending, cmb in zip(_FAMILIES[0], (tables.unlensed, tables.lensed, tables.gradient), strict=True):
+    for ending, cmb in zip(_FAMILIES[0][:3], (tables.unlensed, tables.lensed, tables.gradient), strict=True):
         if cmb is None:
             continue
         spectra = [*cmb, tables.phi] if ending == _FAMILIES[0][0] else list(cmb)
@@ -81,8 +87,8 @@ def write_spectra(prefix: PathLike, tables: SpectraTables, *, comment: str = "")
         write_atomically(f"{os.fspath(prefix).removesuffix('_')}_{ending}", text.getvalue())
 
 
-def spectra_files(prefix: PathLike) -> tuple[Path, Path | None, Path | None]:
-    """The unlensed, lensed and gradient files that `read_spectra` reads."""
+def spectra_files(prefix: PathLike) -> tuple[Path, Path | None, Path | None, Path | None]:
+    """The unlensed, lensed, gradient and lensed total files that `read_spectra` reads."""
     given = Path(prefix)
     if given.suffix.lower() == ".ini":
         raise InputError(f"{given} holds parameters, not spectra. Make them with `flatrec spectra {given}`.")
@@ -95,14 +101,15 @@ def spectra_files(prefix: PathLike) -> tuple[Path, Path | None, Path | None]:
     if given.name in files:
         endings = [end for family in _FAMILIES for end in family if stem.lower().endswith(end.lower())]
         if not endings:
-            return given, None, None
+            return given, None, None, None
         ending = max(endings, key=len)
         stem, families = stem[: -len(ending)], [each for each in _FAMILIES if ending in each]
     for start in (f"{stem}_", stem):
         for family in families:
-            unlensed, lensed, gradient = (files.get(start + end) or files.get((start + end).lower()) for end in family)
+            found = [files.get(start + end) or files.get((start + end).lower()) for end in family]
+            unlensed, lensed, gradient, total = [*found, None][:4]
             if unlensed:
-                return unlensed, lensed, gradient
+                return unlensed, lensed, gradient, total
     expected = " or ".join(f"{stem.removesuffix('_')}_{family[0]}" for family in families)
     raise InputError(
         f"There are no unlensed spectra for {prefix}: {given.parent} holds no {expected}. Check the "
@@ -110,11 +117,30 @@ def spectra_files(prefix: PathLike) -> tuple[Path, Path | None, Path | None]:
     )
 
 
+def _matching(unlensed: Array, paths: list[Path | None], kind: str) -> tuple[Array | None, Array | None]:
+    """The spectra of the first file that has whatever tensors the unlensed ones have, and any C^φφ beside them."""
+    found, phi = [path for path in paths if path], None
+    for path in found:
+        spectra, own_phi = _read(path, kind)
+        phi = own_phi if phi is None else phi
+        # At these multipoles lensing only adds to BB.
+        low = slice(2, min(100, spectra.shape[1], unlensed.shape[1]))
+        if not ((unlensed[2, low] > 1e-9) & (spectra[2, low] < 0.9 * unlensed[2, low])).any():
+            return spectra, phi
+    if found:
+        remedy = " Put CAMB's PREFIX_lensedtotCls.dat beside it to use that." if kind == "lensed" else ""
+        message = f"{found[0]} lacks the tensors that the unlensed spectra have, so the {kind} ones are computed."
+        warnings.warn(message + remedy, FlatrecWarning, stacklevel=4)
+    return None, phi
+
+
 def _read(path: Path, kind: str) -> tuple[Array, Array | None]:
     table = read_table(path)
     axis, rows = sorted_rows(table)
     rows = rows[rows[:, axis] >= 2]
     l, places = rows[:, axis], _places(table)
+    if l.size and l[-1] > MOST_MULTIPOLE:
+        raise InputError(f"{path} reaches l = {l[-1]:.9g}, and the limit is {MOST_MULTIPOLE:,}. Cut it short.")
     for name, place in places.items():
         if (bad := ~np.isfinite(rows[:, place])).any():
             raise InputError(f"{name.upper()} in {path} is NaN or infinite at l = {l[bad][0]:g}. Mend that row.")
@@ -138,7 +164,7 @@ def _read(path: Path, kind: str) -> tuple[Array, Array | None]:
         # Rounding and interpolation may overstep the bound a little.
         bound = np.sqrt(spectra[0] * spectra[1])
         spectra[3] = np.clip(spectra[3], -bound, bound)
-    potential = next((name for name in ("pp", "phiphi", "dd") if name in places), None)
+    potential = next((name for name in _POTENTIALS if name in places), None)
     if potential is None:
         return spectra, None
     l, phi = _unpadded(l, rows[None, :, places[potential]])
@@ -146,6 +172,8 @@ def _read(path: Path, kind: str) -> tuple[Array, Array | None]:
         raise InputError(f"The lensing spectrum in {path} is negative at l = {l[phi[0] < 0][0]:g}. Mend it.")
     if not ours:
         phi = phi * phi_scale(table, potential, l, phi[0], raw=raw)
+        level, peak = float(np.interp(100, l, phi[0])), float(np.interp(200, l_cmb, cmb[0]))
+        check_lensing_level(f"{potential.upper()} in {path}", level, peak)
     phi = _at_every_l(path, l, phi)[0]
     every = np.arange(phi.size)
     return spectra, phi / np.maximum(every * (every + 1), 1)
@@ -160,8 +188,9 @@ def _places(table: Table) -> dict[str, int]:
     places: dict[str, int] = {}
     for place, name in enumerate(names):
         name = re.sub(r"[\W_]", "", re.sub(r"(?<=.)(\[.*\]|\((?![a-z]{2}\)).*\))$", "", name))
-        match = re.fullmatch(r"(?:[cd](?:l|ell)?)??(tt|ee|bb|te|et|pp|phiphi|φφ|dd|.grad.)(?:[cd]l)?", name)
-        if match and (name := _ALIASES.get(match[1], match[1])) in (*_PAIRS, "pp", "phiphi", "dd"):
+        match = re.fullmatch(rf"(?:[cd](?:l|ell)?)??({'|'.join([*_PAIRS, *_POTENTIALS, *_ALIASES])})(?:[cd]l)?", name)
+        if match:
+            name = _ALIASES.get(match[1], match[1])
             if name in places:
                 raise InputError(f"The header of {table.source} names {name.upper()} twice. Keep one column.")
             places[name] = place
@@ -201,8 +230,7 @@ def _require_positive(path: Path, kind: str, l: Array, cmb: Array) -> None:
 
 
 def _require_kind(path: Path, kind: str, l: Array, bb: Array) -> None:
-    """Lensing gives D_l^BB ≈ 0.1 µK² at l = 1000, where tensors with r = 1 give under 0.002."""
-    if kind == "unlensed" and l[-1] >= 1000 and np.interp(1000, l, bb) > 0.02:
+    if kind == "unlensed" and looks_lensed(l, bb):
         raise InputError(
             f"{path} holds lensed spectra, to judge by its BB, and the unlensed ones are needed too. Name it "
             "PREFIX_lensedCls.dat, beside a PREFIX_lenspotentialCls.dat, or run `flatrec spectra`."

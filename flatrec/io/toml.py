@@ -7,11 +7,12 @@ from typing import Any
 
 from flatrec.errors import InputError, unknown
 from flatrec.io.text import PathLike, read_text
+from flatrec.limits import MOST_TOML_BYTES
 
 
 def read_toml(path: PathLike, known: Iterable[str]) -> dict[str, Any]:
     """The file's flat keys, in lower case and with `_` for `-`. Each must be one of `known`."""
-    text = read_text(path)
+    text = read_text(path, MOST_TOML_BYTES)
     try:
         document = tomllib.loads(_respelt(text))
     except (ValueError, RecursionError) as error:
@@ -42,6 +43,6 @@ def _normal(key: str) -> str:
 def _respelt(text: str) -> str:
     """Fortran's 1.5D0, True or FALSE, and no-break spaces around keys, none of which is valid TOML."""
     start, end = r"(?im)^([ \t]*[\w-]+[ \t]*=[ \t]*)", r"(?=[ \t]*(?:#|$))"
-    text = re.sub(r"(?m)^[\w\s-]+=[^\S\n]*", lambda match: match[0].replace("\u00a0", " "), text)
+    text = re.sub(r"(?m)^[\w \t\u00a0-]+=[^\S\n]*", lambda match: match[0].replace("\u00a0", " "), text)
     text = re.sub(start + r"([-+]?\d+(?:\.\d+)?)d([-+]?\d+)" + end, r"\1\2e\3", text)
     return re.sub(start + "(true|false)" + end, lambda match: match[1] + match[2].lower(), text)

@@ -1,15 +1,26 @@
 """Spectra from CAMB."""
 
+import math
 import os
-from collections.abc import Mapping
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from numbers import Real
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
 from flatrec.arrays import Array
-from flatrec.errors import InputError
+from flatrec.errors import FlatrecWarning, InputError
 from flatrec.io.spectra import SpectraTables
+from flatrec.limits import MOST_CAMB_MULTIPOLE
+
+if TYPE_CHECKING:
+    from camb import CAMBparams
+
+Cosmology: TypeAlias = "CAMBparams | Mapping[str, object] | str | os.PathLike[str] | None"
+"""CAMB's own parameters, changes to Planck 2018 by CAMB's names, or the path of an .ini file."""
 
 PLANCK_2018 = {
     "H0": 67.36,
@@ -25,22 +36,31 @@ PLANCK_2018 = {
 
 TENSOR_LMAX = 1500
 
+# What `run_camb` sets from its own lmax.
+_RANGE = ("lmax", "max_l", "max_eta_k", "lens_potential_accuracy", "lens_output_margin", "k_eta_fac")
 
-def run_camb(params: Any, lmax: int) -> SpectraTables:
-    """Unlensed, lensed, gradient and φφ spectra to `lmax`. See `Spectra.from_camb` for `params`."""
+
+def run_camb(params: Cosmology, lmax: int) -> SpectraTables:
+    """Unlensed, lensed, gradient and φφ spectra to `lmax`, each with the cosmology's tensors."""
+    if not (isinstance(lmax, Real) and 100 <= lmax <= MOST_CAMB_MULTIPOLE and lmax == int(lmax)):
+        raise InputError(f"CAMB's lmax must be a whole number from 100 to {MOST_CAMB_MULTIPOLE:,}, not {lmax!r}.")
     import camb
 
-    if lmax < 100:
-        raise InputError(f"lmax = {lmax} is too low for lensed spectra; ask for 100 or more.")
-    try:
+    lmax = int(lmax)
+    with _refusals():
         settings = _settings(params)
+        # These say what to compute, not what the cosmology is. CAMB's range of l depends on DoLensing.
+        settings.WantCls = settings.WantScalars = settings.Want_CMB = settings.Want_CMB_lensing = True
+        settings.DoLensing = settings.Accuracy.AccurateBB = True
+        nonlinear = settings.NonLinear in (camb.model.NonLinear_lens, camb.model.NonLinear_both)
         # Set explicitly, since CAMB's defaults change between its releases.
-        settings.set_for_lmax(lmax, lens_potential_accuracy=max(4, lmax // 1000), lens_output_margin=1000)
-        settings.DoLensing = True
-        settings.Accuracy.AccurateBB = True
+        accuracy = max(4, lmax // 1000)
+        settings.set_for_lmax(lmax, lens_potential_accuracy=accuracy, lens_output_margin=1000, nonlinear=nonlinear)
+        if settings.WantTensors:
+            settings.max_l_tensor = max(lmax, TENSOR_LMAX)
+            settings.max_eta_k_tensor = max(settings.max_eta_k_tensor, 4.0 * settings.max_l_tensor)
         results = camb.get_results(settings)
-    except (camb.CAMBError, camb.CAMBValueError, camb.CAMBUnknownArgumentError, TypeError) as error:
-        raise InputError(f"CAMB cannot use this cosmology: {error}. Check the names and values.") from error
+    _warn_of_omissions(params, settings, nonlinear=nonlinear)
     units = {"lmax": lmax, "CMB_unit": "muK", "raw_cl": True}
     tensors = results.get_tensor_cls(**units).T if settings.WantTensors else 0.0
     return SpectraTables(
@@ -52,21 +72,51 @@ def run_camb(params: Any, lmax: int) -> SpectraTables:
     )
 
 
-def tensor_template(params: Any) -> Array:
+def tensor_template(params: Cosmology) -> Array:
     """The BB spectrum of scale-invariant tensors with r = 1, as raw C_l in µK² from l = 0."""
     import camb
 
-    settings = _settings(params)
-    settings.InitPower.r, settings.InitPower.nt, settings.InitPower.ntrun = 1.0, 0.0, 0.0
-    settings.WantTensors, settings.DoLensing = True, False
-    settings.NonLinear = camb.model.NonLinear_none
-    settings.set_for_lmax(TENSOR_LMAX, lens_potential_accuracy=0)
-    settings.max_l_tensor, settings.max_eta_k_tensor = TENSOR_LMAX, 4.0 * TENSOR_LMAX
-    results = camb.get_results(settings)
+    with _refusals():
+        settings = _settings(params)
+        settings.InitPower.r, settings.InitPower.nt, settings.InitPower.ntrun = 1.0, 0.0, 0.0
+        settings.WantCls, settings.WantTensors, settings.DoLensing = True, True, False
+        settings.NonLinear = camb.model.NonLinear_none
+        settings.set_for_lmax(TENSOR_LMAX, lens_potential_accuracy=0)
+        settings.max_l_tensor, settings.max_eta_k_tensor = TENSOR_LMAX, 4.0 * TENSOR_LMAX
+        results = camb.get_results(settings)
     return np.array(results.get_tensor_cls(lmax=TENSOR_LMAX, CMB_unit="muK", raw_cl=True)[:, 2])
 
 
-def _settings(params: Any) -> Any:
+@contextmanager
+def _refusals() -> Iterator[None]:
+    try:
+        yield
+    except (InputError, MemoryError):
+        raise
+    # CAMB's own errors have no common base, and a bad value also trips its assertions, lookups and ctypes.
+    except Exception as error:
+        reason = f"it knows no {error}" if isinstance(error, KeyError) else str(error).strip().rstrip(".")
+        raise InputError(f"CAMB cannot use this cosmology: {reason}. Check the names and values.") from error
+
+
+def _warn_of_omissions(params: Cosmology, settings: "CAMBparams", *, nonlinear: bool) -> None:
+    messages = []
+    if isinstance(params, Mapping):
+        if ignored := [name for name in _RANGE if name in params]:
+            messages.append(f"The cosmology's {', '.join(ignored)} is ignored: lmax (--lmax) sets range and accuracy.")
+    elif not nonlinear:
+        # This is CAMB's default, so it may not have been meant.
+        messages.append(
+            "These CAMB parameters leave out non-linear growth, so C^φφ is 16 % too low at L = 1000. To include "
+            "it, set NonLinear = NonLinear_lens, or do_nonlinear = 2 in an .ini file."
+        )
+    if not settings.WantTensors and settings.InitPower.has_tensors():
+        messages.append("These CAMB parameters have r > 0 but WantTensors off, so the spectra hold no tensors.")
+    for message in messages:
+        warnings.warn(message, FlatrecWarning, stacklevel=4)
+
+
+def _settings(params: Cosmology) -> "CAMBparams":
     import camb
 
     if isinstance(params, camb.CAMBparams):
@@ -74,10 +124,16 @@ def _settings(params: Any) -> Any:
     if isinstance(params, str | os.PathLike):
         if not Path(params).is_file():
             raise InputError(f"There is no CAMB parameter file {params}. Check the path.")
-        return camb.read_ini(str(params))
+        # CAMB would try to download a relative path that starts with "http".
+        return camb.read_ini(str(Path(params).absolute()))
     if params is not None and not isinstance(params, Mapping):
         raise InputError("A cosmology is a camb.CAMBparams, a mapping of its parameters, or an .ini file.")
-    values = PLANCK_2018 | dict(params or {})
+    changes = {name: value for name, value in (params or {}).items() if name not in _RANGE}
+    for name, value in changes.items():
+        if isinstance(value, Real) and not math.isfinite(value):
+            raise InputError(f"CAMB cannot use {name} = {value}. Give a finite number.")
+    growth = camb.model.NonLinear_lens if changes.pop("nonlinear", True) else camb.model.NonLinear_none
+    values = {"NonLinear": growth, "WantTensors": bool(changes.get("r")), **PLANCK_2018, **changes}
     if "cosmomc_theta" in values or "thetastar" in values:
-        values["H0"] = (params or {}).get("H0")
-    return camb.set_params(**values, WantTensors=bool(values.get("r")))
+        values["H0"] = changes.get("H0")
+    return camb.set_params(**values)

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from flatrec.arrays import Array
 from flatrec.errors import InputError
+from flatrec.limits import MOST_TABLE_MULTIPOLE
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +35,10 @@ class Curve:
         l, values = np.asarray(l, dtype=float), np.asarray(values, dtype=float)
         if l.ndim != 1 or l.shape != values.shape or l.size < 2 or not (l[0] >= 0 and (np.diff(l) > 0).all()):
             raise InputError("A curve is a pair (l, values) of equal length, with l rising from 0 or above.")
+        if l[-1] > MOST_TABLE_MULTIPOLE:
+            raise InputError(
+                f"A curve reaches l = {l[-1]:.9g}, and the limit is {MOST_TABLE_MULTIPOLE:,}. Cut it short."
+            )
         every = np.clip(np.arange(int(l[-1]) + 1), l[0], None)
         if np.diff(l).max() <= 1 or not np.isfinite(values).all():
             return cls(np.interp(every, l, values), int(np.ceil(l[0])))

@@ -4,21 +4,26 @@ import os
 from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from flatrec.arrays import Array
 from flatrec.errors import InputError, unknown
-from flatrec.io.scaling import require_raw
+from flatrec.io.scaling import require_raw, require_raw_phi
 from flatrec.io.spectra import SpectraTables, read_spectra, write_spectra
 from flatrec.io.tables import read_curve
+from flatrec.limits import MOST_MULTIPOLE
+from flatrec.sky.boltzmann import Cosmology, run_camb
 from flatrec.sky.curve import Curve, fingerprint
+from flatrec.sky.lensed import lens_spectra
+from flatrec.sky.memory import require_memory
 
 WEIGHTS = ("gradient", "lensed", "unlensed")
 
 _PACKAGED = Path(__file__).with_name("data") / "planck2018"
+_LENSING_BYTES = 5  # measured, for each multipole squared
 _LENSING_MARGIN = 500  # lensed spectra are too low this close to the end of the unlensed ones
 
 
@@ -33,7 +38,7 @@ class CMBSpectra:
 
     @classmethod
     def from_table(cls, table: ArrayLike) -> Self:
-        rows = np.asarray(table, dtype=float)
+        rows = _numbers(table)
         if rows.ndim != 2 or len(rows) != 4:
             raise InputError(f"CMB spectra are 4 rows (TT, EE, BB, TE) from l = 0, not shape {rows.shape}.")
         return cls(*(Curve(row) for row in rows))
@@ -84,10 +89,8 @@ class Spectra:
         return cls._from_tables(read_spectra(prefix))
 
     @classmethod
-    def from_camb(cls, params: Any = None, *, lmax: int = 6000) -> Self:
+    def from_camb(cls, params: Cosmology = None, *, lmax: int = 6000) -> Self:
         """Run CAMB on a `camb.CAMBparams`, an .ini file, or a mapping of changes to Planck 2018."""
-        from flatrec.sky.boltzmann import run_camb
-
         return cls._from_tables(run_camb(params, lmax))
 
     @classmethod
@@ -95,9 +98,14 @@ class Spectra:
         cls, unlensed: ArrayLike, phi: ArrayLike, *, lensed: ArrayLike | None = None, gradient: ArrayLike | None = None
     ) -> Self:
         """From raw full-sky C_l at l = 0, 1, 2, …: rows TT, EE, BB, TE in µK². Missing kinds are computed."""
-        for table in unlensed, lensed, gradient:
-            if table is not None:
-                require_raw(CMBSpectra.from_table(table).tt.table, Curve(np.asarray(phi)).table)
+        given = {"unlensed": unlensed, "lensed": lensed, "gradient": gradient}
+        tables = {kind: CMBSpectra.from_table(table).table for kind, table in given.items() if table is not None}
+        potential = Curve(_numbers(phi)).table
+        for kind, table in tables.items():
+            require_raw(kind, table)
+        require_raw_phi(potential, tables["unlensed"][0])
+        if "lensed" in tables and potential.any() and not tables["lensed"][2].any():
+            raise InputError("The lensed spectra have no BB power, so they are not lensed. Leave them to be computed.")
         return cls._completed(unlensed, phi, lensed, gradient)
 
     @classmethod
@@ -107,8 +115,8 @@ class Spectra:
         primary, potential = CMBSpectra.from_table(unlensed), Curve(np.asarray(phi))
         potential = Curve(potential.table * flat_over_full(potential.lmax))
         if lensed is None or gradient is None:
-            from flatrec.sky.lensed import lens_spectra
-
+            needed = _LENSING_BYTES * (primary.lmax + 2000) ** 2
+            require_memory(needed, f"Lensing spectra to l = {primary.lmax}", "Cut them short, or give all three kinds.")
             computed = np.array(lens_spectra(primary.table, potential.table))
             computed = computed[..., : max(primary.lmax - _LENSING_MARGIN, primary.lmax // 2) + 1]
             computed[0, :3] = computed[0, :3].clip(0)
@@ -158,8 +166,6 @@ class Spectra:
 
     def with_lensing_scaled(self, amplitude: float) -> Self:
         """With C^φφ times `amplitude`, and the lensed and gradient spectra that follow from it."""
-        from flatrec.sky.lensed import lens_spectra
-
         if not 0 <= amplitude < np.inf:
             raise InputError(f"The lensing amplitude must be 0 or more, not {amplitude}.")
         if amplitude == 1:
@@ -178,6 +184,16 @@ class Spectra:
     def __repr__(self) -> str:
         tables = self.unlensed.table, self.lensed.table, self.gradient.table, self.phi.table
         return f"spectra {fingerprint(*tables)} to l = {self.lmax}"
+
+
+def _numbers(array: ArrayLike) -> Array:
+    try:
+        values = np.asarray(array, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError("Spectra are arrays of numbers, with TT, EE, BB and TE all of one length.") from None
+    if max(values.shape, default=0) > MOST_MULTIPOLE + 1:
+        raise InputError(f"These spectra run past the limit of l = {MOST_MULTIPOLE:,}. Cut them short.")
+    return values
 
 
 def flat_over_full(lmax: int) -> Array:
