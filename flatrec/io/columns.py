@@ -250,6 +250,7 @@ def _header(line: str, width: int) -> tuple[str, ...]:
     splits = [text.split(mark) for mark in marks for text in (line.strip(f"{mark} "), line)]
     splits.append(re.findall(r'"[^"]*"|\[[^\]]*\]|\S+', line))
     splits.append(re.findall(rf"\S+(?:\s+(?:{_UNIT}))?", line))
+    splits.append(re.findall(rf"(?:{_UNIT}|\S)+(?:\s+(?:{_UNIT}))?", line))
     for cells in splits:
         if len(cells) == width:
             # CLASS numbers its columns, as in 2:TT; the Simons Observatory brackets its own.

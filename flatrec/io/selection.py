@@ -117,6 +117,9 @@ def choose_column(table: Table, axis: int, field: Field | None, *, noise: bool =
                 )
             if first in named and noise:
                 _warn(table, first, f"{source} has no column for {_WORDS[field]}")
+    if field and not table.names and not sole and re.search("(?is)(?<![a-z])(n|nl)?(ee|bb)(?![a-z])", table.preamble):
+        message = f"The header of {source} does not have one name for each column, so column {first + 1} is used."
+        warnings.warn(f"{message} Choose one yourself as {source}:COLUMN.", FlatrecWarning, stacklevel=4)
     if not obvious:
         raise InputError(f"{source} holds {_listed(table, values)}, so say which one to use: {source}:COLUMN.")
     return first

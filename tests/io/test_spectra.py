@@ -170,3 +170,60 @@ def test_coarse_sampling(tmp_path, data, ffp10):
     np.savetxt(tmp_path / "coarse.txt", rows[1::2], header="L TT EE BB TE PP TP EP")
     with pytest.warns(FlatrecWarning, match="gaps of up to 40"):
         read_spectra(tmp_path / "coarse.txt")
+
+
+KAPPA = CAMB | {"PP": CAMB["PP"] * np.pi / 2}
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        ("L TT EE BB TE kk", KAPPA),
+        ("ell Cl_TT Cl_EE Cl_BB Cl_TE Cl_kappakappa", RAW | {"PP": KAPPA["PP"]}),
+        ("ell Dl_TT Dl_EE Dl_BB Dl_TE Dl_kk", CAMB | {"PP": KAPPA["PP"] * D}),
+        ("L TT EE BB TE PP from CAMB",),
+        ("L TT EE BB TE PP  # Planck's best fit",),
+        ("L, TT, EE, BB, TE, PP, in muK^2, lensing on",),
+        ("CAMB's output: L TT EE BB TE PP",),
+    ],
+)
+def test_convergence_and_remarks_in_the_header(tmp_path, recwarn, arguments):
+    tables = read_spectra(save(tmp_path / "any.txt", *arguments))
+    np.testing.assert_allclose(tables.unlensed, CMB, rtol=1e-12)
+    np.testing.assert_allclose(tables.phi, RAW["PP"], rtol=1e-12)
+    assert not recwarn
+
+
+def test_more_names_than_columns_are_no_remark(tmp_path):
+    with pytest.raises(InputError, match="no header that names its 6 columns"):
+        read_spectra(save(tmp_path / "any.txt", "L TT EE BB TE TB EB PP"))
+
+
+@pytest.mark.parametrize(
+    ("name", "factor", "cause"),
+    [("PP", np.pi / 2, "name the column kk"), ("kk", 1, "name the column PP"), ("PP", 2 * np.pi, "2π"), ("PP", 3, "")],
+)
+def test_a_lensing_power_in_another_form_draws_a_warning(tmp_path, name, factor, cause):
+    path = save(tmp_path / "any.txt", f"L TT EE BB TE {name}", CAMB | {"PP": CAMB["PP"] * factor})
+    with pytest.warns(FlatrecWarning, match=f"times ΛCDM's.*{cause}"):
+        read_spectra(path)
+
+
+@pytest.mark.parametrize("given", ["a", "a_lensedtotCls.dat", "a_lensedCls.dat"])
+def test_tensors_in_the_unlensed_spectra_are_in_the_lensed_too(tmp_path, given):
+    tensors = 6e-3 * (L / 80) ** 2 * np.exp(1 - (L / 80) ** 2) * (L >= 2)
+    save(tmp_path / "a_lenspotentialCls.dat", "L TT EE BB TE PP", CAMB | {"BB": tensors})
+    save(tmp_path / "a_lensedCls.dat", "L TT EE BB TE", LENSED, "TT EE BB TE")
+    with pytest.warns(FlatrecWarning, match="lacks the tensors.*lensedtotCls"):
+        assert read_spectra(tmp_path / "a").lensed is None
+    save(tmp_path / "a_lensedtotCls.dat", "", LENSED | {"BB": LENSED["BB"] + tensors}, "TT EE BB TE")
+    assert read_spectra(tmp_path / given).lensed[2, 80] * D[80] == pytest.approx(6e-3 + LENSED["BB"][80])
+    save(tmp_path / "a_scalCls.dat", *FORMS["scalar"])
+    assert read_spectra(tmp_path / "a_scalCls.dat").lensed[2, 80] * D[80] == pytest.approx(LENSED["BB"][80])
+
+
+def test_spectra_past_the_limit(tmp_path):
+    path = save(tmp_path / "any.txt", "L TT EE BB TE PP")
+    path.write_text(path.read_text() + "500000 1 1 0 0 1e-9\n")
+    with pytest.raises(InputError, match="the limit is 100,000"):
+        read_spectra(path)

@@ -92,3 +92,27 @@ def test_arrays_that_are_not_raw_spectra_are_refused(spectra):
     for arguments in (cmb * l * (l + 1) / (2 * np.pi), phi), (cmb / 2.7255e6**2, phi), (cmb, phi * l * (l + 1)):
         with pytest.raises(fr.InputError, match=r"Give (the )?raw C_[lL]"):
             fr.Spectra.from_arrays(*arguments)
+
+
+def test_arrays_get_the_checks_of_files(spectra):
+    unlensed, lensed, phi = spectra.unlensed.table, spectra.lensed.table, spectra.phi.table
+    good = {"unlensed": unlensed, "phi": phi, "lensed": lensed, "gradient": spectra.gradient.table}
+    for change, reason in [
+        ({"unlensed": unlensed[:, 2:]}, "unlensed TT .* from l = 2"),
+        ({"lensed": lensed[:, 2:]}, "The lensed TT .* from l = 2"),
+        ({"phi": phi[2:]}, "lensing spectrum .* from l = 2"),
+        ({"phi": phi / 1000}, "1.0e-03 times the usual"),
+        ({"unlensed": lensed}, "are lensed ones"),
+        ({"lensed": unlensed}, "no BB power"),
+        ({"unlensed": unlensed * 2 * np.pi}, "first peak"),
+        ({"unlensed": [*unlensed[:3], unlensed[3, :-1]]}, "one length"),
+        ({"phi": np.pad(phi, (0, 100_000))}, "past the limit"),
+    ]:
+        with pytest.raises(fr.InputError, match=reason):
+            fr.Spectra.from_arrays(**good | change)
+    with pytest.warns(fr.FlatrecWarning, match="times ΛCDM's"):
+        fr.Spectra.from_arrays(**good | {"phi": phi * np.pi / 2})
+
+
+def test_the_fingerprint_that_stored_campaigns_hold(spectra):
+    assert repr(spectra) == "spectra 523d84e3a5c7 to l = 8000"
