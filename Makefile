@@ -40,4 +40,5 @@ lowest:  ## a short test with every dependency at the lowest version that pyproj
 	$(PYTHON) -c 'import tomllib; print(*tomllib.load(open("pyproject.toml", "rb"))["project"]["dependencies"], sep="\n")' \
 		| sed 's/>=/==/' > "$$env/lowest.txt"; \
 	"$$env/bin/python" -m pip install --quiet --no-compile --only-binary :all: -r "$$env/lowest.txt" pytest hypothesis; \
-	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 PYTHONPATH="$(CURDIR)" "$$env/bin/python" -m pytest -q tests/test_smoke.py
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= PYTHONPATH="$(CURDIR)" \
+		"$$env/bin/python" -m pytest -q tests/test_smoke.py

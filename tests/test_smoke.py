@@ -1,9 +1,5 @@
 """A short pass through every dependency, which `make lowest` runs at their lowest declared versions."""
 
-import json
-import subprocess
-import sys
-
 import numpy as np
 import pytest
 from astropy.io import fits
@@ -37,14 +33,14 @@ def test_a_masked_map_from_fits_to_fits_with_a_report(tmp_path, spectra):
     assert "data:image/png" in (out / "report.html").read_text(encoding="utf-8")
 
 
+@pytest.mark.filterwarnings("ignore:The verdict on tt says little")
 def test_a_campaign_on_two_workers_resumes_from_its_folder(tmp_path):
-    settings = {"lmax": 800, "size": 64, "pixel": 8, "estimator": "tt", "bins": 2, "sims": 10}
-    options = [f"--{name}={value}" for name, value in settings.items()]
-    command = [sys.executable, "-m", "flatrec", "validate", *options, "--no-curl", "--workers=2", f"--out={tmp_path}"]
-    subprocess.run(command, check=True, timeout=300)
-    saved = json.loads((tmp_path / "summary.json").read_text())["estimators"]["tt"]
-    again = fr.validate(**settings, curl=False, workers=1, folder=tmp_path).summary["estimators"]["tt"]
-    np.testing.assert_allclose(again["auto"], saved["auto"], rtol=1e-12)
+    settings = {"lmax": 800, "size": 64, "pixel": 8, "estimator": "tt", "bins": 2, "sims": 10, "curl": False}
+    first = fr.validate(**settings, workers=2, folder=tmp_path).summary["estimators"]["tt"]
+    done = []
+    again = fr.validate(**settings, workers=1, folder=tmp_path, progress=lambda *counts: done.append(counts))
+    assert all(finished == total for finished, total in done)
+    np.testing.assert_allclose(again.summary["estimators"]["tt"]["auto"], first["auto"], rtol=1e-12)
 
 
 def test_a_patch_of_a_curved_sky(tmp_path, spectra):

@@ -104,7 +104,8 @@ def parse_table(text: str, source: str) -> Table:
     preamble: list[str] = []
     titles: set[str] = set()
     rows: dict[int, list[str]] = {}
-    for number, line in enumerate(_plain(text).split("\n"), 1):
+    lines = _plain(text).split("\n")
+    for number, line in enumerate(lines, 1):
         if len(line) > _LONGEST_LINE:
             raise InputError(
                 f"Line {number} of {source} is too long for a table, whose limit is {MOST_TABLE_COLUMNS:,} "
@@ -114,7 +115,7 @@ def parse_table(text: str, source: str) -> Table:
         if not rows and not _is_row(cells):
             preamble.append(line.strip(" "))
             titles.add(line.strip(" "))
-        elif cells and line.strip(" ") not in titles and not re.fullmatch(r"[-=+|\s]+", line):
+        elif cells and line.strip(" ") not in titles and not re.fullmatch(r"[-=+|`\s]+", line):
             require_size(source, 0, len(cells))
             rows[number] = cells
     if not rows:
@@ -124,7 +125,9 @@ def parse_table(text: str, source: str) -> Table:
         require_known_format(source, int(stamp[1]))
     _require_whole(rows, preamble, source, ends_cleanly=text[-1].isspace())
     values = _numbers(rows, source)
-    return Table(source, values, _names(preamble, values.shape[1]), above)
+    width = values.shape[1]
+    names = _names(preamble, width) or _names_of_filled(preamble, width, lines[min(rows) - 1])
+    return Table(source, values, names, above)
 
 
 def _plain(text: str) -> str:
@@ -172,6 +175,9 @@ def _is_row(cells: list[str]) -> bool:
         # A title may end in a number, as "version 3.1" or "ell 90 150" do, but not in one like these.
         measured = re.search(r"\d(\.\d{4,}|[eEdD][-+]\d+)$", cells[-1])
         return bool(measured) and not re.search("[=:]", "".join(cells))
+    if re.search(r"\d\.\d|\d[eE][-+]\d", "".join(cells)):
+        # A space inside a cell hides that commas part the cells.
+        cells = [piece for cell in cells for piece in cell.split(",")]
     numeric = [_number(cell.replace(",", ".")) is not None for cell in cells]
     if not any(numeric):
         return False
@@ -241,6 +247,12 @@ def _names(preamble: list[str], width: int) -> tuple[str, ...]:
             if names and is_multipole(names[0]):
                 return names
     return headers[0] if headers else ()
+
+
+def _names_of_filled(preamble: list[str], width: int, row: str) -> tuple[str, ...]:
+    """The names, where the header also has some for empty columns at either end of every `row`."""
+    before, after = (len(re.findall("[,;]", re.split(r'[^\s,;"]', text, maxsplit=1)[0])) for text in (row, row[::-1]))
+    return _names(preamble, before + width + after)[before : before + width]
 
 
 def _header(line: str, width: int) -> tuple[str, ...]:

@@ -39,7 +39,12 @@ def sorted_rows(table: Table) -> tuple[int, Array]:
         axis, rows[:, start] = start, (rows[:, start] + rows[:, end]) / 2
     axis = axis or 0
     l = rows[:, axis]
-    steps = np.diff(l) if ((l >= 0) & np.isfinite(l)).all() else None
+    if (bad := ~np.isfinite(l)).any():
+        raise InputError(
+            f"Column {axis + 1} of {table.source} is not a list of multipoles: row {bad.argmax() + 1} of the "
+            "numbers has NaN, infinity or a word there. Mend or remove that row."
+        )
+    steps = np.diff(l) if (l >= 0).all() else None
     if steps is None or not ((steps > 0).all() or (steps < 0).all()):
         where = "" if steps is None else f" (see l = {l[1:][steps * np.sign(l[-1] - l[0]) <= 0][0]:g})"
         raise InputError(

@@ -28,7 +28,7 @@ socket.gethostname = lambda: node
 import filelock
 from flatrec.io import lock
 lock.BEAT_SECONDS = 0.02
-with lock.locked(pathlib.Path(folder)) if how == "locked" else filelock.FileLock(folder + "/.lock"):
+with lock.locked(pathlib.Path(folder)) if how == "locked" else filelock.SoftFileLock(folder + "/.lock"):
     print("in", flush=True)
     sys.stdin.read()
 """
@@ -95,7 +95,7 @@ def test_a_marker_left_by_filelock_is_passed(tmp_path, monkeypatch, code):
     assert_free(tmp_path)
 
 
-def test_a_killed_run_of_the_first_release_is_passed(tmp_path, monkeypatch):
+def test_the_soft_lock_of_a_killed_run_is_passed(tmp_path, monkeypatch):
     with killed_afterwards(tmp_path, "missing", how="filelock"):
         assert (tmp_path / ".lock").exists()
     without_flock(monkeypatch)

@@ -53,6 +53,9 @@ SAME = {
     "typeset": PLAIN.replace("-", "\u2212").replace(" ", "\u00a0"),
     "units": PLAIN.replace("N_l", "N_l [uK^2]"),
     "a column of remarks": CSV.replace("\n", ",checked\n"),
+    "fenced": f"```csv\n{CSV}```\n",
+    "an empty last column": CSV.replace("\n", ",\n").replace("N_l,", "N_l,notes"),
+    "an empty first column": "id," + CSV.replace("\n", "\n,")[:-1],
     "l last": "N_l ell\n1.5e-3 100\n2.5e-5 1000\n4e-4 3000\n",
     "falling": "l N_l\n3000 4e-4\n1000 2.5e-5\n100 1.5e-3\n",
 }
@@ -92,6 +95,8 @@ def test_columns_by_number_or_name(save):
         (PLAIN.replace("100 ", "n/a "), "Line 2 .*'n/a'"),
         (PLAIN.replace("100 ", "#DIV/0! "), "Line 2 .*'#DIV/0!'"),
         (CSV.replace("100,", "about 100,"), "Line 2 .*'about'"),
+        ("l,a,b,c\n0,5,about 2.5,1.5e-3\n500,5,2.5,1.5e-3\n900,5,2.5,1.5e-3\n", "Line 2 "),
+        (PLAIN.replace("1000", "nan"), "row 2 of the numbers has NaN"),
         (PLAIN.replace("1000", "1,000"), "Line 3 .*'1,000'"),
         ("l;N\n100;1,500\n900;2,500\n", "Line 2 .*'1,500'"),
         ("100,1,2\n500,,2\n900,1,2\n", "Line 2 .*''"),

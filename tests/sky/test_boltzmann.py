@@ -18,7 +18,8 @@ def test_lensing_off_and_tensors_on(spectra):
         np.testing.assert_allclose(getattr(off, kind).table, getattr(on, kind).table, rtol=1e-6)
     l = np.array([80, 500, 700, 1000, 1200])
     np.testing.assert_allclose(off.unlensed.bb(l), expected.unlensed.bb(l), rtol=0.01)
-    np.testing.assert_allclose(off.lensed.ee(l), expected.lensed.ee(l), rtol=0.01)
+    # The template holds only BB, and tensors add 2 % to EE at l = 80.
+    np.testing.assert_allclose(off.lensed.ee(l[1:]), expected.lensed.ee(l[1:]), rtol=0.01)
     np.testing.assert_allclose(off.phi(l), spectra.phi(l), rtol=0.01)
     assert off.lensed.bb(80) == pytest.approx(expected.lensed.bb(80), rel=0.01)
     assert not params.DoLensing
