@@ -20,6 +20,13 @@ class FlatrecWarning(UserWarning):
     """The job goes on, but its result may not mean what the user expects."""
 
 
+def missing_pixels(count: int) -> InputError:
+    return InputError(
+        f"The map has {count} pixel(s) outside the mask that are NaN, infinite or UNSEEN. "
+        "Mask them, as Reconstructor.for_map does."
+    )
+
+
 def unknown(kind: str, name: str, known: Iterable[str]) -> InputError:
     """The error for a misspelt name, with the nearest right one and the whole list."""
     choices = list(known)

@@ -18,3 +18,7 @@ MOST_CAMB_MULTIPOLE = 30_000
 
 MOST_SIMS = 1_000_000
 """In one campaign."""
+
+MOST_SPLITS = 1_000
+MOST_HOLES = 1_000_000
+"""In a made-up mask."""

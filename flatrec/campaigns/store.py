@@ -8,9 +8,8 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any, NamedTuple, Protocol, Self, TypeVar
 
-import filelock
-
 from flatrec.errors import FlatrecError, InputError
+from flatrec.io.lock import locked
 from flatrec.io.output import write_json
 from flatrec.io.records import DAMAGED, Record, read_arrays, write_records
 from flatrec.options.declare import Settings
@@ -93,15 +92,7 @@ def open_campaign(
         return
     folder = Path(folder)
     results = folder / "results"
-    lock = filelock.FileLock(folder / ".lock", blocking=False)
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        lock.acquire()
-    except filelock.Timeout:
-        raise InputError(f"Another run is at work in {folder}. Wait for it, or choose another folder.") from None
-    except OSError as error:
-        raise InputError(f"Cannot use the folder {folder}: {error.strerror}. Choose another.") from error
-    try:
+    with locked(folder):
         try:
             campaign = _continued(folder, campaign)
         except InputError as conflict:
@@ -113,8 +104,6 @@ def open_campaign(
         write_json(folder / MANIFEST, {"settings": campaign.settings})
         results.mkdir(exist_ok=True)
         yield campaign, Store(results)
-    finally:
-        lock.release()
 
 
 def _continued(folder: Path, campaign: C) -> C:

@@ -1,34 +1,73 @@
-"""Running a command on MPI ranks."""
+"""Running a command's campaign on MPI ranks."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Iterator
 from concurrent.futures import Executor
-from typing import cast
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import click
 
 from flatrec.cli.flags import Call
 from flatrec.errors import InputError
 
 # MPICH and its relatives, Open MPI, and srun. SLURM_NTASKS is no guide: a batch script has it too.
-_SIZES = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
+_SRUN = "SLURM_STEP_NUM_TASKS"
+_SIZES = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", _SRUN)
 
 
-def on_ranks(command: Callable[[Call, Executor | None], int | None]) -> Callable[[Call], int | None]:
-    """Give a command its `executor`: None, or under mpiexec the other ranks, which serve the first."""
+class Role(NamedTuple):
+    """Whether this process `leads`, which is to do the command; and the other ranks, if they serve it."""
 
-    def launched(call: Call) -> int | None:
-        if not any(os.environ.get(name, "1") not in ("", "0", "1") for name in _SIZES):
-            return command(call, None)
-        try:
-            from mpi4py import MPI
-            from mpi4py.futures import MPICommExecutor
-        except (ImportError, RuntimeError) as error:
-            raise InputError(
-                f"flatrec was started on several ranks, but MPI cannot be loaded ({error}). "
-                "Install the mpi extra, as in `pip install '.[mpi]'`, and load your site's MPI."
-            ) from error
-        if MPI.COMM_WORLD.size == 1:
-            raise InputError("The ranks cannot see each other: mpi4py uses another MPI than the launcher. Match them.")
-        with MPICommExecutor() as executor:
-            return 0 if executor is None else command(call, cast(Executor, executor))
+    leads: bool = True
+    executor: Executor | None = None
 
-    return launched
+
+@contextmanager
+def ranks(call: Call, *, campaign: bool = True) -> Iterator[Role]:
+    """Ranks that were given the same command share its work. One with a command of its own runs alone.
+
+    srun also starts tasks that have nothing to do with MPI, such as one for each patch. So under srun MPI is
+    tried only for a `campaign` with no --workers, and is done without if the tasks cannot see each other.
+    """
+    under_srun = _several(_SRUN)
+    if not any(map(_several, _SIZES)) or (under_srun and (not campaign or "workers" in call.given)):
+        yield Role()
+        return
+    try:
+        world = _world()
+    except InputError as error:
+        if not under_srun:
+            raise
+        click.echo(f"This task runs by itself. {error}", err=True)
+        yield Role()
+        return
+    from mpi4py.futures import MPICommExecutor
+
+    commands = world.allgather(repr((Path.cwd(), call.arguments, sorted(call.given.items()), call.out)))
+    group = world.Split(commands.index(commands[world.rank]), world.rank)
+    if group.size == 1:
+        yield Role()
+        return
+    with MPICommExecutor(group) as executor:
+        yield Role(executor is not None, executor)  # type: ignore[arg-type]
+
+
+def _several(variable: str) -> bool:
+    return os.environ.get(variable, "1") not in ("", "0", "1")
+
+
+def _world() -> Any:
+    try:
+        from mpi4py import MPI
+    except (ImportError, RuntimeError) as error:
+        raise InputError(
+            f"flatrec was started on several ranks, but MPI cannot be loaded ({error}). "
+            "To share one campaign between them, run `pip install '.[mpi]'` and load your site's MPI."
+        ) from error
+    if MPI.COMM_WORLD.size == 1:
+        raise InputError(
+            "The ranks cannot see each other. To share one campaign between them, let mpi4py use the launcher's MPI."
+        )
+    return MPI.COMM_WORLD

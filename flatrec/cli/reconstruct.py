@@ -9,7 +9,7 @@ from pathlib import Path
 from flatrec.campaigns.runner import Resources
 from flatrec.cli.console import progress_bar
 from flatrec.cli.flags import Call
-from flatrec.cli.ranks import on_ranks
+from flatrec.cli.ranks import ranks
 from flatrec.cli.steps import finish, observe, reserve
 from flatrec.debiasing.measure import Measurement
 from flatrec.debiasing.result import Bandpowers
@@ -24,8 +24,13 @@ from flatrec.reconstruct.solvers import solver_for
 from flatrec.report.page import REPORT
 
 
-@on_ranks
-def run(call: Call, executor: Executor | None) -> None:
+def run(call: Call) -> None:
+    with ranks(call, campaign="sims" in call.given or "sim_maps" in call.given) as role:
+        if role.leads:
+            _reconstruct(call, role.executor)
+
+
+def _reconstruct(call: Call, executor: Executor | None) -> None:
     patterns = {name: _expanded(call.given[name]) for name in ("sim_maps", "sim_kappas") if name in call.given}
     call = replace(call, given={**call.given, **patterns})
     own, draw, chosen = ReconstructOptions.take(call.given), MonteCarlo.take(call.given), Estimation.take(call.given)

@@ -10,7 +10,7 @@ from flatrec.campaigns.runner import Resources
 from flatrec.campaigns.store import MANIFEST, open_campaign
 from flatrec.cli.console import print_table, progress_bar, warned
 from flatrec.cli.flags import Call
-from flatrec.cli.ranks import on_ranks
+from flatrec.cli.ranks import ranks
 from flatrec.cli.steps import reserve
 from flatrec.options.commands import VALIDATE
 from flatrec.options.declare import Need, report_idle
@@ -21,8 +21,12 @@ from flatrec.validation.result import Validation
 from flatrec.validation.validate import campaign_name, run_validation
 
 
-@on_ranks
-def run(call: Call, executor: Executor | None) -> int:
+def run(call: Call) -> int:
+    with ranks(call) as role:
+        return _validate(call, role.executor) if role.leads else 0
+
+
+def _validate(call: Call, executor: Executor | None) -> int:
     path, workers = next(iter(call.arguments), None), Machine.take(call.given).workers
     campaign = Campaign.read(path, {name: value for name, value in call.given.items() if name in VALIDATE})
     report_idle(call.given.keys() - VALIDATE.keys(), call.declared, [Need.SIMS, *[Need.LOCAL] * (executor is None)])

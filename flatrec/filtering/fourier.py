@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from flatrec.arrays import Array
-from flatrec.errors import InputError
+from flatrec.errors import missing_pixels
 from flatrec.filtering.model import InverseCovariance
 from flatrec.sky import fft
 from flatrec.sky.fields import B, E, T
@@ -66,9 +66,8 @@ class FourierFilter:
         modes = [fft.analyse_half(self._tapered(image), shape, self._dtype, threads=threads) for image in maps]
         # One bad pixel spoils every mode, so there is no need to search the maps.
         if not all(np.isfinite(stokes[0, 0]) for stokes in modes):
-            raise InputError(
-                "The map has NaN or infinite values outside the mask. Mask those pixels, as Reconstructor.for_map does."
-            )
+            bad = ~np.isfinite(maps).all(axis=0)
+            raise missing_pixels(int(np.count_nonzero(bad if self._taper is None else bad & (self._taper > 0))))
         return modes
 
     def filter_modes(self, modes: list[Array]) -> Fields:

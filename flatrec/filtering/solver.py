@@ -15,7 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from flatrec.arrays import Array
-from flatrec.errors import ConvergenceError, InputError
+from flatrec.errors import ConvergenceError, InputError, missing_pixels
 from flatrec.filtering.schwarz import Schwarz
 from flatrec.sky import fft
 from flatrec.sky.grid import Grid
@@ -93,7 +93,7 @@ class CutSkySolver:
             raise InputError(f"The filter takes maps of shape {self.observed.shape}, not {data.shape}.")
         seen = np.where(self.observed, data, 0).astype(float)
         if not np.isfinite(seen).all():
-            raise InputError("The map has NaN or infinite values outside the mask. Mask those pixels.")
+            raise missing_pixels(int(np.count_nonzero(~np.isfinite(seen).all(axis=0))))
         # C⁻¹ ignores the mean, but an offset would make a cliff at the mask's edge and cost steps.
         mean = seen.sum(axis=(1, 2), keepdims=True) / self.observed.sum(axis=(1, 2), keepdims=True)
         return (seen - mean * self.observed) / self._unit

@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 
 from flatrec.arrays import Array
-from flatrec.errors import FlatrecWarning
+from flatrec.errors import FlatrecWarning, InputError
 from flatrec.instrument.footprint import Footprint
 from flatrec.io.geometry import Geometry
-from flatrec.io.maps import read_weights
+from flatrec.io.maps import Maps, read_depth, read_weights
 from flatrec.io.text import PathLike
+from flatrec.io.weights import Weights
 from flatrec.options.maps import Coverage
 from flatrec.sky.grid import Grid
 
@@ -27,7 +28,17 @@ def files_in(source: object) -> list[PathLike]:
     return paths if len(paths) == len(items) else []
 
 
-def footprint_of(geometry: Geometry, coverage: Coverage, versions: Sequence[Array] = ()) -> Footprint:
+def depth_of(coverage: Coverage, geometry: Geometry, maps: Maps | None = None) -> Weights | None:
+    """The weights of --ivar, or else those that the files of the `maps` declare as theirs."""
+    if coverage.ivar is None:
+        return maps.weights if maps is not None and maps.declared else None
+    sources: Any = files_in(coverage.ivar) or coverage.ivar
+    return read_depth(sources, geometry, default=maps.frame if maps else None)
+
+
+def footprint_of(
+    geometry: Geometry, coverage: Coverage, weights: Weights | None, versions: Sequence[Array] = ()
+) -> Footprint:
     """The pixels where the masks are positive and no version of the data is NaN or filled with zeros."""
     grid = Grid(geometry.shape, geometry.pixel_arcmin)
     if geometry.flatness > NOT_FLAT:
@@ -36,24 +47,22 @@ def footprint_of(geometry: Geometry, coverage: Coverage, versions: Sequence[Arra
             "response toward its edges. Cut smaller patches with --region, or reproject to ZEA."
         )
         warnings.warn(message, FlatrecWarning, 3)
-    weights = np.ones(grid.shape, bool)
+    mask: Array = np.ones(grid.shape, bool)
     for maps in versions:
-        weights &= ~np.isnan(maps).any(axis=0)
-    for planes in _weights(coverage.mask, geometry):
-        weights = weights * planes.min(axis=0)
-    depth = np.concatenate(_weights(coverage.ivar, geometry)) if coverage.ivar is not None else None
-    if depth is not None and len(depth) == 3:
-        # The filter takes Q and U to be equally deep, so they get their mean variance.
-        q, u = depth[1:]
-        depth = np.stack([depth[0], np.divide(2 * q * u, q + u, out=np.zeros_like(q), where=q + u > 0)])
+        mask &= ~np.isnan(maps).any(axis=0)
+    sources: Any = coverage.mask
+    for source in () if sources is None else files_in(sources) or [sources]:
+        mask = mask * read_weights(source, geometry).min(axis=0)
+    ivar = None if weights is None else _planes(weights, len(versions[0]) if versions else 3)
     for maps in versions:
         if (zeros := zero_filled(maps)) is None:
             continue
-        if count := np.count_nonzero(zeros & (weights > 0) & (depth is None or (depth > 0).all(axis=0))):
+        if count := np.count_nonzero(zeros & (mask > 0) & (ivar is None or (ivar > 0).all(axis=0))):
             message = f"{count} pixels are exactly 0, so they are taken as unobserved. Was a mask left out?"
             warnings.warn(message, FlatrecWarning, 3)
-            weights = weights * ~zeros
-    return Footprint(grid, None if (weights == 1).all() else weights, depth, geometry.periodic)
+            mask = mask * ~zeros
+    relative = weights is not None and weights.relative
+    return Footprint(grid, None if (mask == 1).all() else mask, ivar, geometry.periodic, relative=relative)
 
 
 def zero_filled(maps: Array) -> Array | None:
@@ -66,5 +75,15 @@ def zero_filled(maps: Array) -> Array | None:
     return zeros if np.count_nonzero(zeros) > 2 + 2 * chance else None
 
 
-def _weights(sources: Any, geometry: Geometry) -> list[Array]:
-    return [] if sources is None else [read_weights(source, geometry) for source in files_in(sources) or [sources]]
+def _planes(weights: Weights, count: int) -> Array:
+    """The ivar of T and of each of Q and U, or the one of them that there is, for data of `count` maps."""
+    planes = [] if weights.t is None else [weights.t]
+    if (q := weights.qq) is not None and (u := weights.uu) is not None:
+        # Q and U get their mean variance.
+        product = q * u if weights.qu is None else q * u - weights.qu**2
+        planes.append(q if q is u else np.divide(2 * product, q + u, out=np.zeros_like(q), where=q + u > 0))
+    if weights.t is None and count != 2:
+        raise InputError("The weights are those of Q and U alone. Give T's too, or leave T out with --fields qu.")
+    if weights.qq is None and not weights.unnamed and count == 2:
+        raise InputError("The weights are labelled as T's, but the maps are Q and U. Give theirs.")
+    return np.stack(planes)

@@ -28,6 +28,7 @@ class Footprint:
         (2, ny, nx), for T and for each of Q and U, or one map, for the first Stokes map of the data.
     periodic: whether the sky wraps around the map's edges.
     gap_arcmin: for a cut-out, the least distance between its opposite edges once it is padded.
+    relative: whether ivar is only a pattern, which waits for `levelled` to give it a scale.
     """
 
     grid: Grid
@@ -35,6 +36,7 @@ class Footprint:
     ivar: Array | None = None
     periodic: bool = True
     gap_arcmin: float = GAP_ARCMIN
+    relative: bool = False
 
     def __post_init__(self) -> None:
         for name, most in ("mask", 1), ("ivar", 2):
@@ -153,11 +155,24 @@ class Footprint:
         levels = self.grid.pixel_area / self.ivar[:, self.seen].mean(axis=1)
         if not _DEPTHS[0] < (depth := np.sqrt(levels.min()) / ARCMIN) < _DEPTHS[1]:
             raise InputError(
-                f"By ivar the noise is {depth:.2g} µK·arcmin. Give the inverse variance of a pixel, in µK⁻²."
+                f"By ivar the noise is {depth:.2g} µK·arcmin. Give the inverse variance of a pixel, in µK⁻²; "
+                "or --relative-ivar, if it is only a pattern."
             )
         if len(levels) == 1:
             return experiment.with_noise_scaled(levels[0] / white[0], levels[0] / white[0])
         return experiment.with_noise_scaled(levels[0] / white[0], levels[1] / white[-1])
+
+    def levelled(self, experiment: Experiment, fields: tuple[int, ...]) -> Self:
+        """The reverse of `calibrated`: with ivar scaled so that its mean is the experiment's white noise."""
+        if self.ivar is None:
+            return self
+        white = np.array([experiment.white_noise(field) for field in (T, E) if field in fields])
+        if white.min() == 0:
+            raise InputError("This ivar map takes its level from the experiment's noise. Give that above 0.")
+        factors = self.grid.pixel_area / self.ivar[:, self.seen].mean(axis=1) / white[[0, -1][: len(self.ivar)]]
+        if np.allclose(factors, 1, rtol=1e-9, atol=0) and not self.relative:
+            return self
+        return replace(self, ivar=self.ivar * factors[:, None, None], relative=False)
 
     def variance(self, experiment: Experiment, fields: tuple[int, ...]) -> Array:
         """The white noise variance (n, ny, nx) of each Stokes map's pixels in µK²; infinite with no data."""

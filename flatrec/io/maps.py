@@ -41,6 +41,8 @@ class Maps:
     notes: tuple[str, ...]
     weights: Weights | None = None
     frame: Frame | None = None
+    declared: bool = False
+    """Whether the headers say that the `weights` are the maps' own; otherwise only their names suggest it."""
 
 
 def read_maps(
@@ -206,7 +208,9 @@ def _maps(
     if count := np.count_nonzero(np.isnan(data).any(axis=0)):
         notes.append(f"{count} of the {data[0].size} pixels are NaN, UNSEEN or masked, and are taken as unobserved.")
     weights = None if weights is None else weights.checked_against(data)
-    return Maps(data, geometry, tuple(dict.fromkeys([*notes, *(weights.notes if weights else ())])), weights, frame)
+    declared = weighted or any("ISWEIGHT" in image.header for image in beside)
+    notes += weights.notes if weights else ()
+    return Maps(data, geometry, tuple(dict.fromkeys(notes)), weights, frame, declared)
 
 
 def _values(images: list[Image], geometry: Geometry, first: Cutout, scales: list[float]) -> Array:

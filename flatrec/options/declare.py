@@ -34,6 +34,7 @@ class Need(Enum):
     HYBRID = "a hybrid estimator"
     MAP = "the estimator map"
     CUT_SKY = "edges, a mask or uneven depth"
+    IVAR = "an ivar map"
     CUT_OUT = "a map that is not periodic"
     TAPER = "edges or holes, and the filter taper"
     SOLVE = "the cut-sky filter or the estimator map"

@@ -8,6 +8,7 @@ from numbers import Real
 from typing import Protocol, cast
 
 from flatrec.errors import InputError, unknown
+from flatrec.limits import MOST_MULTIPOLE
 
 FilePath = str | os.PathLike[str]
 
@@ -155,7 +156,7 @@ def text(metavar: str) -> Kind:
 
 FLAG = Kind("", _truth, bool)
 SWITCH = Kind("", _truth, bool, negatable=True)
-MULTIPOLE = whole("L", least=2, noun="a number: a whole multipole")
+MULTIPOLE = whole("L", least=2, most=MOST_MULTIPOLE, noun="a number: a whole multipole")
 REGION = Kind("RA0,RA1,DEC0,DEC1", _region)
 
 # Each of these has its reader in `instrument/forms.py`.

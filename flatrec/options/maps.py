@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from flatrec.limits import MOST_HOLES
 from flatrec.options import kinds
 from flatrec.options.declare import Need, Options, option
 from flatrec.options.kinds import FLAG, REGION, SWITCH, Images
@@ -35,6 +36,18 @@ class Reading(Coverage):
     convention: str | None = option(
         None, kinds.text("cosmo|iau"), "Polarization convention, in place of the header's.", Need.POLARIZATION
     )
+    flat_pol: bool | None = option(
+        None,
+        SWITCH,
+        "Whether Q and U refer to the pixels' axes, not local north. [default: the header's FLATPOL, or else no]",
+        Need.POLARIZATION,
+    )
+    relative_ivar: bool = option(
+        False,
+        FLAG,
+        "ivar gives only the pattern of the depth, as a hit count does; the noise sets its level.",
+        Need.IVAR,
+    )
     periodic: bool = option(False, FLAG, "The map wraps around its edges, and is exactly flat.")
 
 
@@ -47,7 +60,7 @@ class Patch(Coverage):
         None, SWITCH, "Whether the sky wraps around the edges. [default: it does, without a mask file]"
     )
     border: float | None = option(None, kinds.not_negative("ARCMIN"), "Mask a border this wide.")
-    holes: int | None = option(None, kinds.whole(), "Mask this many round holes.")
+    holes: int | None = option(None, kinds.whole(most=MOST_HOLES), "Mask this many round holes.")
     hole_radius: float = option(6.0, kinds.not_negative("ARCMIN"), "Their radius.", Need.HOLES)
     depth_variation: float | None = option(
         None,

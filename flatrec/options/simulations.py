@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import MISSING, dataclass
 from typing import ClassVar
 
+from flatrec.limits import MOST_SIMS, MOST_SPLITS
 from flatrec.options import kinds
 from flatrec.options.declare import Need, Options, option
 from flatrec.options.kinds import FLAG, PROFILE, SWITCH, FilePath, Kind, Tabulated
@@ -56,7 +57,10 @@ class OneSky(Draw, Tensors):
         stored="always",
     )
     splits: int | None = option(
-        None, kinds.whole(least=2), "Also write this many noise splits, whose mean is the observed map.", stored="never"
+        None,
+        kinds.whole(least=2, most=MOST_SPLITS),
+        "Also write this many noise splits, whose mean is the observed map.",
+        stored="never",
     )
     curved: bool = option(
         False, FLAG, "Cut the patch from a full sky lensed by lenspyx; this takes minutes.", stored="always"
@@ -72,7 +76,7 @@ class MonteCarlo(Draw):
 
     sims: int = option(
         SIMS,
-        kinds.whole(),
+        kinds.whole(most=MOST_SIMS),
         "Number of simulations, 8 or more. Raise it to extend a campaign: the finished ones are kept. "
         f"[default: {SIMS} in validate]",
         stored="never",
@@ -105,7 +109,10 @@ class Trial(Options):
 
     curl: bool = option(True, SWITCH, "Whether to run the curl null test.", Need.SPECTRUM, stored="always")
     splits: int = option(
-        1, kinds.whole(least=1), "Use the cross-only spectrum of this many noise splits.", stored="always"
+        1,
+        kinds.whole(least=1, most=MOST_SPLITS),
+        "Use the cross-only spectrum of this many noise splits.",
+        stored="always",
     )
     data_lensing: float = option(
         1.0, kinds.positive(), "Factor on C^φφ of the simulations that stand in for data.", stored="always"

@@ -15,6 +15,7 @@ from flatrec.instrument.footprint import Footprint
 from flatrec.options.analysis import Method
 from flatrec.quadratic.filters import PRECISIONS, Filters, solves
 from flatrec.quadratic.normalisation import Normalisation
+from flatrec.sky import fft
 from flatrec.sky.grid import Band
 from flatrec.sky.memory import require_memory
 
@@ -42,6 +43,7 @@ class Pipeline:
         lmax_phi = method.lmax_phi or lmax
         footprint.grid.require(max(lmax, lmax_phi))
         require_memory(pipeline_bytes(footprint, estimators, method), "This reconstruction")
+        fft.reserve_threads(method.threads)
         self.grid, self.filters = footprint.padded.grid, Filters(footprint, method)
         self.band, self.out = band, out = Band(self.grid, lmax), Band(self.grid, lmax_phi)
         self.normalisation, dtype = Normalisation(band, out, method.threads), PRECISIONS[method.precision]

@@ -50,12 +50,18 @@ class Analysis:
     def covariance(self) -> Covariance:
         """The Fourier-diagonal model of the data, at the footprint's mean depth."""
         present = Covariance.of(self.spectra, self.experiment, self.stokes).fields
-        experiment = self.coverage.calibrated(self.experiment, present)
+        experiment = self._levelled.calibrated(self.experiment, present)
         return Covariance(self.spectra, experiment, present, self.coverage.grid)
 
     @cached_property
     def footprint(self) -> Footprint:
-        return self.coverage.with_gap(self.method.gap_arcmin or GAP_ARCMIN)
+        return self._levelled.with_gap(self.method.gap_arcmin or GAP_ARCMIN)
+
+    @cached_property
+    def _levelled(self) -> Footprint:
+        if not self.coverage.relative:
+            return self.coverage
+        return self.coverage.levelled(self.experiment, Covariance.of(self.spectra, self.experiment, self.stokes).fields)
 
     @property
     def lmax_phi(self) -> int:
@@ -83,6 +89,8 @@ class Analysis:
         if not self.coverage.whole:
             exact = solves(self.method, self.coverage) or any(name.iterative for name in self.names)
             yield from (Need.CUT_SKY, Need.SOLVE if exact else Need.TAPER)
+        if self.coverage.ivar is not None:
+            yield Need.IVAR
         if not self.coverage.periodic:
             yield Need.CUT_OUT
 
@@ -94,7 +102,7 @@ class Analysis:
             "estimator": ",".join(map(str, self.names)),
             "size": "x".join(map(str, grid.shape)),
             "pixel": "x".join(f"{side:.9g}" for side in grid.pixel_arcmin),
-            "footprint": self.coverage,
+            "footprint": self.footprint,
             "fields": self.stokes,
             "spectra": self.spectra,
             "weights": self.weights,

@@ -1,18 +1,19 @@
 """An observation: maps, read once, with their place on the sky and their footprint."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from flatrec.arrays import Array
 from flatrec.errors import InputError
 from flatrec.filtering.model import STOKES, select_stokes
-from flatrec.instrument.coverage import files_in, footprint_of
+from flatrec.instrument.coverage import depth_of, files_in, footprint_of
 from flatrec.instrument.footprint import Footprint
-from flatrec.io.maps import as_maps, read_geometry, read_maps
+from flatrec.io.images import unseen
+from flatrec.io.maps import Maps, as_maps, read_geometry, read_maps
 from flatrec.io.options import paths_among
 from flatrec.io.place import Place
 from flatrec.options.kinds import Images
@@ -79,7 +80,8 @@ class Reader:
     def __call__(self, versions: Sequence[Images], cleaned: Images | None = None) -> Observation:
         """`versions` holds the maps, or each of their splits."""
         sources = [*versions, *([] if cleaned is None else [cleaned])]
-        arrays, places, notes = zip(*map(self._read, sources), strict=True)
+        read = [self._read(source) for source in sources]
+        arrays, places = [each.data for each in read], [each.place for each in read]
         grid = self.footprint.grid if self.footprint else Grid(places[0].shape, places[0].pixel_arcmin)
         for source, place in zip(sources, places, strict=True):
             _require_same_pixels(place, grid, str(next(iter(files_in(source)), "The map")))
@@ -87,8 +89,9 @@ class Reader:
         if len({len(each) for each in maps}) > 1:
             raise InputError("The splits do not all hold the same Stokes maps. Give T, (Q, U) or (T, Q, U) for each.")
         second = [select_stokes(each, "t", "The cleaned map") for each in arrays[len(versions) :]]
-        reading = self.reading or Reading()
-        footprint = self.footprint or footprint_of(places[0].geometry, reading, maps + second)
+        reading, notes = self.reading or Reading(), [note for each in read if each.maps for note in each.maps.notes]
+        if (footprint := self.footprint) is None:
+            footprint = _footprint(reading, read[: len(versions)], maps + second, notes)
         if len(maps[0]) == 2 < len(arrays[0]):
             footprint.require_ivar_of_p()
         files = tuple(Path(path) for source in sources for path in files_in(source))
@@ -98,28 +101,53 @@ class Reader:
             places[0],
             splits=tuple(maps) if len(maps) > 1 else (),
             cleaned=second[0][0] if second else None,
-            notes=tuple(dict.fromkeys(note for each in notes for note in each)),
+            notes=tuple(dict.fromkeys(notes)),
             files=files,
             inputs=(*files, *paths_among(vars(reading), Reading.declared())),
         )
 
-    def _read(self, source: Images) -> tuple[Array, Place, tuple[str, ...]]:
+    def _read(self, source: Any) -> "_Read":
         reading, paths = self.reading, files_in(source)
         if reading is None:
             assert self.footprint is not None
             grid, periodic = self.footprint.grid, self.footprint.periodic
             if _is_bare(source):
-                return _shaped(source, grid), Place(grid.shape, grid.pixel_arcmin, periodic), ()
-            reading = Reading(
-                pixel=None if paths or hasattr(_components(source)[0], "wcs") else grid.pixel_arcmin, periodic=periodic
-            )
+                return _Read(_shaped(source, grid), Place(grid.shape, grid.pixel_arcmin, periodic))
+            placed = paths or hasattr(_components(source)[0], "wcs")
+            reading = Reading(pixel=None if placed else grid.pixel_arcmin, periodic=periodic)
         where: dict = {"pixel_arcmin": reading.pixel, "periodic": reading.periodic, "region": reading.region}
+        meaning: dict = {"unit": reading.unit, "convention": reading.convention, "flat_pol": reading.flat_pol}
         if paths:
             ny, nx = read_geometry(paths[0], **where).shape
             require_memory(64 * ny * nx, f"Reading {ny} × {nx} pixels", "Cut a patch from the map with --region.")
-        meaning: dict = {"unit": reading.unit, "convention": reading.convention}
-        maps = read_maps(paths, **meaning, **where) if paths else as_maps(source, **meaning, **where)
-        return maps.data, Place.of(maps.geometry, pixell=_is_pixell(source)), maps.notes
+            maps = read_maps(paths, **meaning, **where, weights=files_in(reading.ivar))
+        else:
+            maps = as_maps(source, **meaning, **where)
+        return _Read(maps.data, Place.of(maps.geometry, pixell=_is_pixell(source)), maps)
+
+
+class _Read(NamedTuple):
+    """`maps` is None for a bare array that was taken as it is."""
+
+    data: Array
+    place: Place
+    maps: Maps | None = None
+
+
+def _footprint(reading: Reading, versions: Sequence[_Read], arrays: Sequence[Array], notes: list[str]) -> Footprint:
+    """It adds to the `notes`."""
+    first = versions[0]
+    weights = depth_of(reading, first.place.geometry, first.maps)
+    if weights is None and first.maps is not None and first.maps.weights is not None:
+        notes.append("The weights beside the maps are not used. To use them, give that file as --ivar too.")
+    if weights is not None:
+        notes += weights.notes
+        weights = replace(weights, relative=weights.relative or reading.relative_ivar)
+    footprint = footprint_of(first.place.geometry, reading, weights, arrays)
+    if reading.ivar is None and footprint.ivar is not None:
+        # They are the first split's, and the splits are equally deep.
+        return replace(footprint, ivar=footprint.ivar * len(versions))
+    return footprint
 
 
 def _components(source: Images) -> Sequence[object]:
@@ -135,14 +163,17 @@ def _is_pixell(source: Images) -> bool:
 
 
 def _shaped(source: Images, grid: Grid) -> Array:
-    """With no copy."""
+    """With no copy, unless HEALPix's UNSEEN has to become NaN."""
     maps = np.asarray(source)
     if maps.dtype.kind not in "iuf" or maps.shape not in [(*n, *grid.shape) for n in ((), (1,), (2,), (3,))]:
         raise InputError(
             f"The maps are {maps.dtype} of shape {maps.shape}. Give real T, (Q, U) or (T, Q, U), "
             f"each of the grid's shape {grid.shape}."
         )
-    return maps.reshape(-1, *grid.shape)
+    maps = maps.reshape(-1, *grid.shape)
+    if maps.dtype.kind == "f" and not maps.min() > -1e20:
+        maps = np.where(unseen(maps), np.nan, maps)
+    return maps
 
 
 def _require_same_pixels(place: Place, grid: Grid, what: str) -> None:

@@ -1,8 +1,7 @@
 """The Reconstructor: set up once for a patch, then called with maps."""
 
 from collections.abc import Iterable
-from dataclasses import replace
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, cast
 
 from flatrec.arrays import Array
 from flatrec.errors import InputError
@@ -11,6 +10,7 @@ from flatrec.instrument.experiment import Experiment
 from flatrec.instrument.footprint import Footprint
 from flatrec.io.options import read_options
 from flatrec.options.analysis import Estimation, Method
+from flatrec.options.declare import Given, declarations
 from flatrec.options.kinds import Images, Value
 from flatrec.options.maps import Reading
 from flatrec.reconstruct.analysis import Analysis
@@ -70,17 +70,11 @@ class Reconstructor:
         threads: int = 1,
         **more: Value,
     ):
-        chosen = Estimation(estimator=estimator, harden=harden, weights=weights, fields=fields)
-        if iterations is not None and not chosen.name().iterative:
-            raise InputError(f"{estimator} does not iterate. Leave out iterations, or use the estimator map.")
-        named = {"lmax_phi": lmax_phi, "filter": filter, "taper_arcmin": taper_arcmin, "iterations": iterations}
-        named |= {"max_steps": max_steps, "precision": precision, "threads": threads}
-        method = Method.take(read_options(None, Method.declared(), named | more))
-        footprint, options = Footprint(grid, mask, ivar, periodic), options or EstimatorOptions()
+        given: dict = {"estimator": estimator, "harden": harden, "weights": weights, "fields": fields, "filter": filter}
+        given |= {"lmax_phi": lmax_phi, "taper_arcmin": taper_arcmin, "iterations": iterations, "max_steps": max_steps}
+        given |= {"precision": precision, "threads": threads, **more}
         self.grid = grid
-        self.route = Route(
-            Analysis(footprint, spectra, experiment, (chosen.name(),), chosen.fields, chosen.weights, options, method)
-        )
+        self.route = Route(_analysis(Footprint(grid, mask, ivar, periodic), spectra, experiment, options, given))
 
     @classmethod
     def for_map(
@@ -108,11 +102,12 @@ class Reconstructor:
         named = {"unit": unit, "convention": convention, "pixel": pixel_arcmin, "region": region, "periodic": periodic}
         reading = Reading.take(settings | named | {"mask": mask, "ivar": ivar})
         observation = Reader(reading)([maps])
-        footprint = observation.footprint
-        rest: dict = {name: value for name, value in settings.items() if name not in Reading.declared()}
-        rest |= {"mask": footprint.mask, "ivar": footprint.ivar, "periodic": footprint.periodic}
-        self = cls(footprint.grid, spectra, experiment, estimator, **{"fields": observation.stokes} | rest)
-        self.route.reader = replace(self.route.reader, reading=reading)
+        given = {name: value for name, value in settings.items() if name not in Reading.declared()}
+        options = cast(EstimatorOptions | None, given.pop("options", None))
+        given = {"estimator": estimator, "fields": observation.stokes} | given
+        self = cls.__new__(cls)
+        self.grid = observation.footprint.grid
+        self.route = Route(_analysis(observation.footprint, spectra, experiment, options, given), reading)
         return self
 
     def __call__(self, maps: Images, *, cleaned: Images | None = None, progress: Progress | None = None) -> Lensing:
@@ -133,3 +128,14 @@ class Reconstructor:
         theory = self.route.solver.theory
         out = theory.analysis.out
         return ModeNoise(out.lx[0].copy(), out.ly[:, 0].copy(), theory.n0().copy())
+
+
+def _analysis(
+    footprint: Footprint, spectra: Spectra, experiment: Experiment, options: EstimatorOptions | None, given: Given
+) -> Analysis:
+    given = read_options(None, declarations(Estimation, Method), given)
+    chosen, method = Estimation.take(given), Method.take(given)
+    name, options = chosen.name(), options or EstimatorOptions()
+    if method.iterations is not None and not name.iterative:
+        raise InputError(f"{name} does not iterate. Leave out iterations, or use the estimator map.")
+    return Analysis(footprint, spectra, experiment, (name,), chosen.fields, chosen.weights, options, method)

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from flatrec.options.kinds import Images
+from flatrec.options.maps import Reading
 from flatrec.reconstruct.analysis import Analysis
 from flatrec.reconstruct.observation import Observation, Reader
 from flatrec.reconstruct.plausibility import check_maps
@@ -14,8 +15,8 @@ from flatrec.sky.fields import T
 class Route:
     """Reads maps onto an analysis's footprint, checks the first of them, and keeps a solver for their fields."""
 
-    def __init__(self, analysis: Analysis):
-        self.analysis, self.reader = analysis, Reader(None, analysis.footprint, analysis.stokes)
+    def __init__(self, analysis: Analysis, reading: Reading | None = None):
+        self.analysis, self.reader = analysis, Reader(reading, analysis.footprint, analysis.stokes)
         self.first = self.solver = solver_for(analysis)
         """The solver of the analysis as it was given, and that of the last maps."""
         self._solvers, self._checked = {analysis.covariance.stokes: self.solver}, False

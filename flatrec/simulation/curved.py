@@ -14,6 +14,7 @@ from flatrec.io.geometry import Geometry
 from flatrec.simulation.gaussian import Stream, correlate, generator
 from flatrec.simulation.lensing import sky_lmax
 from flatrec.simulation.noise import Noise
+from flatrec.sky import fft
 from flatrec.sky.fields import B, E, T
 from flatrec.sky.memory import require_memory
 from flatrec.sky.remap import DEFAULT_ACCURACY
@@ -51,6 +52,7 @@ class CurvedSky:
         spectra.require(last)
         self._lmax = lmax = sky_lmax(spectra, last, _HEADROOM)
         require_memory(330 * lmax**2, f"A full sky to l = {lmax}", "Lower lmax.")
+        fft.reserve_threads(threads)
         self._experiment, self._noise_rng = experiment, generator(seed, index, Stream.NOISE)
         self._options = {"lmax": lmax, "epsilon": accuracy, "nthreads": threads}
         self._l = l = np.concatenate([np.arange(m, lmax + 1) for m in range(lmax + 1)])

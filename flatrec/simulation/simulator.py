@@ -13,6 +13,7 @@ from flatrec.simulation.gaussian import Stream, generator
 from flatrec.simulation.lensing import LensedSkies
 from flatrec.simulation.noise import Noise, StationaryPower, cleaning, whole_band
 from flatrec.simulation.sources import Sources
+from flatrec.sky import fft
 from flatrec.sky.fields import T
 from flatrec.sky.grid import Band, Grid
 from flatrec.sky.memory import require_memory
@@ -43,6 +44,7 @@ class Simulator:
         spectra.require(lmax)
         footprint.grid.require(lmax)
         require_memory(simulation_bytes(footprint.grid, lmax), "Simulating this patch")
+        fft.reserve_threads(threads)
         grid = footprint.padded.grid
         self.skies = LensedSkies(grid, spectra, lmax, accuracy=accuracy, threads=threads)
         self.band = band = Band(grid, self.skies.band.lmax)

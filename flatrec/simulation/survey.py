@@ -6,7 +6,7 @@ import numpy as np
 
 from flatrec.arrays import Array
 from flatrec.errors import InputError
-from flatrec.instrument.coverage import files_in, footprint_of
+from flatrec.instrument.coverage import depth_of, files_in, footprint_of
 from flatrec.instrument.experiment import Experiment
 from flatrec.instrument.footprint import Footprint
 from flatrec.io.geometry import Geometry
@@ -34,7 +34,7 @@ def patch_of(patch: PlacedPatch, experiment: Experiment, *, periodic: bool = Tru
             grid.shape, grid.pixel_arcmin, centre=patch.centre, projection=patch.projection, periodic=periodic
         )
     require_memory(32 * geometry.shape[0] * geometry.shape[1], "A map of this size")
-    footprint = footprint_of(geometry, patch)
+    footprint = footprint_of(geometry, patch, depth_of(patch, geometry))
     grid = footprint.grid
     if patch.makes_up_mask:
         mask = mock_mask(grid, border_arcmin=patch.border or 0, holes=patch.holes or 0, hole_arcmin=patch.hole_radius)

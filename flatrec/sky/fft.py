@@ -9,6 +9,7 @@ which are quick to make for a block; columns go to ducc0, which is as fast there
 """
 
 import threading
+import warnings
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
@@ -19,11 +20,26 @@ import pyfftw
 from numpy.typing import DTypeLike
 
 from flatrec.arrays import Array
+from flatrec.errors import FlatrecWarning
 
 Shape = tuple[int, int]
 
 _BLOCK_BYTES = 160_000
 _plans = threading.local()
+_resizing = threading.Lock()
+
+
+def reserve_threads(threads: int) -> None:
+    """ducc0 sizes its pool by OMP_NUM_THREADS, which batch scripts set to 1; `threads` overrules that."""
+    if threads == 1:
+        return
+    cores = ducc0.misc.available_hardware_threads()
+    if threads > cores:
+        message = f"threads = {threads}, but this process may use only {cores} core(s). Ask your scheduler for more."
+        warnings.warn(message, FlatrecWarning, 3)
+    with _resizing:
+        if ducc0.misc.thread_pool_size() < min(threads, cores):
+            ducc0.misc.resize_thread_pool(min(threads, cores))
 
 
 def fast_size(least: int) -> int:
