@@ -5,7 +5,7 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import DTypeLike
 
-from flatrec.arrays import Array
+from flatrec.arrays import LARGEST_VALUE, Array
 from flatrec.errors import missing_pixels
 from flatrec.filtering.model import InverseCovariance
 from flatrec.sky import fft
@@ -65,8 +65,8 @@ class FourierFilter:
         shape, threads = self.band.shape, self._threads
         modes = [fft.analyse_half(self._tapered(image), shape, self._dtype, threads=threads) for image in maps]
         # One bad pixel spoils every mode, so there is no need to search the maps.
-        if not all(np.isfinite(stokes[0, 0]) for stokes in modes):
-            bad = ~np.isfinite(maps).all(axis=0)
+        if not all(abs(stokes[0, 0]) < LARGEST_VALUE for stokes in modes):
+            bad = ~(abs(maps) < LARGEST_VALUE).all(axis=0)
             raise missing_pixels(int(np.count_nonzero(bad if self._taper is None else bad & (self._taper > 0))))
         return modes
 

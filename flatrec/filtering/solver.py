@@ -14,7 +14,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from flatrec.arrays import Array
+from flatrec.arrays import LARGEST_VALUE, Array
 from flatrec.errors import ConvergenceError, InputError, missing_pixels
 from flatrec.filtering.schwarz import Schwarz
 from flatrec.sky import fft
@@ -92,8 +92,8 @@ class CutSkySolver:
         if data.shape != self.observed.shape:
             raise InputError(f"The filter takes maps of shape {self.observed.shape}, not {data.shape}.")
         seen = np.where(self.observed, data, 0).astype(float)
-        if not np.isfinite(seen).all():
-            raise missing_pixels(int(np.count_nonzero(~np.isfinite(seen).all(axis=0))))
+        if not (usable := abs(seen) < LARGEST_VALUE).all():
+            raise missing_pixels(int(np.count_nonzero(~usable.all(axis=0))))
         # C⁻¹ ignores the mean, but an offset would make a cliff at the mask's edge and cost steps.
         mean = seen.sum(axis=(1, 2), keepdims=True) / self.observed.sum(axis=(1, 2), keepdims=True)
         return (seen - mean * self.observed) / self._unit

@@ -1,10 +1,12 @@
 """From an option's value, such as a file's name, to the curve or spectrum that it stands for."""
 
 from collections.abc import Callable
+from functools import partial
+from typing import Literal
 
 from flatrec.errors import InputError
 from flatrec.instrument.noise import Noise, as_noise, as_profile, number_or_curve
-from flatrec.io.tables import read_beam, read_curve
+from flatrec.io.tables import read_beam, read_foreground
 from flatrec.options import kinds
 from flatrec.options.declare import Options
 from flatrec.sky.curve import Curve
@@ -20,8 +22,13 @@ def load(options: Options) -> None:
             options.assign(name, _READERS[declared.kind](name, value))
 
 
+def _field(name: str) -> Literal["t", "p"]:
+    """It picks a table's column."""
+    return "p" if name.endswith("_p") else "t"
+
+
 def _spectrum(name: str, value: object) -> Noise:
-    curve = number_or_curve(name, value, read_curve)
+    curve = number_or_curve(name, value, partial(read_foreground, field=_field(name)))
     if not isinstance(curve, Curve) or (curve.table < 0).any():
         raise InputError(f"{name} must be a spectrum C_l ≥ 0 in µK², as a file or a pair (l, C_l).")
     return _raw(name, curve, 1000)
@@ -37,7 +44,7 @@ def _raw(name: str, power: Noise, first: int) -> Noise:
 
 _READERS: dict[kinds.Kind, Callable[[str, object], object]] = {
     kinds.NOISE: lambda name, value: _raw(name, as_noise(name, value), 30),
-    kinds.BEAM: lambda name, value: number_or_curve(name, value, read_beam),
+    kinds.BEAM: lambda name, value: number_or_curve(name, value, partial(read_beam, field=_field(name))),
     kinds.SPECTRUM: _spectrum,
     kinds.PROFILE: lambda _, value: as_profile(value),
 }

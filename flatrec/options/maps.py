@@ -45,7 +45,7 @@ class Reading(Coverage):
     relative_ivar: bool = option(
         False,
         FLAG,
-        "ivar gives only the pattern of the depth, as a hit count does; the noise sets its level.",
+        "ivar is only a pattern, as a hit count is; the noise sets its level.",
         Need.IVAR,
     )
     periodic: bool = option(False, FLAG, "The map wraps around its edges, and is exactly flat.")

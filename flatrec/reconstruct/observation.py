@@ -12,7 +12,6 @@ from flatrec.errors import InputError
 from flatrec.filtering.model import STOKES, select_stokes
 from flatrec.instrument.coverage import depth_of, files_in, footprint_of
 from flatrec.instrument.footprint import Footprint
-from flatrec.io.images import unseen
 from flatrec.io.maps import Maps, as_maps, read_geometry, read_maps
 from flatrec.io.options import paths_among
 from flatrec.io.place import Place
@@ -163,17 +162,14 @@ def _is_pixell(source: Images) -> bool:
 
 
 def _shaped(source: Images, grid: Grid) -> Array:
-    """With no copy, unless HEALPix's UNSEEN has to become NaN."""
+    """With no copy. The filters refuse NaN and UNSEEN outside the mask."""
     maps = np.asarray(source)
     if maps.dtype.kind not in "iuf" or maps.shape not in [(*n, *grid.shape) for n in ((), (1,), (2,), (3,))]:
         raise InputError(
             f"The maps are {maps.dtype} of shape {maps.shape}. Give real T, (Q, U) or (T, Q, U), "
             f"each of the grid's shape {grid.shape}."
         )
-    maps = maps.reshape(-1, *grid.shape)
-    if maps.dtype.kind == "f" and not maps.min() > -1e20:
-        maps = np.where(unseen(maps), np.nan, maps)
-    return maps
+    return maps.reshape(-1, *grid.shape)
 
 
 def _require_same_pixels(place: Place, grid: Grid, what: str) -> None:
