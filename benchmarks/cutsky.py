@@ -163,7 +163,7 @@ def lensit(problem):
         for pair in "tt", "ee", "bb":
             cls[pair][0] = 1e3 * cls[pair].max()  # flatrec leaves each map's mean free
         weights = dict(zip("tqu", 1 / (problem.variance * grid.pixel_area), strict=True))
-        noise = ffs_ninv_filt.ffs_ninv_filt(modes, modes, cls, experiment.transfer(l, 0 * l), weights)
+        noise = ffs_ninv_filt.ffs_ninv_filt(modes, modes, cls, experiment.window(0, l, 0 * l), weights)
         opfilt_cinv._type = "TQU"
         stages = chain_samples.get_isomgchain(modes.ellmax, grid.shape)
         chain = multigrid.multigrid_chain(opfilt_cinv, "TQU", stages, noise)

@@ -159,7 +159,7 @@ def time_lensit(size, options, maps, truth):
             {pair: getattr(cmb, pair)(l) for pair in ("tt", "ee", "bb", "te")}
             for cmb in (spectra.unlensed, spectra.lensed)
         )
-        beam, prior = experiment.transfer(l, 0 * l), spectra.phi(l)[:3001]
+        beam, prior = experiment.window(0, l, 0 * l), spectra.phi(l)[:3001]
         noise = {name: np.full(l.size, experiment.white_noise(field)) for field, name in enumerate("tqu")}
         even = ffs_cov.ffs_diagcov_alm(f"{folder}/even", used, unlensed, lensed, beam, noise, lib_skyalm=sky)
         # In LensIt's conventions these maps have the same T and E, and the opposite B.

@@ -21,7 +21,7 @@ def plain_gmv(grid, spectra, experiment, normalisation):
     lx, ly = grid.half_plane()
     l, phase = np.hypot(lx, ly), direction(lx, ly) ** 2
     covariance = Covariance.of(spectra, experiment)
-    gain = covariance.deconvolution(lx, ly)
+    gain = covariance.deconvolution(0, lx, ly)
     inverse = {pair: gain * values for pair, values in InverseCovariance(covariance, True).response(lx, ly).items()}
     tt, ee, bb, te = (getattr(spectra.gradient, pair)(l) for pair in PAIRS)
     cos, sin = phase.real.copy(), phase.imag.copy()
@@ -63,7 +63,7 @@ def lensit_gmv(grid, spectra, experiment, normalisation):
             ell_mat.ffs_alm_pyFFTW(plane, lambda l, low=low: (l >= low) & (l < last), num_threads=1)
             for low in (first, 1)
         )
-        model = ffs_cov.ffs_diagcov_alm(folder.name, cmb, lensed, lensed, experiment.transfer(l + 0.5, 0 * l), noise)
+        model = ffs_cov.ffs_diagcov_alm(folder.name, cmb, lensed, lensed, experiment.window(0, l + 0.5, 0 * l), noise)
     weights = [[specmat.get_unlPmat_ij("TQU", cmb, gradient, i, j) for j in range(3)] for i in range(3)]
     scale = lens.rfftmap2alm(normalisation.astype(complex)) / lens.rfftmap2alm(np.ones(normalisation.shape, complex))
     signs = np.array([1, -1, 1])[:, None, None]  # in its conventions these maps have the same T and E
@@ -87,7 +87,7 @@ def symlens_pairs(grid, spectra, experiment):
     l = np.array(enmap.modlmap(shape, wcs))
     (first, last), feed = experiment.range(0), {}
     covariance = Covariance.of(spectra, experiment)
-    total, gain = covariance(l, 0 * l), covariance.deconvolution(l, 0 * l)
+    total, gain = covariance(l, 0 * l), covariance.deconvolution(0, l, 0 * l)
     for pair in PAIRS:
         key = "_".join(pair.upper())
         feed[f"uC_{key}"] = getattr(spectra.gradient, pair)(l)

@@ -25,12 +25,18 @@ class Bench:
         return self.ensemble.simulator()
 
     def dataset(self, splits: Sequence[Array] | Array) -> Dataset:
-        return Dataset(self.pipeline, self.power, splits)
+        """Each split holds the Stokes maps, and then any cleaned temperature."""
+        count = len(self.ensemble.analysis.covariance.fields)
+        return Dataset(
+            self.pipeline, self.power, [self.pipeline.filter(maps[:count], *maps[count:]) for maps in splits]
+        )
 
     def observed(self, sky: Realisation) -> Dataset:
-        """As the data are: whole, or in splits."""
-        splits = self.ensemble.trial.splits
-        return self.dataset([sky.observed] if splits == 1 else sky.splitter(splits))
+        """As the data are: whole, with any cleaned map; or in splits."""
+        if (splits := self.ensemble.trial.splits) > 1:
+            return self.dataset(sky.splitter(splits))
+        second = self.ensemble.second_map
+        return self.dataset([sky.observed if second is None else np.concatenate([sky.observed, [sky.cleaned(second)]])])
 
     def windowed(self, kappa: Array) -> list[Array]:
         """For each estimator, the modes of φ whose κ is this map's, seen through the window."""

@@ -13,6 +13,7 @@ from flatrec.campaigns.runner import Job
 from flatrec.errors import InputError
 from flatrec.instrument.experiment import Experiment
 from flatrec.instrument.footprint import Footprint
+from flatrec.instrument.second_map import SecondMap
 from flatrec.options.declare import Settings
 from flatrec.options.simulations import MonteCarlo, Trial
 from flatrec.quadratic.pipeline import pipeline_bytes
@@ -52,6 +53,10 @@ class Ensemble:
         # Mistakes in the settings should surface here, and not in every worker.
         self.analysis.estimators()
         self.analysis.footprint.grid.require(max(self.analysis.covariance.lmax, self.analysis.lmax_phi))
+        if (second := self.second_map) is not None:
+            if self.trial.splits > 1:
+                raise InputError("A cleaned leg has no splits of its own. Leave out one or the other.")
+            second.require_possible(self.analysis.footprint.grid)
         if not Bins(self.analysis.out, self.edges).modes.any():
             spacing = max(self.analysis.out.grid.fundamental)
             raise InputError(
@@ -71,6 +76,12 @@ class Ensemble:
         if edges[-1] > last:
             raise InputError(f"The bins end at L = {edges[-1]:g}, beyond {last}. Raise lmax_phi, or end them there.")
         return edges
+
+    @cached_property
+    def second_map(self) -> SecondMap | None:
+        if not any(name.cleaned for name in self.analysis.names):
+            return None
+        return self.analysis.options.second_map(self.analysis.covariance.experiment)
 
     @property
     def rows(self) -> Rows:

@@ -40,6 +40,7 @@ def bandpowers(
     maps: Images | None = None,
     *,
     splits: Sequence[Images] | None = None,
+    cleaned: Images | None = None,
     sims: int = SIMS,
     seed: int = 0,
     bins: int | Sequence[float] | None = None,
@@ -56,6 +57,7 @@ def bandpowers(
 
     splits: in place of `maps`, four or more equally deep versions with independent noise, for the cross-only
         spectrum, which needs no model of the noise. The reconstructor describes their mean.
+    cleaned: the second temperature map of a `+cleaned` estimator.
     sims: how many skies to simulate; each is lensed and filtered twice.
     bins: their number, or their edges in L.
     simulations, kappas: files of your own simulations to use instead, and of their true κ. With these N1 is
@@ -66,7 +68,7 @@ def bandpowers(
     if (maps is None) == (splits is None or len(splits) == 0):
         raise InputError("Give either the maps or their splits.")
     route = reconstructor.route
-    observation = route.observe([maps] if maps is not None else list(splits if splits is not None else ()))
+    observation = route.observe([maps] if maps is not None else list(splits if splits is not None else ()), cleaned)
     draw = MonteCarlo.take(
         read_options(None, MonteCarlo.declared(), {"sims": sims, "seed": seed, "bins": bins, **more})
     )
@@ -78,7 +80,7 @@ def bandpowers(
 
 @dataclass(frozen=True)
 class Measurement:
-    """The campaign that debiases an observation. `data` is (splits, stokes, ny, nx), and 0 under the mask."""
+    """The campaign that debiases an observation. `data` is (splits, maps, ny, nx), and 0 under the mask."""
 
     observation: Observation
     data: Array
@@ -96,10 +98,12 @@ class Measurement:
         kappas: Sequence[FilePath] = (),
     ) -> Self:
         """With flatrec's own simulations, unless there are files of the user's: `maps` and their `kappas`."""
-        if analysis.names[0].cleaned:
-            raise InputError("Bandpowers are not simulated for a cleaned leg. Use a hardened estimator.")
         variance = analysis.footprint.variance(analysis.covariance.experiment, analysis.covariance.fields)
         data = np.where(np.isfinite(variance), observation.splits or [observation.maps], 0.0)
+        if analysis.names[0].cleaned:
+            if observation.cleaned is None or len(data) > 1 or len(maps):
+                raise InputError("A cleaned leg needs that temperature map, with no splits or simulations of yours.")
+            data = np.concatenate([data[0], [np.where(np.isfinite(variance[0]), observation.cleaned, 0.0)]])[None]
         if len({fingerprint(split) for split in data}) < len(data):
             raise InputError("Two of the splits are the same map. Each must have noise of its own.")
         skies: Skies = SimulatedSkies()

@@ -62,7 +62,7 @@ class SimulatedSkies:
         a, b, whole = _FIRST_INDEX + 2 * number, _FIRST_INDEX + 2 * number + 1, bench.ensemble.trial.splits == 1
         simulator, seed = bench.simulator, bench.ensemble.draw.seed
         skies = [simulator(seed, i, phi_index=j) for i, j in ((a, a), (b, b), (a, b), (b, a))]
-        aa, bb, ab, ba = (bench.dataset([sky.observed if whole else sky.signal]) for sky in skies)
+        aa, bb, ab, ba = (bench.observed(sky) if whole else bench.dataset([sky.signal]) for sky in skies)
         first, second = aa.estimate - ab.estimate, ba.estimate - bb.estimate
         kappa_a, kappa_b = (sky.truth("kappa") for sky in skies[:2])
         truth, n0 = bench.windowed(kappa_a - kappa_b), aa.mixed_power(bb) + ab.mixed_power(ba)

@@ -15,18 +15,18 @@ import numpy as np
 from flatrec.arrays import Array
 from flatrec.debiasing.power import BinnedPower
 from flatrec.estimators.coupling import is_b
-from flatrec.quadratic.pipeline import Pipeline
+from flatrec.quadratic.pipeline import Filtered, Pipeline
 
 
 class Dataset:
-    """The filtered maps of one sky, as one map or as splits (m, stokes, ny, nx).
+    """The filtered maps of one sky, as one map or as several splits.
 
     `estimate` is (estimator, band), and adding `offset` to its power gives the cross-only spectrum.
     """
 
-    def __init__(self, pipeline: Pipeline, power: BinnedPower, splits: Sequence[Array] | Array):
+    def __init__(self, pipeline: Pipeline, power: BinnedPower, splits: Sequence[Filtered]):
         self._pipeline, self._power = pipeline, power
-        self.filtered = [pipeline.filter(maps) for maps in splits]
+        self.filtered = splits
         self.squares = [pipeline.quadratic(filtered) for filtered in self.filtered]
         m = len(self.filtered)
         total = np.zeros((len(power.bins), len(power.bins[0])))

@@ -39,5 +39,5 @@ class WienerFilter:
         return self._observed(band, (unlens(band, stokes, out, phi) - stokes) * band.inside)
 
     def _observed(self, band: Band, modes: Array) -> Array:
-        transfer = self.model.assumed.experiment.transfer(band.lx, band.ly, self.footprint.grid)
-        return self.footprint.crop(band.synthesise(modes * transfer))
+        windows = [self.model.assumed.window(field, band.lx, band.ly) for field in (T, E, B)[-len(modes) :]]
+        return self.footprint.crop(band.synthesise(modes * windows))

@@ -14,6 +14,7 @@ from flatrec.filtering.two_maps import SECOND, TwoMaps
 from flatrec.instrument.experiment import Experiment
 from flatrec.instrument.forms import load
 from flatrec.instrument.noise import Noise
+from flatrec.instrument.second_map import SecondMap
 from flatrec.options.analysis import Robustness
 from flatrec.options.names import PAIRS, SQUEEZED, Name
 from flatrec.sky.curve import Curve
@@ -30,15 +31,16 @@ class EstimatorOptions(Robustness):
     cleaned_noise: the noise of the second temperature map of `+cleaned`, in any form that noise_t takes.
         That map has the first one's beam, and no foreground.
     shared_noise: whether that map holds the first one's noise too, as a constrained ILC does.
+    cleaned_cross: in place of that, the cross-spectrum of the two maps' noise and foregrounds, as it is in the maps.
     """
 
     def __post_init__(self) -> None:
         super().__post_init__()
         load(self)
 
-    def cleaned(self, experiment: Experiment) -> Experiment:
-        """The experiment that has the second temperature map in place of the first."""
-        return experiment.cleaned(cast(Noise, self.cleaned_noise))
+    def second_map(self, experiment: Experiment) -> SecondMap:
+        second = experiment.cleaned(cast(Noise, self.cleaned_noise))
+        return SecondMap(experiment, second, self.shared_noise, cast(Noise | None, self.cleaned_cross))
 
 
 @dataclass(frozen=True)
@@ -132,14 +134,14 @@ class Catalogue:
         """Each part twice, with the cleaned map in one leg and then in the other (arXiv:2004.01139)."""
         if self.options.cleaned_noise is None or T not in self.covariance.fields:
             raise InputError(f"{estimator.name} needs a temperature map, and the option cleaned_noise.")
-        if estimator.nuisances:
-            raise InputError(f"{estimator.name}: a cleaned leg cannot be hardened too. Choose one of them.")
-        experiment = self.options.cleaned(self.covariance.experiment)
-        second = replace(first, assumed=replace(self.covariance, experiment=experiment))
+        maps = self.options.second_map(self.covariance.experiment)
+        second = replace(first, assumed=replace(self.covariance, experiment=maps.second))
 
         def moved(channel: int) -> int:
             return channel + SECOND
 
         parts = [part.with_terms(lambda t: Term(t.a.moved(moved), t.b, t.scale)) for part in estimator.parts]
-        parts += [part.with_terms(lambda t: Term(t.a, t.b.moved(moved), t.scale)) for part in estimator.parts]
-        return replace(estimator, parts=tuple(parts), filter=TwoMaps(first, second, self.options.shared_noise))
+        # Where the two legs are alike, as for sources, the other order would be the same part again.
+        unlike = [part for part in estimator.parts if any(term.a != term.b for term in part.terms)]
+        parts += [part.with_terms(lambda t: Term(t.a, t.b.moved(moved), t.scale)) for part in unlike]
+        return replace(estimator, parts=tuple(parts), filter=TwoMaps(first, second, maps))

@@ -26,6 +26,7 @@ class CutSkyFilter:
     ivar: the inverse variance of each pixel's white noise in µK⁻², in place of the experiment's white level;
         pixels where it is 0 or NaN are masked. Either (2, ny, nx), for T and for each of Q and U, or one map,
         for the first Stokes map: with T, Q and U, polarization then keeps the experiment's ratio to T.
+    anisotropy: that of the noise of Q and U, as `Footprint` has it.
     tolerance: the relative rms error allowed in the whitened fields, and so roughly in φ.
     max_steps: a solve that needs more raises ConvergenceError.
     blind: whether the modes below a field's lmin, or cut by lx_min or ly_min, are taken to be unknown, so that
@@ -41,6 +42,7 @@ class CutSkyFilter:
         ivar: Array | None = None,
         tolerance: float = 1e-3,
         max_steps: int = 1000,
+        anisotropy: Array | None = None,
         blind: bool = False,
         dtype: DTypeLike = np.float64,
         threads: int = 1,
@@ -54,9 +56,11 @@ class CutSkyFilter:
             raise InputError("The cut-sky filter needs some white noise in every map. Give a level above 0.")
         self.variance = variance = Footprint(grid, mask, ivar).variance(experiment, model.fields)
         power = stationary_power(grid, model) + (_unknown_power(grid, model) if blind else 0)
-        self.solver = CutSkySolver(grid, power, variance, threads=threads)
-        beam = experiment.transfer(band.lx, band.ly, model.assumed.grid) / grid.pixel_area
-        self._gains = {field: beam * experiment.used(field, band.lx, band.ly) for field in model.fields}
+        self.solver = CutSkySolver(grid, power, variance, anisotropy=anisotropy, threads=threads)
+        self._gains = {
+            i: model.assumed.window(i, band.lx, band.ly) / grid.pixel_area * experiment.used(i, band.lx, band.ly)
+            for i in model.fields
+        }
         self._phase = band.phase(2)
         # The solver's error is a share of all the modes, but it could lie wholly in those that are used.
         used = sum(np.count_nonzero(gain) for gain in self._gains.values())
@@ -80,26 +84,26 @@ class CutSkyFilter:
         return {field: (gain * modes[field]).astype(dtype) for field, gain in self._gains.items()}
 
 
-def stationary_power(grid: Grid, model: InverseCovariance) -> Array:
-    """A (n, n, ny, nx // 2 + 1) between the Stokes maps: beam² × sky, plus the noise that is not white."""
+def stationary_power(grid: Grid, model: InverseCovariance, *, noise: bool = True) -> Array:
+    """A (n, n, ny, nx // 2 + 1) between the Stokes maps: beam² × sky, plus the `noise` that is not white."""
     (lx, ly), (middle, odd) = grid.half_plane(), divmod(grid.shape[0], 2)
-    power = _stokes_power(model, lx, ly)
+    power = _stokes_power(model, lx, ly, noise)
     if not odd:
         # The pixels cannot tell the two signs of their highest frequency apart.
-        power[:, :, [middle]] = (power[:, :, [middle]] + _stokes_power(model, lx, -ly[[middle]])) / 2
+        power[:, :, [middle]] = (power[:, :, [middle]] + _stokes_power(model, lx, -ly[[middle]], noise)) / 2
     return power
 
 
-def _stokes_power(model: InverseCovariance, lx: Array, ly: Array) -> Array:
+def _stokes_power(model: InverseCovariance, lx: Array, ly: Array, noise: bool) -> Array:
     experiment, fields = model.assumed.experiment, model.fields
-    beam = experiment.transfer(lx, ly, model.assumed.grid)
-    power = {pair: beam**2 * sky for pair, sky in model.assumed.sky(modulus(lx, ly)).items()}
-    for field in fields:
+    window = {field: model.assumed.window(field, lx, ly) for field in fields}
+    power = {(i, j): window[i] * window[j] * sky for (i, j), sky in model.assumed.sky(modulus(lx, ly)).items()}
+    for field in fields if noise else ():
         excess = experiment.noise(field, lx, ly) - experiment.white_noise(field)
         power[field, field] = power[field, field] + np.maximum(excess, 0)
     if (T, E) in power:
         # As in the Fourier filter, a mode left out of T must not reach Ē through C^TE, nor the reverse.
-        together = model.joint & (experiment.used(T, lx, ly) == experiment.used(E, lx, ly))
+        together = model.joint & (experiment.selected(T, lx, ly) == experiment.selected(E, lx, ly))
         power[T, E] = power[E, T] = power[T, E] * together
 
     stokes = between_stokes(power, direction(lx, ly) ** 2)
@@ -114,7 +118,7 @@ def _unknown_power(grid: Grid, model: InverseCovariance) -> Array:
     power = np.zeros((n, n, *l.shape))
     sky = model.assumed.sky(l)
     for field in model.fields:
-        ignored = ~experiment.used(field, lx, ly) & (l <= experiment.range(field)[1])
+        ignored = ~experiment.selected(field, lx, ly) & (l <= experiment.range(field)[1])
         level = _UNKNOWN * (sky[field, field] + experiment.noise(field, lx, ly)) * ignored
         if field == T:
             power[0, 0] = level

@@ -46,7 +46,7 @@ class FourierFilter:
         # One matrix from the modes of T, Q, U to those of T̄, Ē, B̄: the rotation, the beam and C⁻¹.
         # All of these are real maps, so half of the band is enough.
         lx, ly = band.lx[:, band.shape[1] // 2 :], band.ly
-        phase, deconvolution = direction(lx, ly) ** 2, model.assumed.deconvolution(lx, ly)
+        phase, deconvolution = direction(lx, ly) ** 2, {i: model.assumed.deconvolution(i, lx, ly) for i in model.fields}
         one, zero = np.ones(()), np.zeros(())
         (eq, bq), (eu, bu) = to_eb(one, zero, phase), to_eb(zero, one, phase)
         q, u = len(model.fields) - 2, len(model.fields) - 1
@@ -54,7 +54,7 @@ class FourierFilter:
         self._weights: dict[int, list[tuple[int, Array]]] = {}
         for (channel, field), inverse in model.response(lx, ly).items():
             for stokes, factor in rotation[field]:
-                weight = (inverse * deconvolution * factor).astype(fft.complex_type(dtype))
+                weight = (inverse * deconvolution[field] * factor).astype(fft.complex_type(dtype))
                 self._weights.setdefault(channel, []).append((stokes, weight))
 
     def __call__(self, maps: Array) -> Fields:

@@ -11,7 +11,7 @@ from flatrec.errors import InputError, unknown
 from flatrec.instrument.experiment import Experiment, needs_of
 from flatrec.options.declare import Need
 from flatrec.sky.fields import B, E, T
-from flatrec.sky.grid import ARCMIN, Grid, modulus
+from flatrec.sky.grid import ARCMIN, Grid, around, modulus
 from flatrec.sky.matrix import Matrix, multiply, transpose
 from flatrec.sky.spectra import Spectra
 
@@ -51,6 +51,8 @@ class Covariance:
         if missing:
             option = "noise_t" if missing[0] == "T" else "noise_p"
             raise InputError(f"The experiment has no noise for {missing[0]}. Give {option}.")
+        if self.experiment.measure_noise:
+            raise InputError("The noise is to be measured, but there are no splits. Give --noise-split, or the noise.")
         self.spectra.require(self.lmax)
 
     @classmethod
@@ -83,9 +85,11 @@ class Covariance:
         for field in self.fields:
             first, last = experiment.range(field)
             l = np.arange(first, last + 1.0)
-            depth = np.sqrt(experiment.noise(field, l, 0 * l).min()) / ARCMIN
+            depth = np.sqrt(np.median(experiment.noise(field, *around(l)), axis=0).min()) / ARCMIN
             parts.append(f"{'TEB'[field]} {depth:.3g} (l = {first} to {last})")
-        beam = f"{experiment.beam:g}′" if isinstance(experiment.beam, float) else "from a table"
+        beams = [beam for beam in (experiment.beam, experiment.beam_p) if beam is not None]
+        beam = ", and in P ".join(f"{each:g}′" if isinstance(each, float) else "from a table" for each in beams)
+        beam += ", with a transfer function" * (experiment.transfer is not None or experiment.transfer_p is not None)
         return f"Noise in µK·arcmin{'' if experiment.white else ', at its lowest'}: {', '.join(parts)}. Beam {beam}."
 
     def cmb(self, l: Array) -> Matrix:
@@ -102,17 +106,18 @@ class Covariance:
         power = self.cmb(l)
         return power | {(i, i): power[i, i] + self.experiment.foreground(i, l) for i in self.fields}
 
-    def deconvolution(self, lx: Array, ly: Array) -> Array:
-        """1 / (beam × pixel window), and 0 beyond lmax, where that need not be finite."""
-        transfer = self.experiment.transfer(lx, ly, self.grid)
-        return np.divide(
-            1, transfer, out=np.zeros_like(transfer), where=(modulus(lx, ly) <= self.lmax) & (transfer > 0)
-        )
+    def window(self, field: int, lx: Array, ly: Array) -> Array:
+        return self.experiment.window(field, lx, ly, self.grid)
+
+    def deconvolution(self, field: int, lx: Array, ly: Array) -> Array:
+        """1 / window; and 0 where that vanishes, or beyond the field's lmax, where it need not be finite."""
+        window, last = self.window(field, lx, ly), self.experiment.range(field)[1]
+        return np.divide(1, window, out=np.zeros_like(window), where=(modulus(lx, ly) <= last) & (window > 0))
 
     def __call__(self, lx: Array, ly: Array) -> Matrix:
-        total, gain = self.sky(modulus(lx, ly)), self.deconvolution(lx, ly) ** 2
-        for field in self.fields:
-            total[field, field] = total[field, field] + gain * self.experiment.noise(field, lx, ly)
+        total = self.sky(modulus(lx, ly))
+        for i in self.fields:
+            total[i, i] = total[i, i] + self.deconvolution(i, lx, ly) ** 2 * self.experiment.noise(i, lx, ly)
         return total
 
 

@@ -19,7 +19,7 @@ from flatrec.errors import ConvergenceError, InputError, missing_pixels
 from flatrec.filtering.schwarz import Schwarz
 from flatrec.sky import fft
 from flatrec.sky.grid import Grid
-from flatrec.sky.matrix import dot
+from flatrec.sky.matrix import PixelMatrix, dot
 
 _MARGIN = 1e-3  # n₀ is this much below the least variance, so that W is finite
 _REFRESH = 1e-4  # the residual is recomputed in double precision each time its square falls by this
@@ -40,10 +40,11 @@ class CutSkySolver:
 
     `power` (n, n, ny, nx // 2 + 1) is A as real spectra between the maps, in µK² sr, on `grid.half_plane()`.
     `variance` (n, ny, nx) is D in µK², the same for Q as for U, and infinite where a pixel is masked.
+    `anisotropy` (2, ny, nx) multiplies that of Q and U by [[1 + a, b], [b, 1 − a]].
     The mean of each map is unknown: it has infinite variance, whatever `power` holds at l = 0.
     """
 
-    def __init__(self, grid: Grid, power: Array, variance: Array, *, threads: int = 1):
+    def __init__(self, grid: Grid, power: Array, variance: Array, *, anisotropy: Array | None = None, threads: int = 1):
         n, (ny, nx) = len(variance), grid.shape
         if n not in (1, 2, 3) or variance.shape[1:] != (ny, nx) or power.shape != (n, n, ny, nx // 2 + 1):
             raise InputError(f"Spectra {power.shape} and variances {variance.shape} do not fit {grid.shape} pixels.")
@@ -53,10 +54,17 @@ class CutSkySolver:
         if not self.observed.any(axis=(1, 2)).all():
             raise InputError("Every pixel is masked. The mask and ivar must be positive where there are data.")
         self.grid, self._threads = grid, threads
-        floor = (1 - _MARGIN) * variance.min(axis=(1, 2))
+        anisotropy = None if n == 1 else anisotropy
+        spread = (
+            np.zeros((n, 1, 1))
+            if anisotropy is None
+            else np.hypot(*anisotropy) * (np.arange(n) >= n - 2)[:, None, None]
+        )
+        floor = (1 - _MARGIN) * (variance * (1 - spread)).min(axis=(1, 2))
         # Each map is taken in units of its √n₀, which keeps single precision in range for any units.
         self._unit = np.sqrt(floor)[:, None, None]
-        weight = 1 / (variance / self._unit**2 - 1)
+        relative = variance / self._unit**2
+        weight = 1 / (relative * (1 + spread) - 1)  # for Q and U, in the direction of their greater noise
         inverse = _inverse(power / (grid.pixel_area * self._unit * self._unit[:, None]), nx)
         self._weight = {dtype: weight.astype(dtype) for dtype in "fd"}
         self._inverse = {
@@ -66,6 +74,19 @@ class CutSkySolver:
         # T and (Q, U) are preconditioned apart: joint blocks would be twice the size.
         groups = [slice(0, 1)] * (n != 2) + [slice(n - 2, n)] * (n > 1)
         self._parts = [(g, Schwarz(_whole_plane(inverse[g, g], nx), weight[g.start])) for g in groups]
+        self._matrix: dict[str, PixelMatrix] = {}
+        self._scaling = None
+        if anisotropy is not None:
+
+            def of_eigenvalue(value: Array) -> Array:
+                return 1 / (relative[-1] * value - 1)
+
+            self._matrix = {dtype: PixelMatrix.of(anisotropy, of_eigenvalue, dtype) for dtype in "fd"}
+            # The preconditioner knows one W for both. This, on either side of it, makes its diagonal exact.
+            stiff = inverse[-2:, -2:].max()
+            self._scaling = PixelMatrix.of(
+                anisotropy, lambda value: np.sqrt((weight[-1] + stiff) / (of_eigenvalue(value) + stiff)), "f"
+            )
 
     def solve(
         self, data: Array, *, tolerance: float = 1e-3, max_steps: int = 1000, start: Array | None = None
@@ -109,7 +130,7 @@ class CutSkySolver:
 
         def refresh() -> tuple[Array, float]:
             rest = data - z
-            pull, push = self._stationary(rest), self._weight["d"] * z
+            pull, push = self._stationary(rest), self._weighted(z)
             return ((pull - push) / scale).astype("f"), (dot(rest, pull) + dot(z, push)) / scale**2
 
         residual, chi2 = refresh()
@@ -119,7 +140,7 @@ class CutSkySolver:
         yield np.inf if rho else 0.0
         while rho > 0:
             image = self._stationary(direction)
-            image += self._weight["f"] * direction
+            image += self._weighted(direction)
             alpha = rho / dot(direction, image)
             z += (alpha * scale) * direction
             residual -= alpha * image
@@ -147,8 +168,20 @@ class CutSkySolver:
                 total += np.multiply(entry, parts[j], out=work)
         return fft.irfft2(result.view(modes.dtype), self.grid.shape, threads=self._threads)
 
+    def _weighted(self, maps: Array) -> Array:
+        """W times maps, in their own precision."""
+        result = self._weight[maps.dtype.char] * maps
+        if self._matrix:
+            result[-2:] = self._matrix[maps.dtype.char](maps[-2:])
+        return result
+
     def _precondition(self, residual: Array) -> Array:
-        return np.concatenate([part(residual[group]) for group, part in self._parts])
+        if self._scaling is not None:
+            residual = np.concatenate([residual[:-2], self._scaling(residual[-2:])])
+        result = np.concatenate([part(residual[group]) for group, part in self._parts])
+        if self._scaling is not None:
+            result[-2:] = self._scaling(result[-2:])
+        return result
 
 
 def _inverse(power: Array, nx: int) -> Array:

@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass
 
-import numpy as np
-
 from flatrec.arrays import Array
 from flatrec.filtering.model import InverseCovariance
+from flatrec.instrument.plane import Plane
+from flatrec.instrument.second_map import SecondMap
 from flatrec.sky.fields import T
 from flatrec.sky.grid import modulus
 from flatrec.sky.matrix import Matrix, multiply, transpose
@@ -18,13 +18,12 @@ SECOND = 3
 class TwoMaps:
     """Channels 0 to 2 filter the `first` map; 3 to 5 the `second`, which differs only in its temperature.
 
-    With `shared_noise`, the noisier temperature is the other plus something independent, as a constrained
-    ILC is to the plain one. Otherwise the two have only the CMB in common.
+    `maps` says what the two have in common beside the CMB.
     """
 
     first: InverseCovariance
     second: InverseCovariance
-    shared_noise: bool = True
+    maps: SecondMap
 
     @property
     def fields(self) -> tuple[int, ...]:
@@ -40,17 +39,15 @@ class TwoMaps:
 
     @property
     def isotropic(self) -> bool:
-        return self.first.isotropic and self.second.isotropic
+        return self.first.isotropic and self.second.isotropic and not isinstance(self.maps.cross, Plane)
 
     def response(self, lx: Array, ly: Array) -> Matrix:
         return self.first.response(lx, ly) | _shifted(self.second.response(lx, ly), SECOND, 0)
 
     def covariance(self, lx: Array, ly: Array) -> Matrix:
-        common = self.first.assumed(lx, ly)
-        if self.shared_noise:
-            common[T, T] = np.minimum(common[T, T], self.second.assumed(lx, ly)[T, T])
-        else:
-            common[T, T] = self.first.assumed.spectra.lensed.tt.cut(modulus(lx, ly))
+        assumed = self.first.assumed
+        common, shared = assumed(lx, ly), self.maps.common(lx, ly, assumed.grid) * assumed.deconvolution(T, lx, ly) ** 2
+        common[T, T] = assumed.spectra.lensed.tt.cut(modulus(lx, ly)) + shared
         cross = multiply(self.first.response(lx, ly), common, transpose(self.second.response(lx, ly)))
         return (
             self.first.covariance(lx, ly)

@@ -24,7 +24,9 @@ def experiment_of(given: Given, default: str | None = None) -> Experiment:
     declared, source = Experiment.declared(), Model.take(given).experiment
     changes = {name: given[name] for name in declared if name in given}
     noises = [name for name in declared if declared[name].kind is NOISE]
-    if source is None and changes.keys() & set(noises):
+    if given.get("noise_split") and source is None and not changes.keys() & set(noises):
+        changes["measure_noise"] = True
+    if source is None and changes.keys() & {*noises, "measure_noise"}:
         return Experiment(**changes)
     if (source := source or default) is None:
         raise InputError(

@@ -10,10 +10,11 @@ import numpy as np
 from flatrec.arrays import Array
 from flatrec.errors import FlatrecWarning, InputError
 from flatrec.instrument.footprint import Footprint
+from flatrec.io.frames import Frame
 from flatrec.io.geometry import Geometry
 from flatrec.io.maps import Maps, read_depth, read_weights
 from flatrec.io.text import PathLike
-from flatrec.io.weights import Weights
+from flatrec.io.weights import Matrix, Weights
 from flatrec.options.maps import Coverage
 from flatrec.sky.grid import Grid
 
@@ -37,9 +38,16 @@ def depth_of(coverage: Coverage, geometry: Geometry, maps: Maps | None = None) -
 
 
 def footprint_of(
-    geometry: Geometry, coverage: Coverage, weights: Weights | None, versions: Sequence[Array] = ()
+    geometry: Geometry,
+    coverage: Coverage,
+    weights: Weights | None,
+    versions: Sequence[Array] = (),
+    frame: Frame | None = None,
 ) -> Footprint:
-    """The pixels where the masks are positive and no version of the data is NaN or filled with zeros."""
+    """The pixels where the masks are positive and no version of the data is NaN or filled with zeros.
+
+    `frame` is what the data's Q and U referred to in their files.
+    """
     grid = Grid(geometry.shape, geometry.pixel_arcmin)
     if geometry.flatness > NOT_FLAT:
         message = (
@@ -61,8 +69,21 @@ def footprint_of(
             message = f"{count} pixels are exactly 0, so they are taken as unobserved. Was a mask left out?"
             warnings.warn(message, FlatrecWarning, 3)
             mask = mask * ~zeros
-    relative = weights is not None and weights.relative
-    return Footprint(grid, None if (mask == 1).all() else mask, ivar, geometry.periodic, relative=relative)
+    relative, anisotropy = (
+        (False, None) if weights is None else (weights.relative, _anisotropy(weights, geometry, frame))
+    )
+    return Footprint(
+        grid, None if (mask == 1).all() else mask, ivar, geometry.periodic, relative=relative, anisotropy=anisotropy
+    )
+
+
+def footprint_on(grid: Grid, mask: Array | None, ivar: Array | None, periodic: bool) -> Footprint:
+    """From bare arrays. `ivar` may also be a matrix between the Stokes maps, (2, 2, ny, nx) or (3, 3, ny, nx)."""
+    if ivar is None or np.ndim(ivar) != 4:
+        return Footprint(grid, mask, ivar, periodic)
+    geometry = Geometry.patch(grid.shape, grid.pixel_arcmin, periodic=True)
+    weights = read_depth(np.asarray(ivar), geometry)
+    return Footprint(grid, mask, _planes(weights, len(ivar)), periodic, anisotropy=_anisotropy(weights, geometry, None))
 
 
 def zero_filled(maps: Array) -> Array | None:
@@ -79,7 +100,7 @@ def _planes(weights: Weights, count: int) -> Array:
     """The ivar of T and of each of Q and U, or the one of them that there is, for data of `count` maps."""
     planes = [] if weights.t is None else [weights.t]
     if (q := weights.qq) is not None and (u := weights.uu) is not None:
-        # Q and U get their mean variance.
+        # The inverse of their mean variance: `_anisotropy` has the rest.
         product = q * u if weights.qu is None else q * u - weights.qu**2
         planes.append(q if q is u else np.divide(2 * product, q + u, out=np.zeros_like(q), where=q + u > 0))
     if weights.t is None and count != 2:
@@ -87,3 +108,14 @@ def _planes(weights: Weights, count: int) -> Array:
     if weights.qq is None and not weights.unnamed and count == 2:
         raise InputError("The weights are labelled as T's, but the maps are Q and U. Give theirs.")
     return np.stack(planes)
+
+
+def _anisotropy(weights: Weights, geometry: Geometry, frame: Frame | None) -> Array | None:
+    qq, uu, qu = weights.qq, weights.uu, weights.qu
+    if qq is None or uu is None or (np.array_equal(qq, uu) and (qu is None or not qu.any())):
+        return None
+    if qu is None:
+        turned = Matrix({"QQ": qq, "QU": np.zeros(qq.shape), "UU": uu}).on_grid(frame or Frame(), geometry).entries
+        qq, qu, uu = turned["QQ"], turned["QU"], turned["UU"]
+    regular = qq * uu - qu**2 > 1e-12 * (qq + uu) ** 2
+    return np.divide([uu - qq, -2 * qu], qq + uu, out=np.zeros((2, *qq.shape)), where=regular)

@@ -10,10 +10,12 @@ import numpy as np
 from flatrec.arrays import Array
 from flatrec.errors import InputError
 from flatrec.instrument.experiment import Experiment
+from flatrec.instrument.measured import MeasuredNoise
 from flatrec.sky import fft
 from flatrec.sky.curve import fingerprint
 from flatrec.sky.fields import E, T
 from flatrec.sky.grid import ARCMIN, Grid
+from flatrec.sky.matrix import PixelMatrix
 
 _DEPTHS = 1e-2, 1e4  # µK·arcmin: beyond these, an ivar map is in another unit
 _EDGE_TAPER_ARCMIN = 60.0
@@ -29,6 +31,8 @@ class Footprint:
     periodic: whether the sky wraps around the map's edges.
     gap_arcmin: for a cut-out, the least distance between its opposite edges once it is padded.
     relative: whether ivar is only a pattern, which waits for `levelled` to give it a scale.
+    anisotropy: (a, b) by pixel, where the covariance of Q and U is [[1 + a, b], [b, 1 − a]] over their ivar.
+    measured: the noise that simulations are to have, where that is not the experiment's.
     """
 
     grid: Grid
@@ -37,6 +41,8 @@ class Footprint:
     periodic: bool = True
     gap_arcmin: float = GAP_ARCMIN
     relative: bool = False
+    anisotropy: Array | None = None
+    measured: MeasuredNoise | None = None
 
     def __post_init__(self) -> None:
         for name, most in ("mask", 1), ("ivar", 2):
@@ -91,7 +97,8 @@ class Footprint:
             sizes.append(fft.fast_size(max(n, used[-1] - used[0] + 1 + np.ceil(self.gap_arcmin / pixel))))
         grid = Grid((sizes[0], sizes[1]), self.grid.pixel_arcmin)
         mask = _extended(np.ones(self.grid.shape) if self.mask is None else self.mask, grid)
-        return type(self)(grid, mask, None if self.ivar is None else _extended(self.ivar, grid))
+        ivar, anisotropy = (None if maps is None else _extended(maps, grid) for maps in (self.ivar, self.anisotropy))
+        return replace(self, grid=grid, mask=mask, ivar=ivar, periodic=True, anisotropy=anisotropy)
 
     def with_gap(self, arcmin: float) -> Self:
         if self.periodic or arcmin == self.gap_arcmin:
@@ -169,10 +176,13 @@ class Footprint:
         white = np.array([experiment.white_noise(field) for field in (T, E) if field in fields])
         if white.min() == 0:
             raise InputError("This ivar map takes its level from the experiment's noise. Give that above 0.")
-        factors = self.grid.pixel_area / self.ivar[:, self.seen].mean(axis=1) / white[[0, -1][: len(self.ivar)]]
-        if np.allclose(factors, 1, rtol=1e-9, atol=0) and not self.relative:
+        ivar = self.ivar[[0, -1]] if len(white) == 2 else self.ivar
+        # One map serves T and P at the experiment's ratio. Of two, a field that is not in use is only a mask.
+        factors = self.grid.pixel_area / ivar[:, self.seen].mean(axis=1) / white
+        own = factors[: len(self.ivar)] if len(white) == 2 else factors[[0 if T in fields else -1]]
+        if np.allclose(own, 1, rtol=1e-9, atol=0) and not self.relative:
             return self
-        return replace(self, ivar=self.ivar * factors[:, None, None], relative=False)
+        return replace(self, ivar=self.ivar * own[:, None, None], relative=False)
 
     def variance(self, experiment: Experiment, fields: tuple[int, ...]) -> Array:
         """The white noise variance (n, ny, nx) of each Stokes map's pixels in µK²; infinite with no data."""
@@ -187,10 +197,27 @@ class Footprint:
         variance = np.broadcast_to(variance, (len(fields), *self.grid.shape))
         return variance if self.mask is None else np.where(self.mask > 0, variance, np.inf)
 
+    def relative_rms(self, fields: tuple[int, ...]) -> Array:
+        """The rms noise (n, ny, nx) of each Stokes map over that at its mean depth; 0 where ivar is 0."""
+        if self.ivar is None:
+            return np.ones((len(fields), 1, 1))
+        depth = self.ivar[[-int(field != T) for field in fields]]
+        mean = depth[:, self.seen].mean(axis=1)[:, None, None]
+        return np.sqrt(np.divide(mean, depth, out=np.zeros(depth.shape), where=depth > 0))
+
+    def correlated(self, maps: Array, power: float = 0.5) -> Array:
+        """Stokes maps with Q and U times this power of their relative covariance. White noise then has that."""
+        if self.anisotropy is None or len(maps) == 1:
+            return maps
+        return np.concatenate([maps[:-2], PixelMatrix.of(self.anisotropy, lambda value: value**power)(maps[-2:])])
+
     def __repr__(self) -> str:
         maps = [
-            f"{name} {fingerprint(values)}" for name in ("mask", "ivar") if (values := getattr(self, name)) is not None
+            f"{name} {fingerprint(values)}"
+            for name in ("mask", "ivar", "anisotropy")
+            if (values := getattr(self, name)) is not None
         ]
+        maps += [f"noise splits {self.measured.name}"] if self.measured else []
         return ", ".join([*maps, "periodic" if self.periodic else "a cut-out"])
 
 

@@ -5,7 +5,7 @@ from functools import partial
 from typing import Literal
 
 from flatrec.errors import InputError
-from flatrec.instrument.noise import Noise, as_noise, as_profile, number_or_curve
+from flatrec.instrument.noise import Noise, as_noise, as_profile, as_transfer, number_or_curve
 from flatrec.io.tables import read_beam, read_foreground
 from flatrec.options import kinds
 from flatrec.options.declare import Options
@@ -45,6 +45,7 @@ def _raw(name: str, power: Noise, first: int) -> Noise:
 _READERS: dict[kinds.Kind, Callable[[str, object], object]] = {
     kinds.NOISE: lambda name, value: _raw(name, as_noise(name, value), 30),
     kinds.BEAM: lambda name, value: number_or_curve(name, value, partial(read_beam, field=_field(name))),
+    kinds.TRANSFER: as_transfer,
     kinds.SPECTRUM: _spectrum,
     kinds.PROFILE: lambda _, value: as_profile(value),
 }

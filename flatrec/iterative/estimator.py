@@ -12,6 +12,7 @@ from flatrec.arrays import Array
 from flatrec.errors import FlatrecWarning, InputError
 from flatrec.estimators.catalogue import Catalogue
 from flatrec.filtering.model import Covariance, InverseCovariance
+from flatrec.instrument.draws import noise_draws
 from flatrec.instrument.footprint import Footprint
 from flatrec.iterative.forecast import iterate
 from flatrec.iterative.lensing import SkyModel, power_matrix
@@ -143,7 +144,7 @@ class MapEstimator:
     def _reference(self) -> EvenSky | CutSky:
         """Made at first use, like the mean field: on a cut sky it is long, and bad input should not wait."""
         footprint, method = self._footprint.padded, self._method
-        if footprint.even:
+        if footprint.even and footprint.measured is None:
             return EvenSky(self.band, self._filtering, threads=method.threads)
         return CutSky(self.band, self._filtering, footprint, max_steps=method.max_steps, threads=method.threads)
 
@@ -165,6 +166,7 @@ class MapEstimator:
         return scale * mask_mean_field(
             self._reference,
             self._filtering,
+            noise_draws(self._footprint.padded, self._covariance.experiment, self._covariance.fields),
             lambda filtered: whiten * self._quadratic(filtered),
             out,
             simulations=self._simulations,

@@ -8,6 +8,7 @@ import numpy as np
 from flatrec.arrays import Array
 from flatrec.filtering.cutsky import stationary_power
 from flatrec.filtering.model import InverseCovariance
+from flatrec.instrument.draws import NoiseDraws
 from flatrec.instrument.footprint import Footprint
 from flatrec.iterative.reference import CutSky, EvenSky
 from flatrec.sky import fft
@@ -29,6 +30,7 @@ def coverage(footprint: Footprint) -> Array | None:
 def mask_mean_field(
     cut: CutSky,
     model: InverseCovariance,
+    noise: NoiseDraws,
     estimate: Callable[[Array], Array],
     out: Band,
     *,
@@ -44,24 +46,24 @@ def mask_mean_field(
     """
     grid, seen = out.grid, np.isfinite(cut.variance)
     whole = EvenSky(cut.band, model, threads=threads)
-    values, vectors = np.linalg.eigh(np.moveaxis(stationary_power(grid, model), (0, 1), (2, 3)))
+    stationary = stationary_power(grid, model, noise=noise.stationary_excess)
+    values, vectors = np.linalg.eigh(np.moveaxis(stationary, (0, 1), (2, 3)))
     root = (vectors * np.sqrt(values.clip(0) / grid.pixel_area)[..., None, :]) @ vectors.swapaxes(-1, -2)
-    uneven = np.sqrt(np.where(seen, cut.variance, 0))
-    white = [model.assumed.experiment.white_noise(field) / grid.pixel_area for field in model.fields]
     total, squares = np.zeros(out.shape, complex), np.zeros(out.shape)
     for _ in range(simulations):
-        draws, noise = rng.standard_normal((2, *seen.shape))
+        draws, white = rng.standard_normal((2, *seen.shape))
+        uneven, even = noise.coupled(white)
         sky = fft.irfft2(np.einsum("yxij,jyx->iyx", root, fft.rfft2(draws)), grid.shape)
-        control = estimate(whole.filter(sky + np.sqrt(white)[:, None, None] * noise))
-        sample = estimate(cut.filter(sky + uneven * noise, _TOLERANCE)[0])
+        control = estimate(whole.filter(sky + even))
+        sample = estimate(cut.filter(sky + uneven, _TOLERANCE)[0])
         sample = sample - out.analyse(seen[0] * out.synthesise(control))
         total += sample
         squares += abs(sample) ** 2
     mean = total / simulations
     variance = (squares / simulations - abs(mean) ** 2) / (simulations - 1)
     ring = (_RINGS * np.sqrt(out.l / out.lmax)).astype(int)
-    noise, power = (np.bincount(ring.ravel(), part.ravel()) for part in (variance, abs(mean) ** 2))
-    share = np.divide(power - noise, power, out=np.zeros(power.shape), where=power > noise)
+    scatter, power = (np.bincount(ring.ravel(), part.ravel()) for part in (variance, abs(mean) ** 2))
+    share = np.divide(power - scatter, power, out=np.zeros(power.shape), where=power > scatter)
     return mean * share[ring] * out.inside
 
 

@@ -46,11 +46,19 @@ class CutSky:
     def __init__(self, band: Band, model: InverseCovariance, footprint: Footprint, *, max_steps: int, threads: int = 1):
         self.band, self.fields, self._threads = band, model.fields, threads
         self._filter = CutSkyFilter(
-            band.grid, model, mask=footprint.mask, ivar=footprint.ivar, max_steps=max_steps, blind=True, threads=threads
+            band.grid,
+            model,
+            mask=footprint.mask,
+            ivar=footprint.ivar,
+            anisotropy=footprint.anisotropy,
+            max_steps=max_steps,
+            blind=True,
+            threads=threads,
         )
         self.variance, experiment = self._filter.variance, model.assumed.experiment
         used = np.stack([experiment.used(field, band.lx, band.ly) for field in model.fields])
-        self._beam, self._phase = used * experiment.transfer(band.lx, band.ly, model.assumed.grid), band.phase(2)
+        self._beam = used * np.stack([model.assumed.window(field, band.lx, band.ly) for field in model.fields])
+        self._phase = band.phase(2)
 
     def __call__(self, modes: Array) -> Array:
         """G times modes, roughly."""

@@ -45,6 +45,9 @@ class Robustness(Options):
     cleaned_noise: float | Tabulated | None = option(
         None, NOISE, "Noise of the second temperature map of NAME+cleaned.", Need.CLEANED
     )
+    cleaned_cross: float | Tabulated | None = option(
+        None, NOISE, "Cross-spectrum of the two maps' noise and foregrounds, in place of --shared-noise.", Need.CLEANED
+    )
     shared_noise: bool = option(
         True, SWITCH, "Whether that map holds the first one's noise too.", Need.CLEANED, stored="always"
     )
@@ -71,6 +74,14 @@ class Method(Options):
         "Masked gap between a cut-out's opposite edges, on the periodic grid that it is filtered on. [default: 60]",
         Need.CUT_OUT,
         former=60.0,
+    )
+    qu_depth: str | None = option(
+        None,
+        kinds.choice("matrix", "mean"),
+        "Whether Q and U keep the unequal depth and the correlation of a weight matrix. [default: matrix]",
+        Need.IVAR,
+        Need.POLARIZATION,
+        former="mean",
     )
     iterations: int | None = option(
         None,

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from flatrec.options import kinds
 from flatrec.options.declare import Need, Options, option
-from flatrec.options.kinds import BEAM, FLAG, MULTIPOLE, NOISE, SPECTRUM, Kind, Tabulated
+from flatrec.options.kinds import BEAM, FLAG, MULTIPOLE, NOISE, SPECTRUM, TRANSFER, Kind, Tabulated
 
 PRESETS: dict[str, dict[str, float]] = {
     "planck": {"noise_t": 35.0, "noise_p": 60.0, "beam": 5.0},
@@ -46,6 +46,24 @@ class ExperimentOptions(Options):
     noise_b: float | Tabulated | None = option(None, NOISE, "Noise of B alone.", _P, within="noise_p")
     beam: float | Tabulated | None = option(
         None, BEAM, "FWHM in arcmin, or a file of l and B_l; 0 if it is divided out of the noise curves and any maps."
+    )
+    beam_p: float | Tabulated | None = option(
+        None, BEAM, "The beam of Q and U. [default: that of T]", _P, within="beam"
+    )
+    transfer: Tabulated | None = option(
+        None,
+        TRANSFER,
+        "The map-maker's filter on the signal: a file of l and its factor, or an .npz file of lx, ly and transfer.",
+    )
+    transfer_p: Tabulated | None = option(None, TRANSFER, "That of Q and U. [default: T's]", _P, within="transfer")
+    noise_deconvolved: bool = option(
+        False, FLAG, "The noise curves have the beam divided out, though the maps still have it.", Need.NOISE_CURVE
+    )
+    noise_follows_ivar: bool = option(
+        False, FLAG, "Noise at all scales follows ivar, and not only its white floor.", Need.IVAR, Need.COLOURED
+    )
+    measure_noise: bool = option(
+        False, FLAG, "Take the filter's noise spectra from --noise-split. [default: if no noise is given]"
     )
     lmin: int = option(30, MULTIPOLE, "First CMB multipole used.", Need.LOW_CUT, stored="always")
     lmax: int = option(3000, MULTIPOLE, "Last CMB multipole used.", stored="always")

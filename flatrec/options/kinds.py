@@ -160,4 +160,4 @@ MULTIPOLE = whole("L", least=2, most=MOST_MULTIPOLE, noun="a number: a whole mul
 REGION = Kind("RA0,RA1,DEC0,DEC1", _region)
 
 # Each of these has its reader in `instrument/forms.py`.
-NOISE, BEAM, SPECTRUM, PROFILE = files("NOISE"), files("BEAM"), files(), files()
+NOISE, BEAM, TRANSFER, SPECTRUM, PROFILE = files("NOISE"), files("BEAM"), files(), files(), files()

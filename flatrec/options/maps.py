@@ -1,5 +1,6 @@
 """The options that say where maps lie, and how to read them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from flatrec.limits import MOST_HOLES
@@ -41,6 +42,12 @@ class Reading(Coverage):
         SWITCH,
         "Whether Q and U refer to the pixels' axes, not local north. [default: the header's FLATPOL, or else no]",
         Need.POLARIZATION,
+    )
+    noise_split: Sequence[Images] = option(
+        (),
+        kinds.files(repeated=True),
+        "A split of the data; give two or more. The simulations' noise is drawn from their differences.",
+        Need.NOISE_SPLITS,
     )
     relative_ivar: bool = option(
         False,

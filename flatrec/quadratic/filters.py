@@ -38,11 +38,14 @@ class Filters:
             method, padded = self.method, self.footprint.padded
             dtype, threads = PRECISIONS[method.precision], method.threads
             if self.solves:
+                # A second temperature map follows the same depth, at a level of its own.
+                padded = padded.levelled(model.assumed.experiment, model.fields)
                 self._made[model] = CutSkyFilter(
                     padded.grid,
                     model,
                     mask=padded.mask,
                     ivar=padded.ivar,
+                    anisotropy=padded.anisotropy,
                     max_steps=method.max_steps,
                     dtype=dtype,
                     threads=threads,

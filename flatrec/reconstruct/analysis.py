@@ -16,6 +16,7 @@ from flatrec.options.declare import Given, Need, Settings, as_settings
 from flatrec.options.names import Name
 from flatrec.quadratic.filters import solves
 from flatrec.quadratic.pipeline import Pipeline
+from flatrec.sky.fields import E
 from flatrec.sky.grid import Band
 from flatrec.sky.spectra import Spectra
 
@@ -46,22 +47,34 @@ class Analysis:
         chosen, options, method = Estimation.take(given), EstimatorOptions.take(given), Method.take(given)
         return cls(coverage, spectra_of(given), experiment, names, chosen.fields, chosen.weights, options, method)
 
+    def __post_init__(self) -> None:
+        """Where the noise is measured, it is the experiment's from here on, and sets the level of ivar."""
+        measured, experiment = self.coverage.measured, self.experiment
+        if measured is not None and getattr(experiment, "measure_noise", False):
+            noises = {field: measured.for_filter(field, *experiment.range(field)) for field in measured.radial}
+            object.__setattr__(self, "experiment", experiment.with_noise(noises, measure_noise=False))
+            object.__setattr__(self, "coverage", replace(self.coverage, relative=True))
+
     @cached_property
     def covariance(self) -> Covariance:
         """The Fourier-diagonal model of the data, at the footprint's mean depth."""
-        present = Covariance.of(self.spectra, self.experiment, self.stokes).fields
-        experiment = self._levelled.calibrated(self.experiment, present)
-        return Covariance(self.spectra, experiment, present, self.coverage.grid)
+        experiment = self._levelled.calibrated(self.experiment, self._fields)
+        return Covariance(self.spectra, experiment, self._fields, self.coverage.grid)
 
     @cached_property
     def footprint(self) -> Footprint:
         return self._levelled.with_gap(self.method.gap_arcmin or GAP_ARCMIN)
 
     @cached_property
+    def _fields(self) -> tuple[int, ...]:
+        return Covariance.of(self.spectra, self.experiment, self.stokes).fields
+
+    @cached_property
     def _levelled(self) -> Footprint:
-        if not self.coverage.relative:
-            return self.coverage
-        return self.coverage.levelled(self.experiment, Covariance.of(self.spectra, self.experiment, self.stokes).fields)
+        footprint = self.coverage
+        if footprint.anisotropy is not None and (self.method.qu_depth == "mean" or E not in self._fields):
+            footprint = replace(footprint, anisotropy=None)
+        return footprint.levelled(self.experiment, self._fields) if footprint.relative else footprint
 
     @property
     def lmax_phi(self) -> int:
@@ -91,6 +104,8 @@ class Analysis:
             yield from (Need.CUT_SKY, Need.SOLVE if exact else Need.TAPER)
         if self.coverage.ivar is not None:
             yield Need.IVAR
+        if self.coverage.relative or any(name.iterative for name in self.names):
+            yield Need.NOISE_SPLITS
         if not self.coverage.periodic:
             yield Need.CUT_OUT
 
@@ -108,5 +123,9 @@ class Analysis:
             "weights": self.weights,
             "iterations": (method.iterations or ITERATIONS) if any(name.iterative for name in self.names) else None,
         }
-        method = replace(method, gap_arcmin=None if self.coverage.periodic else self.footprint.gap_arcmin)
+        method = replace(
+            method,
+            gap_arcmin=None if self.coverage.periodic else self.footprint.gap_arcmin,
+            qu_depth=None if self.footprint.anisotropy is None else "matrix",
+        )
         return as_settings(values) | self.experiment.stored | self.options.stored | method.stored

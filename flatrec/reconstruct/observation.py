@@ -12,6 +12,8 @@ from flatrec.errors import InputError
 from flatrec.filtering.model import STOKES, select_stokes
 from flatrec.instrument.coverage import depth_of, files_in, footprint_of
 from flatrec.instrument.footprint import Footprint
+from flatrec.instrument.measured import MeasuredNoise
+from flatrec.instrument.splits import measure_noise
 from flatrec.io.maps import Maps, as_maps, read_geometry, read_maps
 from flatrec.io.options import paths_among
 from flatrec.io.place import Place
@@ -91,6 +93,8 @@ class Reader:
         reading, notes = self.reading or Reading(), [note for each in read if each.maps for note in each.maps.notes]
         if (footprint := self.footprint) is None:
             footprint = _footprint(reading, read[: len(versions)], maps + second, notes)
+            if len(reading.noise_split):
+                footprint = replace(footprint, measured=self._noise(np.mean(maps, axis=0), footprint, reading))
         if len(maps[0]) == 2 < len(arrays[0]):
             footprint.require_ivar_of_p()
         files = tuple(Path(path) for source in sources for path in files_in(source))
@@ -104,6 +108,10 @@ class Reader:
             files=files,
             inputs=(*files, *paths_among(vars(reading), Reading.declared())),
         )
+
+    def _noise(self, maps: Array, footprint: Footprint, reading: Reading) -> MeasuredNoise:
+        like = Reader(reading, footprint, STOKES[len(maps)])
+        return measure_noise(maps, [like([split]).maps for split in reading.noise_split], footprint)
 
     def _read(self, source: Any) -> "_Read":
         reading, paths = self.reading, files_in(source)
@@ -142,7 +150,7 @@ def _footprint(reading: Reading, versions: Sequence[_Read], arrays: Sequence[Arr
     if weights is not None:
         notes += weights.notes
         weights = replace(weights, relative=weights.relative or reading.relative_ivar)
-    footprint = footprint_of(first.place.geometry, reading, weights, arrays)
+    footprint = footprint_of(first.place.geometry, reading, weights, arrays, first.maps.frame if first.maps else None)
     if reading.ivar is None and footprint.ivar is not None:
         # They are the first split's, and the splits are equally deep.
         return replace(footprint, ivar=footprint.ivar * len(versions))

@@ -6,6 +6,7 @@ from typing import NamedTuple, Self, cast
 from flatrec.arrays import Array
 from flatrec.errors import InputError
 from flatrec.estimators.catalogue import EstimatorOptions
+from flatrec.instrument.coverage import footprint_on
 from flatrec.instrument.experiment import Experiment
 from flatrec.instrument.footprint import Footprint
 from flatrec.io.options import read_options
@@ -36,7 +37,8 @@ class Reconstructor:
     estimator, harden, weights, options: which estimator; see docs/estimators.md.
     iterations: the most that the estimator "map" may take, by default 50; see docs/map-estimate.md.
     mask: (ny, nx), positive where there are data.
-    ivar: the inverse variance of each pixel in µK⁻², which sets the level of the noise: one map, or (T, P).
+    ivar: the inverse variance of each pixel in µK⁻², which sets the level of the noise: one map, (T, P), or
+        a matrix (3, 3, ny, nx) between the Stokes maps.
     periodic: False for a cut-out, whose opposite edges do not join.
     filter: "cutsky" is the exact inverse covariance, by conjugate gradients in at most `max_steps`; "taper"
         apodizes edges and holes over `taper_arcmin` (60, or 15 with holes);
@@ -74,7 +76,7 @@ class Reconstructor:
         given |= {"lmax_phi": lmax_phi, "taper_arcmin": taper_arcmin, "iterations": iterations, "max_steps": max_steps}
         given |= {"precision": precision, "threads": threads, **more}
         self.grid = grid
-        self.route = Route(_analysis(Footprint(grid, mask, ivar, periodic), spectra, experiment, options, given))
+        self.route = Route(_analysis(footprint_on(grid, mask, ivar, periodic), spectra, experiment, options, given))
 
     @classmethod
     def for_map(
@@ -97,7 +99,8 @@ class Reconstructor:
 
         `unit` ("K", "mK", "uK", "dT/T") and `convention` ("cosmo", "iau") hold for all the maps that it is
         then called with. `region` is (ra_min, ra_max, dec_min, dec_max) in degrees. `mask` and `ivar` may be files.
-        `settings` are the keywords of `Reconstructor`, and the commands' other options for reading maps.
+        `settings` are the keywords of `Reconstructor`, and the commands' other options for reading maps,
+        such as `noise_split`: a list of splits, from which the noise is measured.
         """
         named = {"unit": unit, "convention": convention, "pixel": pixel_arcmin, "region": region, "periodic": periodic}
         reading = Reading.take(settings | named | {"mask": mask, "ivar": ivar})

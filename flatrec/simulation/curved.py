@@ -8,12 +8,13 @@ import numpy as np
 
 from flatrec.arrays import Array
 from flatrec.errors import InputError
+from flatrec.instrument.draws import noise_draws
 from flatrec.instrument.experiment import Experiment
 from flatrec.instrument.footprint import Footprint
+from flatrec.instrument.plane import Plane
 from flatrec.io.geometry import Geometry
 from flatrec.simulation.gaussian import Stream, correlate, generator
 from flatrec.simulation.lensing import sky_lmax
-from flatrec.simulation.noise import Noise
 from flatrec.sky import fft
 from flatrec.sky.fields import B, E, T
 from flatrec.sky.memory import require_memory
@@ -48,6 +49,8 @@ class CurvedSky:
 
         if experiment.pixel_window:
             raise InputError("A curved sky is sampled at the pixels' centres. Leave out pixel_window.")
+        if any(isinstance(table, Plane) for table in (experiment.transfer, experiment.transfer_p)):
+            raise InputError("A 2-D transfer function has no meaning on the sphere. Leave it out, or simulate flat.")
         last = max(experiment.range(field)[1] for field in experiment.fields)
         spectra.require(last)
         self._lmax = lmax = sky_lmax(spectra, last, _HEADROOM)
@@ -78,7 +81,7 @@ class CurvedSky:
         for field in T, E, B:
             if (power := experiment.foreground(field, multipoles)).any():
                 self._teb[field] += np.sqrt(power)[l] * self._white(rng)
-        self._teb *= experiment.transfer(multipoles, 0 * multipoles)[l]
+            self._teb[field] *= experiment.window(field, multipoles, 0 * multipoles)[l]
 
     def patches(self, geometries: Sequence[Geometry], footprint: Footprint) -> list[Patch]:
         """Patches of one shape and footprint, each with its own noise. Many cost little more than one."""
@@ -90,7 +93,7 @@ class CurvedSky:
             [ducc0.sht.synthesis_general(alm=alm, spin=spin, loc=points, **self._options) for alm, spin in fields]
         ).reshape(5, len(geometries), *footprint.grid.shape)
         stokes, rng = self._experiment.fields, self._noise_rng
-        noise = Noise(footprint, footprint.calibrated(self._experiment, stokes), stokes)
+        noise = noise_draws(footprint, footprint.calibrated(self._experiment, stokes), stokes)
         kept = 1 if footprint.mask is None else footprint.mask > 0
         return [
             Patch((geometry.to_grid(maps[:3])[list(stokes)] + noise(rng)) * kept, maps[3], maps[4])

@@ -7,6 +7,7 @@ import numpy as np
 
 from flatrec.arrays import Array
 from flatrec.errors import InputError
+from flatrec.sky.gaussian import white_modes
 from flatrec.sky.grid import Band
 from flatrec.sky.spectra import CMBSpectra
 
@@ -29,14 +30,6 @@ def generator(seed: int, index: int, stream: Stream) -> np.random.Generator:
         if not isinstance(value, Integral) or value < 0:
             raise InputError(f"The {name} of a simulation must be a whole number, 0 or more, not {value!r}.")
     return np.random.default_rng(np.random.SeedSequence(int(seed), spawn_key=(int(index), int(stream))))
-
-
-def white_modes(band: Band, rng: np.random.Generator) -> Array:
-    """The modes of a real Gaussian field with C_l = 1."""
-    draws = rng.standard_normal(band.shape) / (2 * np.sqrt(band.grid.area))
-    modes = np.empty(band.shape, complex)
-    modes.real, modes.imag = draws + draws[::-1, ::-1], draws - draws[::-1, ::-1]
-    return modes
 
 
 def correlate(cmb: CMBSpectra, l: Array) -> tuple[Array, Array, Array, Array]:

@@ -6,8 +6,9 @@ import numpy as np
 
 from flatrec.arrays import Array
 from flatrec.errors import FlatrecWarning
-from flatrec.simulation.gaussian import GaussianCMB, white_modes
+from flatrec.simulation.gaussian import GaussianCMB
 from flatrec.sky import fft
+from flatrec.sky.gaussian import white_modes
 from flatrec.sky.grid import Band, Grid, to_qu
 from flatrec.sky.remap import DEFAULT_ACCURACY, Remap
 from flatrec.sky.spectra import Spectra

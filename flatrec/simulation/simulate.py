@@ -4,7 +4,7 @@ from functools import partial
 
 from flatrec.arrays import Array
 from flatrec.errors import InputError
-from flatrec.instrument.coverage import files_in
+from flatrec.instrument.coverage import files_in, footprint_on
 from flatrec.instrument.experiment import Experiment
 from flatrec.instrument.footprint import Footprint
 from flatrec.io.options import paths_among, read_options
@@ -57,7 +57,7 @@ def simulate(
         given |= {"size": grid.shape, "pixel": grid.pixel_arcmin}
     if grid is None or more or files_in(mask) or files_in(ivar):
         return simulated(given, spectra, experiment, sources)
-    footprint = Footprint(grid, given["mask"], given["ivar"], periodic is not False)
+    footprint = footprint_on(grid, given["mask"], given["ivar"], periodic is not False)
     return _simulated(
         given, spectra, experiment, sources, Place(grid.shape, grid.pixel_arcmin, footprint.periodic), footprint
     )

@@ -7,14 +7,16 @@ import numpy as np
 
 from flatrec.arrays import Array
 from flatrec.errors import InputError
+from flatrec.instrument.draws import NoiseDraws, noise_draws
 from flatrec.instrument.experiment import Experiment
 from flatrec.instrument.footprint import Footprint
+from flatrec.instrument.second_map import SecondMap
 from flatrec.simulation.gaussian import Stream, generator
 from flatrec.simulation.lensing import LensedSkies
-from flatrec.simulation.noise import Noise, StationaryPower, cleaning, whole_band
 from flatrec.simulation.sources import Sources
 from flatrec.sky import fft
 from flatrec.sky.fields import T
+from flatrec.sky.gaussian import StationaryPower, whole_band
 from flatrec.sky.grid import Band, Grid
 from flatrec.sky.memory import require_memory
 from flatrec.sky.remap import DEFAULT_ACCURACY
@@ -48,11 +50,14 @@ class Simulator:
         grid = footprint.padded.grid
         self.skies = LensedSkies(grid, spectra, lmax, accuracy=accuracy, threads=threads)
         self.band = band = Band(grid, self.skies.band.lmax)
-        self.transfer = experiment.transfer(band.lx, band.ly, grid)
-        self.noise = Noise(footprint.padded, experiment, fields)
+        self.windows = np.array([experiment.window(field, band.lx, band.ly, grid) for field in fields])
+        self.noise = noise_draws(footprint.padded, experiment, fields)
         self.foregrounds = None
         if experiment.foreground_t is not None or experiment.foreground_p is not None:
-            power = {i: experiment.foreground(i, band.l) * band.inside * self.transfer**2 for i in fields}
+            power = {
+                i: experiment.foreground(i, band.l) * band.inside * w**2
+                for i, w in zip(fields, self.windows, strict=True)
+            }
             self.foregrounds = StationaryPower(band, power)
 
     def __call__(self, seed: int, index: int = 0, *, phi_index: int | None = None) -> "Realisation":
@@ -64,8 +69,9 @@ class Simulator:
         return self.footprint.crop(self.band.synthesise(self.band.take(modes), threads=self.threads))
 
     def beamed(self, modes: Array) -> Array:
-        """The same through the beam, on the padded grid."""
-        return self.band.synthesise(self.band.take(modes) * self.transfer, threads=self.threads)
+        """The simulator's Stokes maps, or T alone (ny, nx), through the beam and on the padded grid."""
+        windows = self.windows if modes.ndim > 2 else self.windows[0]
+        return self.band.synthesise(self.band.take(modes) * windows, threads=self.threads)
 
 
 def simulation_bytes(grid: Grid, lmax: int) -> float:
@@ -114,9 +120,13 @@ class Realisation:
             maps[0] += self.sources
         return maps
 
+    @cached_property
+    def _padded_noise(self) -> Array:
+        return self.simulator.noise(self.generator(Stream.NOISE))
+
     @property
     def noise(self) -> Array:
-        return self.simulator.footprint.masked(self.simulator.noise(self.generator(Stream.NOISE)))
+        return self.simulator.footprint.masked(self._padded_noise)
 
     @cached_property
     def observed(self) -> Array:
@@ -135,13 +145,20 @@ class Realisation:
         """The maps of `phi`, `kappa`, `unlensed` or `lensed`."""
         return self.simulator.maps(getattr(self, name))
 
-    def cleaned(self, plain: Experiment, cleaned: Experiment) -> Array:
-        """The temperature map of a constrained ILC. `plain` describes `observed`, with all its foreground power."""
+    def cleaned(self, maps: SecondMap) -> Array:
+        """The second temperature map. Its own noise follows the depth as the first one's does."""
         simulator, band = self.simulator, whole_band(self.simulator.band.grid)
-        gain, extra = cleaning(plain, cleaned, band.lx, band.ly, band.grid)
-        noise = band.synthesise(gain * band.analyse(self.noise[0]))
-        noise += StationaryPower(band, {T: extra})(self.generator(Stream.CLEANING))[0]
-        return simulator.beamed(self.lensed[T]) + noise
+        gain, extra = maps.recipe(band.lx, band.ly, band.grid)
+        rng, footprint = self.generator(Stream.CLEANING), simulator.footprint
+        noise = band.synthesise(gain * band.analyse(self._padded_noise[0]))
+        # The part of it that follows: all, or the white floor that the second map has beyond the first one's.
+        local = extra * (footprint.ivar is not None)
+        if simulator.noise.stationary_excess:
+            local = np.clip(maps.second.white_noise(T) - gain**2 * maps.first.white_noise(T), 0, local)
+        noise += StationaryPower(band, {T: extra - local})(rng)[0]
+        if local.any():
+            noise += footprint.padded.relative_rms((T,))[0] * StationaryPower(band, {T: local})(rng)[0]
+        return footprint.masked(simulator.beamed(self.lensed[T]) + noise)
 
 
 @dataclass(frozen=True, eq=False)
@@ -150,7 +167,7 @@ class Splitter:
 
     observed: Array
     footprint: Footprint
-    noise: Noise
+    noise: NoiseDraws
     seed: int
     index: int
 

@@ -79,6 +79,11 @@ def ifft2(modes: Array, *, threads: int = 1) -> Array:
     return ducc0.fft.c2c(modes, axes=(-2, -1), forward=False, nthreads=threads)
 
 
+def dct2(maps: Array, *, inverse: bool = False) -> Array:
+    """The orthonormal cosine transform of real maps (..., ny, nx), whose edges need not join."""
+    return ducc0.fft.dct(np.ascontiguousarray(maps, float), 3 if inverse else 2, axes=(-2, -1), inorm=1)
+
+
 def mirror(modes: Array) -> Array:
     """conj X(−l) on a band: the modes of the complex conjugate map."""
     return modes[..., ::-1, ::-1].conj()

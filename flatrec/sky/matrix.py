@@ -3,7 +3,11 @@
 An entry that is zero by symmetry is absent, so that no transform is ever spent on it.
 """
 
+from collections.abc import Callable
+from typing import NamedTuple, Self
+
 import numpy as np
+from numpy.typing import DTypeLike
 
 from flatrec.arrays import Array
 from flatrec.sky.fields import B, E, T
@@ -38,6 +42,26 @@ def between_stokes(matrix: Matrix, phase: Array) -> Matrix:
     rotation[1, E], rotation[2, E] = to_qu(one, zero, phase)
     rotation[1, B], rotation[2, B] = to_qu(zero, one, phase)
     return multiply(rotation, matrix, transpose(rotation))
+
+
+class PixelMatrix(NamedTuple):
+    """[[mean + a, b], [b, mean − a]] between Q and U, at each pixel."""
+
+    mean: Array
+    a: Array
+    b: Array
+
+    @classmethod
+    def of(cls, anisotropy: Array, function: Callable[[Array], Array], dtype: DTypeLike = float) -> Self:
+        """A function of [[1 + a, b], [b, 1 − a]], for (a, b) = `anisotropy`, given that of its eigenvalues."""
+        size = np.hypot(*anisotropy)
+        high, low = function(1 + size), function(1 - size)
+        a, b = anisotropy * np.divide(high - low, 2 * size, out=np.zeros(high.shape), where=size > 0)
+        return cls(*(part.astype(dtype) for part in ((high + low) / 2, a, b)))
+
+    def __call__(self, qu: Array) -> Array:
+        q, u = qu
+        return np.stack([(self.mean + self.a) * q + self.b * u, self.b * q + (self.mean - self.a) * u])
 
 
 def dot(first: Array, second: Array) -> float:

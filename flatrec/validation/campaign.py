@@ -3,8 +3,6 @@
 from dataclasses import dataclass, field, replace
 from typing import Self
 
-import numpy as np
-
 from flatrec.debiasing.ensemble import Ensemble
 from flatrec.delensing.plan import Plan
 from flatrec.errors import InputError
@@ -18,11 +16,8 @@ from flatrec.options.maps import PlacedPatch
 from flatrec.options.names import GMV
 from flatrec.options.simulations import MonteCarlo, Tensors, Trial
 from flatrec.reconstruct.analysis import Analysis
-from flatrec.simulation.noise import cleaning
 from flatrec.simulation.sources import Sources
 from flatrec.simulation.survey import needs_met, patch_of
-from flatrec.sky.fields import T
-from flatrec.sky.grid import ARCMIN
 
 
 @dataclass(frozen=True)
@@ -39,8 +34,6 @@ class Campaign:
             raise InputError("The bias from sources is measured on whole, periodic skies. Leave out one or the other.")
         if self.plans and (ensemble.sources or ensemble.trial.alters_data):
             raise InputError("A delensing campaign has no sources, splits or altered data. Leave those out.")
-        if any(name.cleaned for name in ensemble.analysis.names):
-            self._check_cleaned()
 
     @classmethod
     def read(cls, path: FilePath | None, changes: Given) -> Self:
@@ -78,16 +71,3 @@ class Campaign:
     def resumed(self, begun: Settings) -> Self:
         plans = tuple(plan.resumed(begun) for plan in self.plans)
         return replace(self, ensemble=self.ensemble.resumed(begun), plans=plans)
-
-    def _check_cleaned(self) -> None:
-        analysis, sky = self.ensemble.analysis, self.ensemble.sky
-        if not self.analytic or not analysis.options.shared_noise:
-            raise InputError("A cleaned leg is simulated only on whole, periodic skies, with shared_noise.")
-        l, cleaned = np.arange(*sky.range(T), dtype=float), analysis.options.cleaned(sky)
-        extra = cleaning(analysis.experiment, cleaned, l, 0 * l, analysis.coverage.grid)[1]
-        if (extra < 0).any():
-            least = np.sqrt((cleaned.noise(T, l, 0 * l) - extra)[extra.argmin()]) / ARCMIN
-            raise InputError(
-                f"Removing the foregrounds leaves at least {least:.3g} µK·arcmin of noise at "
-                f"l = {l[extra.argmin()]:.0f}. Raise cleaned_noise above that."
-            )

@@ -17,8 +17,9 @@ from flatrec.campaigns.statistics import mean
 from flatrec.debiasing.power import BinnedPower, amplitude_weights
 from flatrec.io.records import Record
 from flatrec.quadratic.pipeline import Filtered, Pipeline
-from flatrec.simulation.gaussian import Stream, white_modes
+from flatrec.simulation.gaussian import Stream
 from flatrec.simulation.simulator import Realisation
+from flatrec.sky.gaussian import white_modes
 from flatrec.validation.verdict import Summary
 
 TERMS = ("bias", "primary", "secondary", "trispectrum")

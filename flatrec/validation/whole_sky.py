@@ -74,11 +74,8 @@ class SkyWorker(Bench):
         return [compared(self.ensemble.analysis, self.pipeline.n0(self.pipeline.estimators[0]), sky.phi, estimate)]
 
     def _filtered(self, sky: Realisation, maps: Array) -> Filtered:
-        analysis = self.ensemble.analysis
-        if any(name.cleaned for name in analysis.names):
-            cleaned = sky.cleaned(analysis.experiment, analysis.options.cleaned(analysis.experiment))
-            return self.pipeline.filter(maps, cleaned)
-        return self.pipeline.filter(maps)
+        second = self.ensemble.second_map
+        return self.pipeline.filter(maps, None if second is None else sky.cleaned(second))
 
     @cached_property
     def _cmb_weights(self) -> tuple[Bins, Array, list[Array]]:

@@ -126,7 +126,7 @@ def test_damaged_results_are_redone_and_no_others(finished, tmp_path):
     folder = Path(shutil.copytree(finished[0], tmp_path / "copy"))
     cut, flipped, misplaced, source = (folder / f"results/sky-00000{number}.npz" for number in range(4))
     cut.write_bytes(cut.read_bytes()[:300])
-    flipped.write_bytes(bytes(byte ^ (at == 250) for at, byte in enumerate(flipped.read_bytes())))
+    flipped.write_bytes(bytes(byte ^ (at == 200) for at, byte in enumerate(flipped.read_bytes())))
     shutil.copy(source, misplaced)
     before = stamps(folder)
     assert_same(validate(folder=folder), finished)

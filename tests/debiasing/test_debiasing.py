@@ -115,7 +115,7 @@ def test_the_map_loses_its_mean_field_and_gains_little_noise(spectra):
 
 
 def test_window_functions_predict_the_power_of_a_masked_field(spectra):
-    from flatrec.simulation.gaussian import white_modes
+    from flatrec.sky.gaussian import white_modes
 
     band = Band(GRID, 2700)
     window = mock_mask(GRID, border_arcmin=80, holes=30, hole_arcmin=15) * mock_depth(GRID, 0.5)

@@ -7,8 +7,8 @@ import flatrec as fr
 from flatrec.cli.main import run
 from flatrec.delensing.template import gradient_template, remapped_template, unlens
 from flatrec.instrument.footprint import Footprint
-from flatrec.simulation.gaussian import white_modes
 from flatrec.simulation.simulator import Simulator
+from flatrec.sky.gaussian import white_modes
 from flatrec.sky.grid import Band, to_eb
 
 CAMPAIGN = {"delens": True, "size": 192, "pixel": 3.5, "sims": 24, "workers": 1}

@@ -129,7 +129,7 @@ def test_the_cross_only_spectrum_is_the_mean_over_distinct_splits(spectra):
         for i, j in permutations(range(5), 2)
     }
     expected = np.mean([power(pairs[i, j], pairs[k, m]) for i, j, k, m in permutations(range(5), 4)], axis=0)
-    dataset = Dataset(pipeline, power, splits)
+    dataset = Dataset(pipeline, power, [pipeline.filter(maps) for maps in splits])
     np.testing.assert_allclose(power(dataset.estimate) + dataset.offset, expected, rtol=1e-8)
 
 
@@ -139,7 +139,7 @@ def test_hardened_tt_and_shear_have_symlenss_noise(spectra):
     shape, wcs = enmap.geometry(pos=(0, 0), shape=(128, 128), res=np.radians(2 / 60), proj="plain")
     grid, experiment = fr.Grid(128, 2.0), fr.Experiment.preset("so", lmin=300)
     L, band = np.array(enmap.modlmap(shape, wcs)), Band(grid, 3000)
-    total = spectra.lensed.tt(L) + experiment.noise(0, L, 0 * L) / experiment.transfer(L, 0 * L) ** 2
+    total = spectra.lensed.tt(L) + experiment.noise(0, L, 0 * L) / experiment.window(0, L, 0 * L) ** 2
     every = np.arange(8001.0)
     slope = np.interp(L, every, every * np.gradient(spectra.gradient.tt.table))
     # The sources' amplitude is arbitrary, but symlens overflows at L = 0 unless it is small.

@@ -12,6 +12,8 @@ from flatrec.filtering.fourier import FourierFilter
 from flatrec.filtering.model import Covariance, InverseCovariance
 from flatrec.filtering.schwarz import Schwarz
 from flatrec.filtering.solver import CutSkySolver
+from flatrec.instrument.coverage import footprint_on
+from flatrec.instrument.draws import noise_draws
 from flatrec.instrument.experiment import Experiment
 from flatrec.instrument.footprint import Footprint
 from flatrec.options.names import GMV
@@ -42,8 +44,11 @@ def assert_close(fields, expected, tolerance):
         assert np.linalg.norm(fields[field] - modes) < tolerance * np.linalg.norm(modes)
 
 
-def dense_filter(grid, maps, variance, stokes, joint):
-    """X̄ for CMB-S4 from the pixel covariance, summed mode by mode from the conventions alone."""
+def dense_filter(grid, maps, variance, stokes, joint, qu=None):
+    """X̄ for CMB-S4 from the pixel covariance, summed mode by mode from the conventions alone.
+
+    `qu` is the covariance of each pixel's noise between Q and U.
+    """
     cmb = Spectra.fiducial().lensed
     # Both signs of an even side's highest frequency are summed, with half the weight each.
     ky, kx = (np.arange(-(n // 2), n // 2 + 1) for n in grid.shape)
@@ -59,6 +64,10 @@ def dense_filter(grid, maps, variance, stokes, joint):
     power = np.einsum("aim,abm,bjm->ijm", rotation, teb, rotation) * beam**2 * share.ravel() / grid.area
     signal = np.block([[((waves * entry) @ waves.conj().T).real for entry in line] for line in power])
 
+    if qu is not None:
+        pixels = np.arange(row.size)
+        signal[pixels - 2 * row.size, pixels - row.size] += qu.ravel()
+        signal[pixels - row.size, pixels - 2 * row.size] += qu.ravel()
     seen = np.isfinite(variance).ravel()
     covariance = signal[np.ix_(seen, seen)] + np.diag(variance.ravel()[seen])
     # Each map's mean is free, which borders the covariance with a constraint.
@@ -83,6 +92,29 @@ def test_equals_a_dense_solve(shape, stokes, joint):
     variance = np.where(mask > 0, 1 / ivar[[0, 1, 1]], np.inf)[STOKES[stokes]]
     cutsky = CutSkyFilter(grid, model_of(S4, stokes, joint), mask=mask, ivar=ivar, tolerance=1e-11)
     assert_close(cutsky(maps), dense_filter(grid, maps, variance, stokes, joint), 1e-8)
+
+
+@pytest.mark.parametrize("stokes", ["tqu", "qu"])
+def test_a_weight_matrix_equals_a_dense_solve(stokes):
+    grid, rng = Grid((21, 25), 2.0), np.random.default_rng(0)
+    maps, mask, ivar = patch(grid)
+    maps, weights = maps[STOKES[stokes]], np.zeros((*grid.shape, 3, 3))
+    scans = np.eye(2) + 0.35 * rng.standard_normal((*grid.shape, 2, 2))
+    weights[..., 0, 0], weights[..., 1:, 1:] = (
+        ivar,
+        ivar[..., None, None] * (scans @ scans.swapaxes(-1, -2) + 0.1 * np.eye(2)) / 2,
+    )
+    covariance = np.moveaxis(np.linalg.inv(weights), (2, 3), (0, 1))
+    variance = np.where(mask > 0, covariance[range(3), range(3)], np.inf)[STOKES[stokes]]
+    given = np.moveaxis(weights, (2, 3), (0, 1))[STOKES[stokes], STOKES[stokes]]
+    footprint = footprint_on(grid, mask, given, True)
+    place = {"mask": mask, "ivar": footprint.ivar, "anisotropy": footprint.anisotropy}
+    cutsky = CutSkyFilter(grid, model_of(S4, stokes), **place, tolerance=1e-11)
+    assert_close(cutsky(maps), dense_filter(grid, maps, variance, stokes, True, covariance[1, 2]), 1e-8)
+
+    draw = noise_draws(footprint, S4, (0, 1, 2)[STOKES[stokes]])
+    noise = np.array([draw(rng) for _ in range(200)])[..., mask > 0]
+    assert np.einsum("nip,ijp,njp->", noise, given[..., mask > 0], noise) / noise.size == pytest.approx(1, abs=0.012)
 
 
 def test_polarization_equals_a_dense_solve_on_even_sides():

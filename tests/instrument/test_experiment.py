@@ -41,7 +41,7 @@ def test_a_noise_curve_that_starts_late_leaves_modes_out_and_says_so(data):
 def test_a_beam_file_matches_its_gaussian(data):
     l = np.array([500.0, 3000.0])
     from_file, gaussian = (fr.Experiment(noise_t=8, beam=b) for b in (data / "beams/so_beam_la_145.dat", 1.4))
-    np.testing.assert_allclose(from_file.transfer(l, 0 * l), gaussian.transfer(l, 0 * l), rtol=0.01)
+    np.testing.assert_allclose(from_file.window(0, l, 0 * l), gaussian.window(0, l, 0 * l), rtol=0.01)
 
 
 @pytest.mark.parametrize(

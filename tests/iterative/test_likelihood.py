@@ -14,7 +14,7 @@ from flatrec.iterative.likelihood import Likelihood
 from flatrec.iterative.maximum import Posterior
 from flatrec.iterative.mean_field import second_order
 from flatrec.iterative.reference import CutSky, EvenSky
-from flatrec.simulation.gaussian import white_modes
+from flatrec.sky.gaussian import white_modes
 from flatrec.sky.grid import Band, to_qu
 from flatrec.sky.matrix import dot
 
@@ -83,13 +83,13 @@ class Dense:
 
     @property
     def observation(self):
-        return self.stokes(BAND, GRID) * (self.used * EXPERIMENT.transfer(BAND.lx, BAND.ly)).ravel()
+        return self.stokes(BAND, GRID) * (self.used * EXPERIMENT.window(0, BAND.lx, BAND.ly)).ravel()
 
     def solve(self, maps, variance, phi):
         """χ² and the unlensed fields; or χ² with the lensed spectra if φ is None."""
         whole = Band(GRID, 1e5)
         used = [EXPERIMENT.used(i, whole.lx, whole.ly) for i in range(3)]
-        beam = EXPERIMENT.transfer(whole.lx, whole.ly)
+        beam = EXPERIMENT.window(0, whole.lx, whole.ly)
         sky = {pair: beam**2 * power for pair, power in self.filtering.assumed.sky(whole.l).items()}
         sky[0, 1] = sky[1, 0] = sky[0, 1] * (used[0] == used[1])
         stokes, seen = self.stokes(whole, GRID), np.isfinite(variance).ravel()

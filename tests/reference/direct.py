@@ -42,7 +42,7 @@ class Direct:
     def total(self, l):
         cmb, a = self.spectra.lensed, size(l)
         c = np.zeros((*l.shape, 3, 3))
-        beam = np.maximum(self.experiment.transfer(l.real, l.imag), 1e-30)
+        beam = np.maximum(self.experiment.window(0, l.real, l.imag), 1e-30)
         for i, curve in enumerate((cmb.tt, cmb.ee, cmb.bb)):
             noise = self.experiment.noise(i, l.real, l.imag) / beam**2
             c[..., i, i] = curve(a) + noise + self.experiment.foreground(i, a)
@@ -124,7 +124,7 @@ class DirectGrid:
         return first, second, self.l[first], self.l[second]
 
     def fields(self, tqu):
-        t, q, u = np.fft.fft2(tqu) * self.grid.pixel_area / self.direct.experiment.transfer(self.l.real, self.l.imag)
+        t, q, u = np.fft.fft2(tqu) * self.grid.pixel_area / self.direct.experiment.window(0, self.l.real, self.l.imag)
         plus, minus = (-(q + 1j * u) * np.exp(-2j * np.angle(self.l)), -(q - 1j * u) * np.exp(2j * np.angle(self.l)))
         return np.stack([t, (plus + minus) / 2, (plus - minus) / 2j], -1)
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import flatrec as fr
-from flatrec.simulation.gaussian import white_modes
+from flatrec.sky.gaussian import white_modes
 from flatrec.sky.grid import Band
 from flatrec.sky.remap import Remap
 

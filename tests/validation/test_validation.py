@@ -98,13 +98,13 @@ def with_sources():
     return summary["estimators"].values()
 
 
-@pytest.mark.xfail(
-    strict=True, raises=AssertionError, reason="hardening leaves the secondary term, about a sixth of the bias"
-)
 @pytest.mark.slow
-def test_hardening_stops_nine_tenths_of_the_whole_bias(with_sources):
+def test_all_that_hardening_leaves_is_the_secondary_term(with_sources):
+    """It nulls the response to sources. The term that pairs a source with the CMB in each estimate is no response."""
     plain, hardened = with_sources
-    assert abs(plain["amplitude_bias"]) > 10 * (abs(hardened["amplitude_bias"]) + 2 * hardened["amplitude_bias_error"])
+    left = hardened["amplitude_bias"] - hardened["amplitude_secondary"]
+    assert abs(left) < 3.5 * np.hypot(hardened["amplitude_primary_error"], hardened["amplitude_trispectrum_error"])
+    assert abs(plain["amplitude_bias"] - plain["amplitude_secondary"]) > 10 * abs(left)
 
 
 @pytest.mark.slow
@@ -132,9 +132,9 @@ def test_a_simulated_cleaned_map_has_the_covariance_that_n0_assumes():
     """Its residual has the power asked for, and shares all of the plain map's noise and foreground power."""
     settings = {"experiment": "so", "size": 256, "pixel": 3.0, "estimator": "tt+cleaned", "source_power": 8}
     campaign = Campaign.read(None, settings | {"cleaned_noise": 20}).ensemble
-    sky, plain = campaign.simulator()(0), campaign.analysis.experiment
+    sky = campaign.simulator()(0)
     cmb, bins = sky.simulator.beamed(sky.lensed[0]), Bins(campaign.analysis.out, [500, 3000])
-    first, second = (bins.band.analyse(t - cmb) for t in (sky.observed[0], sky.cleaned(plain, plain.cleaned(20.0))))
+    first, second = (bins.band.analyse(t - cmb) for t in (sky.observed[0], sky.cleaned(campaign.second_map)))
     assert bins.power(second, second) == pytest.approx(np.radians(20 / 60) ** 2, rel=0.03)
     assert bins.power(first, second) == pytest.approx(bins.power(first, first), rel=0.05)
     with pytest.raises(fr.InputError, match=r"at least 16\.2 µK"):
