@@ -23,7 +23,8 @@ from tests.reference.patches import interior_spectra
 
 SPECTRA, N, PIXEL = fr.Spectra.fiducial(), 256, 3.0
 MASK = survey.holes(N, PIXEL, 40)
-STATED = {"noise_t": 5, "beam": 1.4, "knee_t": 3000, "slope_t": -3, "knee_p": 700}
+SURVEY = {"level": 8, "stripes": 3, "variation": 0.7}
+STATED = {"noise_t": 8, "beam": 1.4, "knee_t": 3000, "slope_t": -3, "knee_p": 700}
 MODELS = {
     "the white floor follows ivar": STATED,
     "--noise-follows-ivar": STATED | {"noise_follows_ivar": True},
@@ -61,7 +62,7 @@ def response(count=160):
 
 def mean_field(count=4, draws=8):
     """The CMB's share of the mean field is the same in data and simulations, so noise alone is compared."""
-    noise, rng = survey.Atmosphere(N, PIXEL), np.random.default_rng(0)
+    noise, rng = survey.Atmosphere(N, PIXEL, **SURVEY), np.random.default_rng(0)
     for model in MODELS:
         left = []
         for seed in range(count):
@@ -82,7 +83,7 @@ def mean_field(count=4, draws=8):
 
 
 def amplitude(count=32, models=(2, 0)):
-    noise = survey.Atmosphere(N, PIXEL)
+    noise = survey.Atmosphere(N, PIXEL, **SURVEY)
     for model in np.take(list(MODELS), models):
         found = []
         for seed in range(count):
@@ -97,7 +98,7 @@ def amplitude(count=32, models=(2, 0)):
 
 def filter_cost(count=12):
     """The exact filter here is conjugate gradients on the pixels' covariance, with flatrec's as the preconditioner."""
-    noise, grid = survey.Atmosphere(N, PIXEL, stripes=0), fr.Grid(N, PIXEL)
+    noise, grid = survey.Atmosphere(N, PIXEL, **SURVEY | {"stripes": 0}), fr.Grid(N, PIXEL)
     experiment = fr.Experiment(**STATED, noise_follows_ivar=True, lmin=100)
     analysis = fr.Reconstructor(grid, SPECTRA, experiment, ivar=noise.ivar, lmax_phi=2000).route.analysis
     pipeline, (lx, ly) = analysis.pipeline(), grid.half_plane()

@@ -107,7 +107,8 @@ def test_n0_is_symlenss_for_the_same_two_dimensional_spectra(spectra, pair):
     step, L = ly[1, 0], np.hypot(Lx, Ly[:, None])
     theirs = np.asarray(theirs)[np.ix_(np.round(Ly / step).astype(int), np.round(-Lx / step).astype(int))]
     ring = (L > 40) & (L < 2000)
-    np.testing.assert_allclose(ours[ring] * (L * (L + 1))[ring] ** 2 / 4, theirs[ring], rtol=1e-3)
+    # Its N_l is L(L+1)/4 times the normalisation of the deflection, which is L² N0.
+    np.testing.assert_allclose(ours[ring] * (L**3 * (L + 1))[ring] / 4, theirs[ring], rtol=1e-3)
 
 
 def test_a_deconvolved_curve_describes_a_map_that_has_its_beam(spectra):
