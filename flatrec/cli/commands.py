@@ -43,7 +43,7 @@ COMMANDS = [
         "delens",
         commands.DELENS,
         "Folder for the results. [default: out/delensing]",
-        """Subtract a template of the lensing B modes from Q and U.
+        """Subtract a template of the lensing B modes from Q and U; with --sims, measure r too.
 
         MAP is a FITS, .npy or .npz file of Q and U, or of T, Q and U; or one file for each.
         """,

@@ -36,6 +36,8 @@ def progress_bar(description: str) -> Iterator[Callable[[int, int], None]]:
         tenths: set[int] = set()
 
         def log(done: int, total: int) -> None:
+            if done == 0:
+                tenths.clear()  # a command may run one campaign after another
             if 10 * done // total not in tenths:
                 tenths.add(10 * done // total)
                 click.echo(f"{description}: {done} of {total} done", err=True)

@@ -44,7 +44,7 @@ def _reconstruct(call: Call, executor: Executor | None) -> None:
 
     observation, analysis = observe(call, name, call.arguments if own.splits else [call.arguments], own.cleaned)
     facts = {Need.SIMS: debias, Need.OWN_SIMS: not own.sim_maps, Need.LOCAL: executor is None, Need.SPECTRUM: True}
-    facts[Need.NOISE_SPLITS] = debias and not own.sim_maps
+    facts |= {Need.NOISE_SPLITS: debias and not own.sim_maps, Need.PHI_FILTER: debias}
     call.report_idle(analysis.meets, (need for need, holds in facts.items() if holds))
     result: Lensing | Bandpowers
     with progress_bar("Simulating" if debias else "Iterating") as progress:

@@ -19,6 +19,7 @@ def run(call: Call) -> None:
     output = reserve(call, call.out or Path("out/simulation"), Simulation.FILES)
     experiment = experiment_of(call.given, default="so")
     met = [*experiment.meets, Need.SIMS, Need.OWN_SIMS, Need.DELENS]
+    met += [Need.CUT_OUT] * (not call.given.get("periodic", not call.given.keys() & {"mask", "ivar", "curved"}))
     met += [Need.IVAR] * bool(call.given.keys() & {"ivar", "depth_variation"})
     call.report_idle(met, needs_of(experiment.fields), needs_met(PlacedPatch.take(call.given)))
     finish(simulated(call.given, spectra_of(call.given), experiment, Sources.of(call.given)), output, without=[REPORT])

@@ -10,7 +10,9 @@ from flatrec.debiasing.ensemble import Ensemble
 from flatrec.debiasing.power import BinnedPower
 from flatrec.debiasing.splits import Dataset
 from flatrec.quadratic.filters import window
+from flatrec.quadratic.local import LocalNoise
 from flatrec.simulation.simulator import Realisation, Simulator
+from flatrec.sky.grid import potential_of
 
 
 class Bench:
@@ -19,6 +21,29 @@ class Bench:
         self.pipeline = analysis.pipeline(curl=ensemble.trial.curl)
         self.power = BinnedPower.of(self.pipeline, ensemble.edges)
         self.window = window(analysis.method, analysis.footprint)
+        if analysis.follows_depth:
+            self.pipeline.weighting = self._by_depth
+
+    @cached_property
+    def local(self) -> list[LocalNoise]:
+        """For each estimator but the curl twins."""
+        analysis, pipeline = self.ensemble.analysis, self.pipeline
+        return [
+            analysis.local(estimator, pipeline.normalisation)
+            for estimator in pipeline.estimators[: len(analysis.names)]
+        ]
+
+    @cached_property
+    def weights(self) -> list[Array]:
+        """By estimator and level of depth, the local Wiener filter over the uniform one. A curl has its twin's."""
+        signal, weights = self.ensemble.analysis.spectra.phi.cut(self.pipeline.out.l), {}
+        for row in dict.fromkeys(self.ensemble.rows.twin):
+            n0 = self.pipeline.n0(self.pipeline.estimators[row])
+            weights[row] = self.local[row].weights(signal) * np.where(np.isfinite(n0), signal + n0, 0)
+        return [weights[row] for row in self.ensemble.rows.twin]
+
+    def _by_depth(self, estimates: list[Array]) -> list[Array]:
+        return [self.local[0].blend(weights * modes) for weights, modes in zip(self.weights, estimates, strict=True)]
 
     @cached_property
     def simulator(self) -> Simulator:
@@ -40,5 +65,4 @@ class Bench:
 
     def windowed(self, kappa: Array) -> list[Array]:
         """For each estimator, the modes of φ whose κ is this map's, seen through the window."""
-        out, seen = self.pipeline.out, self.window * self.pipeline.footprint.pad(kappa)
-        return self.power.each(out.analyse(seen) * 2 * out.inside / np.maximum(out.l, 1) ** 2)
+        return self.power.each(potential_of(self.pipeline.out, self.window * self.pipeline.footprint.pad(kappa)))

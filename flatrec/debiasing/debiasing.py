@@ -22,6 +22,11 @@ from flatrec.io.records import Record
 (THEORY,) = tasks("theory", PairWorker.expected, 1)
 
 
+def mean_field_sum(store: Store, finished: Sequence[Task]) -> Array:
+    """Read one task at a time, since each is as large as a map."""
+    return np.asarray(sum(store.read(task, MeanField).mean_field.astype(complex) for task in finished))
+
+
 class Debiasing:
     """What the finished `pairs` and THEORY in a store measure. Arrays are (estimator, bin), in C^κκ."""
 
@@ -32,7 +37,7 @@ class Debiasing:
         self.calibration = calibration(self.expected, ensemble.rows, store.stacked(pairs, calibration.RECORD))
         self.disconnected = store.stacked(pairs, Disconnected)
         halves = pairs[::2], pairs[1::2]
-        self._sums = [sum(store.read(task, MeanField).mean_field.astype(complex) for task in half) for half in halves]
+        self._sums = [mean_field_sum(store, half) for half in halves]
         self._counts = [len(half) for half in halves]
         self.mean_fields = [total / count for total, count in zip(self._sums, self._counts, strict=True)]
         self.normalisation = self.measure(self.calibration.normalisation).value

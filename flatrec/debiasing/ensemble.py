@@ -12,9 +12,9 @@ from flatrec.arrays import Array
 from flatrec.campaigns.runner import Job
 from flatrec.errors import InputError
 from flatrec.instrument.experiment import Experiment
-from flatrec.instrument.footprint import Footprint
 from flatrec.instrument.second_map import SecondMap
 from flatrec.options.declare import Settings
+from flatrec.options.names import GMV
 from flatrec.options.simulations import MonteCarlo, Trial
 from flatrec.quadratic.pipeline import pipeline_bytes
 from flatrec.reconstruct.analysis import Analysis
@@ -46,8 +46,7 @@ class Ensemble:
     sources: Sources | None = None
 
     def __post_init__(self) -> None:
-        if self.draw.sims < FEWEST_SIMS:
-            raise InputError(f"Errors need at least {FEWEST_SIMS} simulations, not {self.draw.sims}.")
+        require_enough(self.draw)
         if 1 < self.trial.splits < FEWEST_SPLITS:
             raise InputError(f"The cross-only spectrum needs {FEWEST_SPLITS} or more splits, not {self.trial.splits}.")
         # Mistakes in the settings should surface here, and not in every worker.
@@ -93,29 +92,55 @@ class Ensemble:
 
     @property
     def settings(self) -> Settings:
-        own = self.draw.stored | self.trial.stored | {"bins": ",".join(f"{edge:g}" for edge in self.edges)}
+        own = (
+            drawn_on(self.analysis, self.draw).stored
+            | self.trial.stored
+            | {"bins": ",".join(f"{edge:g}" for edge in self.edges)}
+        )
         return self.analysis.settings | own | (self.sources.stored if self.sources else {})
 
     def resumed(self, begun: Settings) -> Self:
         return replace(self, analysis=self.analysis.resumed(begun), draw=self.draw.resumed(begun))
 
     def job(self, prepare: Callable[[], object]) -> Job:
-        analysis = self.analysis
-        pipeline = pipeline_bytes(analysis.footprint, analysis.estimators(), analysis.method)
-        memory = 150e6 + pipeline + simulation_bytes(analysis.footprint.grid, analysis.covariance.lmax)
-        return Job(prepare, analysis.method.threads, memory)
+        return job_for(self.analysis, self.draw, prepare)
 
     def simulator(self, spectra: Spectra | None = None) -> Simulator:
-        return self._simulator(self.analysis.footprint, spectra or self.analysis.spectra, self.sky)
+        analysis = replace(self.analysis, spectra=spectra or self.analysis.spectra, experiment=self.sky)
+        return simulator_for(analysis, self.draw, self.sources)
 
     def data_simulator(self) -> Simulator:
         """For the skies that stand in for data, which may differ from what the analysis assumes."""
         footprint, factor = self.analysis.footprint, self.trial.data_noise
         if footprint.ivar is not None:
             footprint = replace(footprint, ivar=footprint.ivar / factor)
-        spectra = self.analysis.spectra.with_lensing_scaled(self.trial.data_lensing)
-        return self._simulator(footprint, spectra, self.sky.with_noise_scaled(factor, factor))
+        spectra, noisier = (
+            self.analysis.spectra.with_lensing_scaled(self.trial.data_lensing),
+            self.sky.with_noise_scaled(factor, factor),
+        )
+        return simulator_for(
+            replace(self.analysis, coverage=footprint, spectra=spectra, experiment=noisier), self.draw, self.sources
+        )
 
-    def _simulator(self, footprint: Footprint, spectra: Spectra, experiment: Experiment) -> Simulator:
-        fields, threads = self.analysis.covariance.fields, self.analysis.method.threads
-        return Simulator(footprint, spectra, experiment, fields=fields, sources=self.sources, threads=threads)
+
+def require_enough(draw: MonteCarlo) -> None:
+    if draw.sims < FEWEST_SIMS:
+        raise InputError(f"Errors need at least {FEWEST_SIMS} simulations, not {draw.sims}.")
+
+
+def drawn_on(analysis: Analysis, draw: MonteCarlo) -> MonteCarlo:
+    return draw.on(analysis.coverage.periodic, analysis.coverage.grid.side_arcmin)
+
+
+def simulator_for(analysis: Analysis, draw: MonteCarlo, sources: Sources | None = None) -> Simulator:
+    footprint = analysis.footprint.with_gap(drawn_on(analysis, draw).margin_arcmin)
+    fields, threads = analysis.covariance.fields, analysis.method.threads
+    return Simulator(footprint, analysis.spectra, analysis.experiment, fields=fields, sources=sources, threads=threads)
+
+
+def job_for(analysis: Analysis, draw: MonteCarlo, prepare: Callable[[], object]) -> Job:
+    """The MAP needs about as much memory as GMV, from which it starts."""
+    start = replace(analysis, names=tuple(GMV if name.iterative else name for name in analysis.names))
+    sky = analysis.coverage.with_gap(drawn_on(analysis, draw).margin_arcmin).padded.grid
+    pipeline = pipeline_bytes(analysis.footprint, start.estimators(), analysis.method)
+    return Job(prepare, analysis.method.threads, 150e6 + pipeline + simulation_bytes(sky, analysis.covariance.lmax))

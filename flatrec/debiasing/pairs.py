@@ -57,11 +57,10 @@ class PairWorker:
         bench = self._bench
         sky = self._data_simulator(bench.ensemble.draw.seed, _FIRST_HELD_OUT + number)
         data, truth = bench.observed(sky), bench.windowed(sky.truth("kappa"))[0]
-        phi = None if number else half(bench.pipeline.out.take(sky.phi))
         return [
             *self._debias(data, number),
             DataEstimate(half(data.estimate), data.offset),
-            DataTruth(half(truth), phi),
+            DataTruth(half(truth)),
         ]
 
     @cached_property

@@ -56,10 +56,9 @@ class DataEstimate(Record):
 
 @dataclass(frozen=True)
 class DataTruth(Record):
-    """Such a sky's φ through the window; and for the first, as it is."""
+    """Such a sky's φ through the window."""
 
     data_truth: Array
-    data_phi: Array | None = None
 
 
 def half(modes: Array) -> Array:

@@ -4,7 +4,7 @@ import numpy as np
 
 from flatrec.arrays import Array
 from flatrec.sky import fft
-from flatrec.sky.binning import Bins
+from flatrec.sky.binning import Bins, at_integers
 from flatrec.sky.curve import Curve
 from flatrec.sky.grid import modulus
 
@@ -21,11 +21,9 @@ def bandpower_windows(bins: Bins, window: Array, phi: Curve) -> tuple[Array, Arr
     l = modulus(lx, ly).ravel()
     # The columns of the half plane stand for their mirror images too, but for the first and an even last.
     copies = np.where((lx == 0) | (2 * np.arange(lx.size) == nx), 1, 2)
-    below, size = l.astype(int), phi.lmax + 1
+    size = phi.lmax + 1
     rows = np.zeros((len(bins), size))
     for number in np.flatnonzero(bins.modes).tolist():
         shares = (fft.rfft2(correlation * band.synthesise(bins.members(number) + 0j)).real * copies).ravel()
-        shares /= shares.sum()
-        for index, weight in (below, below + 1 - l), (below + 1, l - below):
-            rows[number] += np.bincount(index, shares * weight, size)[:size]
+        rows[number] = at_integers(l, shares / shares.sum(), size)
     return rows, rows @ (np.arange(size) ** 4.0 / 4 * phi.table)

@@ -1,18 +1,23 @@
 """The Delenser: set up once for a patch, then called with maps."""
 
 from collections.abc import Iterable, Sequence
+from concurrent.futures import Executor
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from flatrec.arrays import Array
-from flatrec.delensing.engine import Engine
+from flatrec.campaigns.runner import Resources
+from flatrec.debiasing.ensemble import require_enough
+from flatrec.delensing.campaign import Calibration, DelensingCampaign
+from flatrec.delensing.engine import Engine, Modes
 from flatrec.delensing.forecast import DelensingForecast
 from flatrec.delensing.plan import Plan
-from flatrec.delensing.residual import residual
 from flatrec.delensing.result import Delensing
+from flatrec.delensing.spectra import Meters, calibrated
 from flatrec.delensing.tracers import Tracers
 from flatrec.errors import InputError
 from flatrec.instrument.coverage import files_in
@@ -21,7 +26,10 @@ from flatrec.io.options import read_options
 from flatrec.io.place import Place
 from flatrec.lazy import Lazy
 from flatrec.options.analysis import LMAX_TEMPLATE, Template
-from flatrec.options.kinds import Images, Value
+from flatrec.options.declare import declarations
+from flatrec.options.kinds import FilePath, Images, Value
+from flatrec.options.simulations import MonteCarlo
+from flatrec.quadratic.filters import Filters
 from flatrec.reconstruct.observation import Observation
 from flatrec.reconstruct.reconstructor import Reconstructor
 from flatrec.reconstruct.solvers import Progress
@@ -36,7 +44,10 @@ class Delenser:
     lmax_template: the last multipole of B that is delensed.
     exclude_b: whether those B modes stay out of φ. Without that the result is biased: see docs/delensing.md.
     tracers: the spectra of external maps, to be combined with the internal φ.
-    more: the other options of `flatrec delens` for the template.
+    sims, seed: with this many simulations, the mean field is taken out of φ, the B spectra are calibrated, and r
+        is measured. They are run once, at the first call, and serve every later one.
+    more: the other options of `flatrec delens`.
+    The rest is as in `validate`.
     """
 
     def __init__(
@@ -46,45 +57,86 @@ class Delenser:
         lmax_template: int = LMAX_TEMPLATE,
         exclude_b: bool = True,
         tracers: Tracers | None = None,
+        sims: int | None = None,
+        seed: int = 0,
+        folder: FilePath | None = None,
+        overwrite: bool = False,
+        workers: int | None = None,
+        executor: Executor | None = None,
         **more: Value,
     ):
-        given = read_options(
-            None, Template.declared(), {"lmax_template": lmax_template, "exclude_b": exclude_b, **more}
-        )
+        given: dict = {"lmax_template": lmax_template, "exclude_b": exclude_b, "sims": sims, "seed": seed, **more}
+        given = read_options(None, declarations(Template, MonteCarlo), given)
         self._route = route = reconstructor.route
-        self._engine = Engine(Plan(route.analysis, Template.take(given), tracers), route.first.filters)
+        plan, draw = Plan(route.analysis, Template.take(given), tracers), MonteCarlo.take(given)
+        self._runs = None if sims is None else Runs(draw, Resources(workers, executor), folder, overwrite)
+        self._setup = Setup(plan, self._runs, route.first.filters)
 
     @property
     def forecast(self) -> DelensingForecast:
-        """For a whole sky of this patch's mean depth."""
-        return self._engine.plan.forecast
+        """For this patch's depth, as if it had no edges."""
+        return self._setup.plan.forecast
 
     def __call__(self, maps: Images, *, tracers: Sequence[Images] = (), progress: Progress | None = None) -> Delensing:
         """From (Q, U) or (T, Q, U), as `Reconstructor` takes them, and a map (ny, nx) for each tracer."""
-        observation, plan = self._route.observe([maps]), self._engine.plan
+        observation, plan = self._route.observe([maps]), self._setup.plan
         if observation.stokes != plan.analysis.covariance.stokes:
-            self._engine = Engine(replace(plan, analysis=self._route.analysis_of(observation)))
-        return delens(self._engine, observation, tracers, progress)
+            self._setup = Setup(replace(plan, analysis=self._route.analysis_of(observation)), self._runs)
+        return self._setup(observation, tracers, progress)
 
 
-def delens(engine: Engine, observation: Observation, tracers: Iterable[Images], progress: Progress | None) -> Delensing:
-    """The parts of the result that are left for later hold the filter, but not the solver."""
-    tracers = list(tracers)
-    modes = engine(observation, [_tracer_map(image, observation.place) for image in tracers], progress)
-    plan, wiener, out, target, footprint = (
-        engine.plan,
-        engine.wiener,
-        engine.out,
-        engine.target,
-        engine.wiener.footprint,
-    )
-    observed = np.nan_to_num(observation.maps.astype(float), posinf=0, neginf=0)
-    template, delensed = wiener.observed_b(target, modes.template), observed.copy()
-    delensed[-2:] -= template
+class Runs(NamedTuple):
+    """Which simulations calibrate, where they run, and where they are kept."""
+
+    draw: MonteCarlo
+    resources: Resources
+    folder: FilePath | None
+    overwrite: bool
+
+
+class Setup:
+    """All that the delensing of any maps by one plan shares."""
+
+    def __init__(self, plan: Plan, runs: Runs | None = None, filters: Filters | None = None):
+        self.plan, self._runs, self._filters = plan, runs, filters
+        self._engine, self._meters = Engine(plan, filters), Lazy(partial(Meters, plan))
+        self._calibration: Calibration | None = None
+        if runs is not None:
+            require_enough(runs.draw)
+            if not plan.measures_b:
+                raise InputError("B is used only above lmax_template, so there is nothing to calibrate. Lower lmin_b.")
+
+    def __call__(self, observation: Observation, tracers: Iterable[Images], progress: Progress | None) -> Delensing:
+        tracers = list(tracers)
+        images = [_tracer_map(image, observation.place) for image in tracers]
+        self._engine.require_tracers(images)
+        if self._runs is not None and self._calibration is None:
+            self._calibrate(self._runs, images, progress)
+        inputs = (*observation.inputs, *(Path(path) for tracer in tracers for path in files_in(tracer)))
+        modes = self._engine(observation, images, progress)
+        return _result(self._engine, replace(observation, inputs=inputs), modes, self._meters, self._calibration)
+
+    def _calibrate(self, runs: Runs, tracers: list[Array], progress: Progress | None) -> None:
+        campaign = DelensingCampaign(self.plan, runs.draw, None if np.isfinite(tracers).all() else np.isfinite(tracers))
+        resources = replace(runs.resources, progress=progress)
+        self._calibration = calibration = campaign.run(resources, runs.folder, overwrite=runs.overwrite)
+        if calibration.plan.settings != self.plan.settings:  # the campaign was begun with other choices
+            self.plan = calibration.plan
+            self._engine, self._meters = Engine(self.plan, self._filters), Lazy(partial(Meters, self.plan))
+        self._engine.mean_field = calibration.mean_field
+
+
+def _result(
+    engine: Engine, observation: Observation, modes: Modes, meters: Lazy[Meters], calibration: Calibration | None
+) -> Delensing:
+    """The parts that are left for later hold the filter, but not the solver."""
+    plan, wiener, out, target = engine.plan, engine.wiener, engine.out, engine.target
+    footprint, template = wiener.footprint, wiener.observed_b(target, modes.template)
+    observed = np.where(footprint.seen, observation.maps, 0.0)
     maps = {
         "wiener": Lazy(lambda: footprint.crop(out.synthesise(modes.phi))),
         "template": Lazy.of(template),
-        "delensed": Lazy(lambda: delensed[-2:] * footprint.seen),
+        "delensed": Lazy(lambda: (observed[-2:] - template) * footprint.seen),
         "remapped": Lazy(lambda: (observed + wiener.unlensing(modes.filtered, out, modes.phi)) * footprint.seen),
     }
 
@@ -95,19 +147,24 @@ def delens(engine: Engine, observation: Observation, tracers: Iterable[Images], 
         return Picture.showing(images, footprint.seen, footprint.grid.pixel_arcmin)
 
     def about() -> About:
-        lead = plan.forecast.about.lead
+        lead, settings = plan.forecast.about.lead, calibration.settings if calibration else plan.settings
+        if fitted is not None:
+            lead = "r = {:.4f} ± {:.4f}, against {:.4f} ± {:.4f} with no delensing. ".format(*fitted) + lead
         if not plan.template.exclude_b:
             lead += " These B modes were used in φ, so the measured residual and any tensors are biased low."
         notes = (observation.describe(), *observation.notes, plan.analysis.covariance.describe())
-        inputs = (*observation.inputs, *(Path(path) for tracer in tracers for path in files_in(tracer)))
-        return About(
-            f"Delensing of {observation.name}", lead, {"maps": observation.name, **plan.settings}, notes, inputs
-        )
+        return About(f"Delensing of {name}", lead, {"maps": name, **settings}, notes, observation.inputs)
 
-    share, spectrum = Lazy(lambda: plan.forecast.share(0, target.lmax)), None
-    if plan.analysis.experiment.range(B)[0] < target.lmax:
-        spectrum = Lazy(lambda: residual(wiener, plan.forecast, modes.filtered, delensed))
-    return Delensing(maps, observation.place, Lazy(about), share, spectrum, Lazy(picture), modes.convergence)
+    spectra = Lazy(lambda: meters().spectra(meters().measure(observed, template))) if plan.measures_b else None
+    name, fitted = observation.name, None
+    if spectra is not None and calibration is not None:
+        corrected, fitted = calibrated(spectra(), calibration.samples)
+        spectra = Lazy.of(corrected)
+    share = Lazy(lambda: plan.forecast.share(0, target.lmax))
+    residual = Lazy(lambda: spectra().residual) if spectra else None
+    return Delensing(
+        maps, observation.place, Lazy(about), share, residual, spectra, fitted, Lazy(picture), modes.convergence
+    )
 
 
 def _tracer_map(image: Images, place: Place) -> Array:

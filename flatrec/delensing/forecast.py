@@ -62,6 +62,11 @@ class DelensingForecast(Result):
             raise InputError(f"The forecast ends at lmax_template = {self.l[-1]}. Ask for a range below that.")
         return float(modes @ self.residual / (modes @ self.lensing))
 
+    def with_residual(self, residual: Array, n0: Array) -> Self:
+        share = replace(self, residual=residual).share(0, self.l[-1])
+        lead = f"The template is forecast to leave {share:.0%} of the lensing BB up to l = {self.l[-1]}."
+        return replace(self, residual=residual, n0=n0, about=replace(self.about, lead=lead))
+
     def files(self) -> Files:
         bb = {"l": self.l, "lensing": self.lensing, "residual": self.residual}
         meta = {"settings": self.about.settings}
@@ -81,7 +86,7 @@ class DelensingForecast(Result):
         ax.plot(self.l, 1e6 * self.residual, color=colour(1), label="after delensing")
         ax.set_ylim(bottom=0)
         ax.legend(frameon=False)
-        yield Section("forecast", "Residual B", "For a whole sky of even depth.", figure)
+        yield Section("forecast", "Residual B", "For a sky with no edges.", figure)
 
 
 def binned_forecast(forecast: DelensingForecast, bins: Bins) -> tuple[Array, Array]:
@@ -152,10 +157,10 @@ def forecast_of(
     whole = first_order_bb(spectra.lensed.ee(l), spectra.phi(l))
     shown = np.arange(2, lmax_template + 1)
     lensing = spectra.lensed.bb(shown) - spectra.unlensed.bb(shown)
-    forecast = DelensingForecast(shown, lensing, lensing * (1 - removed[shown] / whole[shown]), L, n0)
-    share = forecast.share(0, lmax_template)
-    lead = f"The template is forecast to leave {share:.0%} of the lensing BB up to l = {lmax_template}."
-    return replace(forecast, about=About("Delensing forecast", lead, settings))
+    about = About("Delensing forecast", settings=settings)
+    return DelensingForecast(shown, lensing, lensing, L, n0, about).with_residual(
+        lensing * (1 - removed[shown] / whole[shown]), n0
+    )
 
 
 def _wiener_e_power(covariance: Covariance, joint: bool, l: Array) -> Array:

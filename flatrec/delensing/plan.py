@@ -4,13 +4,20 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Self
 
+import numpy as np
+
+from flatrec.arrays import Array
 from flatrec.delensing.forecast import DelensingForecast, forecast_of, without_template_modes
 from flatrec.delensing.tracers import Tracers
 from flatrec.errors import InputError
+from flatrec.instrument.levels import Levels
 from flatrec.options.analysis import Template
 from flatrec.options.declare import Settings, as_settings
 from flatrec.reconstruct.analysis import Analysis
-from flatrec.sky.fields import E
+from flatrec.sky.fields import B, E
+from flatrec.sky.grid import around
+
+_CHOSEN = ("gap_arcmin", "phi_filter")
 
 
 @dataclass(frozen=True)
@@ -30,24 +37,55 @@ class Plan:
         if self.analysis.method.filter == "taper" and not self.analysis.coverage.whole:
             raise InputError("A taper leaks more E into B than lensing does. Delens with the cut-sky filter.")
 
-    @property
+    @cached_property
     def for_phi(self) -> Analysis:
         """The analysis that gives φ: with the exact filter, and without the B modes that are to be delensed."""
         analysis = replace(self.analysis, method=replace(self.analysis.method, filter="cutsky"))
         if not self.template.exclude_b:
             return analysis
-        return replace(analysis, experiment=without_template_modes(analysis.experiment, self.template.lmax_template))
+        # The gap stays the one that those modes need.
+        method = replace(analysis.method, gap_arcmin=analysis.footprint.gap_arcmin)
+        experiment = without_template_modes(analysis.experiment, self.template.lmax_template)
+        return replace(analysis, experiment=experiment, method=method)
+
+    @property
+    def measures_b(self) -> bool:
+        """Whether any of the template's modes are in use."""
+        return self.analysis.experiment.range(B)[0] < self.template.lmax_template
 
     @property
     def settings(self) -> Settings:
-        return self.analysis.settings | self.template.stored | as_settings({"tracers": self.tracers})
+        # The filter is that of φ, but the multipoles are the user's.
+        chosen = {name: value for name, value in self.for_phi.settings.items() if name in _CHOSEN}
+        return self.analysis.settings | chosen | self.template.stored | as_settings({"tracers": self.tracers})
 
     def resumed(self, begun: Settings) -> Self:
         return replace(self, analysis=self.analysis.resumed(begun), template=self.template.resumed(begun))
 
     @cached_property
     def forecast(self) -> DelensingForecast:
-        """For a whole sky of the mean depth."""
-        analysis = self.analysis
-        chosen = analysis.names[0], analysis.weights, analysis.options, analysis.lmax_phi
-        return forecast_of(analysis.covariance, *chosen, self.template, self.tracers)
+        """The mean over the observed area, as if it had no edges."""
+        residual = self._levels.areas @ np.array([forecast.residual for forecast in self._forecasts])
+        n0 = 1 / (self._levels.areas @ np.array([1 / forecast.n0 for forecast in self._forecasts]) + 1e-300)
+        return self._forecasts[0] if len(self._forecasts) == 1 else self._forecasts[0].with_residual(residual, n0)
+
+    @cached_property
+    def forecast_of_spectrum(self) -> Array:
+        """Its residual as a B spectrum measures it, which counts each place by its inverse variance."""
+        l, left = self.forecast.l, np.array([forecast.residual for forecast in self._forecasts])
+        noise = self.analysis.covariance.experiment.noise(B, *around(l)).mean(axis=0)
+        weights = self._levels.areas[:, None] / (left + self._levels.noise[:, 1:] * noise + 1e-30) ** 2
+        return np.sum(weights * left, axis=0) / weights.sum(axis=0)
+
+    @cached_property
+    def _levels(self) -> Levels:
+        return self.for_phi.levels if self.for_phi.follows_depth else Levels.single()
+
+    @cached_property
+    def _forecasts(self) -> list[DelensingForecast]:
+        analysis, covariance = self.analysis, self.analysis.covariance
+        chosen = analysis.names[0], analysis.weights, analysis.options, analysis.lmax_phi, self.template, self.tracers
+        if len(self._levels.areas) == 1:
+            return [forecast_of(covariance, *chosen)]
+        experiments = [covariance.experiment.with_noise_scaled(t, p) for t, p in self._levels.noise]
+        return [forecast_of(replace(covariance, experiment=experiment), *chosen) for experiment in experiments]

@@ -87,14 +87,15 @@ class CutSkyFilter:
 def stationary_power(grid: Grid, model: InverseCovariance, *, noise: bool = True) -> Array:
     """A (n, n, ny, nx // 2 + 1) between the Stokes maps: beam² × sky, plus the `noise` that is not white."""
     (lx, ly), (middle, odd) = grid.half_plane(), divmod(grid.shape[0], 2)
-    power = _stokes_power(model, lx, ly, noise)
+    power = stokes_power(model, lx, ly, noise)
     if not odd:
         # The pixels cannot tell the two signs of their highest frequency apart.
-        power[:, :, [middle]] = (power[:, :, [middle]] + _stokes_power(model, lx, -ly[[middle]], noise)) / 2
+        power[:, :, [middle]] = (power[:, :, [middle]] + stokes_power(model, lx, -ly[[middle]], noise)) / 2
     return power
 
 
-def _stokes_power(model: InverseCovariance, lx: Array, ly: Array, noise: bool) -> Array:
+def stokes_power(model: InverseCovariance, lx: Array, ly: Array, noise: bool = True) -> Array:
+    """The same at any modes."""
     experiment, fields = model.assumed.experiment, model.fields
     window = {field: model.assumed.window(field, lx, ly) for field in fields}
     power = {(i, j): window[i] * window[j] * sky for (i, j), sky in model.assumed.sky(modulus(lx, ly)).items()}

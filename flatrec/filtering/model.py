@@ -1,7 +1,7 @@
 """The covariance of the data for each mode, and the filter that is its inverse."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol, Self
 
 import numpy as np
@@ -38,13 +38,16 @@ def select_stokes(maps: Array, wanted: str, what: str = "The map") -> Array:
 class Covariance:
     """The power of the lensed sky, foregrounds and noise, with the beam divided out.
 
-    `grid` is needed only for the pixel window.
+    `grid` is needed only for the pixel window. `floor` and `scale` are factors (T, P) on the white floor of the
+    noise and on all of it, for a place that is not of the mean depth.
     """
 
     spectra: Spectra
     experiment: Experiment
     fields: tuple[int, ...]
     grid: Grid | None = None
+    floor: tuple[float, float] = (1, 1)
+    scale: tuple[float, float] = (1, 1)
 
     def __post_init__(self) -> None:
         missing = [name for field, name in enumerate("TEB") if field in set(self.fields) - {*self.experiment.fields}]
@@ -117,8 +120,12 @@ class Covariance:
     def __call__(self, lx: Array, ly: Array) -> Matrix:
         total = self.sky(modulus(lx, ly))
         for i in self.fields:
-            total[i, i] = total[i, i] + self.deconvolution(i, lx, ly) ** 2 * self.experiment.noise(i, lx, ly)
+            total[i, i] = total[i, i] + self.deconvolution(i, lx, ly) ** 2 * self._noise(i, lx, ly)
         return total
+
+    def _noise(self, field: int, lx: Array, ly: Array) -> Array:
+        floor, scale = (factors[field != T] for factors in (self.floor, self.scale))
+        return scale * self.experiment.noise(field, lx, ly) + (floor - 1) * self.experiment.white_noise(field)
 
 
 class Filtering(Protocol):
@@ -147,6 +154,12 @@ class Filtering(Protocol):
 
     def covariance(self, lx: Array, ly: Array) -> Matrix:
         """The power of the channels, F C Fᵀ."""
+
+    def at_depth(self, t: float, p: float, *, follows: bool) -> "Filtering":
+        """What the cut-sky filter is where the white noise of T and of P is this many times the mean depth's.
+
+        With `follows`, the rest of the data's noise is too, though the filter does not know it.
+        """
 
 
 @dataclass(frozen=True)
@@ -183,6 +196,10 @@ class InverseCovariance:
         total = self.assumed(lx, ly)
         inverse = self._inverse(total, lx, ly)
         return multiply(inverse, total if self.data is None else self.data(lx, ly), transpose(inverse))
+
+    def at_depth(self, t: float, p: float, *, follows: bool) -> Self:
+        data = replace(self.assumed, scale=(t, p)) if follows and not self.assumed.experiment.white else None
+        return replace(self, assumed=replace(self.assumed, floor=(t, p)), data=data)
 
     def wiener(self, l: Array) -> Matrix:
         """The matrix that takes X̄ to the Wiener-filtered lensed CMB."""

@@ -41,12 +41,17 @@ class TwoMaps:
     def isotropic(self) -> bool:
         return self.first.isotropic and self.second.isotropic and not isinstance(self.maps.cross, Plane)
 
+    def at_depth(self, t: float, p: float, *, follows: bool) -> "TwoMaps":
+        first, second = (model.at_depth(t, p, follows=follows) for model in self.models)
+        return TwoMaps(first, second, self.maps)
+
     def response(self, lx: Array, ly: Array) -> Matrix:
         return self.first.response(lx, ly) | _shifted(self.second.response(lx, ly), SECOND, 0)
 
     def covariance(self, lx: Array, ly: Array) -> Matrix:
         assumed = self.first.assumed
-        common, shared = assumed(lx, ly), self.maps.common(lx, ly, assumed.grid) * assumed.deconvolution(T, lx, ly) ** 2
+        common, shared = (self.first.data or assumed)(lx, ly), self.maps.common(lx, ly, assumed.grid)
+        shared = shared * assumed.floor[0] * assumed.deconvolution(T, lx, ly) ** 2
         common[T, T] = assumed.spectra.lensed.tt.cut(modulus(lx, ly)) + shared
         cross = multiply(self.first.response(lx, ly), common, transpose(self.second.response(lx, ly)))
         return (

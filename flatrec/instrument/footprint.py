@@ -82,6 +82,13 @@ class Footprint:
         return seen if self.ivar is None else seen & (self.ivar > 0).all(axis=0)
 
     @cached_property
+    def uneven(self) -> bool:
+        """Whether the depth varies by enough to matter to a filter of φ."""
+        return self.ivar is not None and any(
+            ivar[self.seen].std() > 0.05 * ivar[self.seen].mean() for ivar in self.ivar
+        )
+
+    @cached_property
     def observed_area(self) -> float:
         """In steradians."""
         return np.count_nonzero(self.seen) * self.grid.pixel_area
@@ -100,8 +107,8 @@ class Footprint:
         ivar, anisotropy = (None if maps is None else _extended(maps, grid) for maps in (self.ivar, self.anisotropy))
         return replace(self, grid=grid, mask=mask, ivar=ivar, periodic=True, anisotropy=anisotropy)
 
-    def with_gap(self, arcmin: float) -> Self:
-        if self.periodic or arcmin == self.gap_arcmin:
+    def with_gap(self, arcmin: float | None) -> Self:
+        if self.periodic or arcmin is None or arcmin == self.gap_arcmin:
             return self
         return replace(self, gap_arcmin=arcmin)
 

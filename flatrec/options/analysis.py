@@ -71,7 +71,8 @@ class Method(Options):
     gap_arcmin: float | None = option(
         None,
         kinds.positive("ARCMIN"),
-        "Masked gap between a cut-out's opposite edges, on the periodic grid that it is filtered on. [default: 60]",
+        "Masked gap between a cut-out's opposite edges, on the periodic grid that it is filtered on. "
+        "[default: 60, or up to 200 or so with B at low l]",
         Need.CUT_OUT,
         former=60.0,
     )
@@ -82,6 +83,14 @@ class Method(Options):
         Need.IVAR,
         Need.POLARIZATION,
         former="mean",
+    )
+    phi_filter: str | None = option(
+        None,
+        kinds.choice("local", "uniform"),
+        "Whether the template's Wiener filter of φ and the bandpowers' weights follow the depth. [default: local]",
+        Need.IVAR,
+        Need.PHI_FILTER,
+        former="uniform",
     )
     iterations: int | None = option(
         None,

@@ -33,11 +33,12 @@ _MODEL = declarations(Model, ExperimentOptions)
 _STATED = {name: each for name, each in _MODEL.items() if name != "measure_noise"}
 _ESTIMATOR = declarations(Estimation, Robustness)
 _EXACT = {name: each for name, each in Method.declared().items() if name not in ("filter", "taper_arcmin")}
+_SKIES = {name: each for name, each in MonteCarlo.declared().items() if name != "bins"}
 
 VALIDATE = declarations(MonteCarlo, Trial, Tensors, Template, _ESTIMATOR, _STATED, Patch, SourceOptions, Method)
 SIMULATE = declarations(OneSky, _STATED, PlacedPatch, SourceOptions, Method.declared("threads"))
 RECONSTRUCT = declarations(_ESTIMATOR, Reading, _MODEL, Method, MonteCarlo, ReconstructOptions, Machine)
-DELENS = declarations(_ESTIMATOR, Template, DelensOptions, Reading, _MODEL, _EXACT)
+DELENS = declarations(_ESTIMATOR, Template, DelensOptions, Reading, _MODEL, _EXACT, _SKIES, Machine)
 NOISE = declarations(NoiseOptions, _ESTIMATOR, Method.declared("lmax_phi"), _STATED)
 PAPER = Model.declared("spectra")
 SPECTRA = CambOptions.declared()

@@ -38,6 +38,7 @@ class Need(Enum):
     NOISE_CURVE = "a noise curve"
     COLOURED = "noise that is not white"
     NOISE_SPLITS = "--sims N, the estimator map, or --measure-noise"
+    PHI_FILTER = "--sims N, or delensing"
     CUT_OUT = "a map that is not periodic"
     TAPER = "edges or holes, and the filter taper"
     SOLVE = "the cut-sky filter or the estimator map"

@@ -1,8 +1,8 @@
 """The options of simulated skies, and of campaigns of them."""
 
 from collections.abc import Sequence
-from dataclasses import MISSING, dataclass
-from typing import ClassVar
+from dataclasses import MISSING, dataclass, replace
+from typing import ClassVar, Self
 
 from flatrec.limits import MOST_SIMS, MOST_SPLITS
 from flatrec.options import kinds
@@ -33,6 +33,20 @@ class Draw(Options):
     seed: int = option(
         0, kinds.whole(), "Seed of the simulations.", Need.SIMS, Need.OWN_SIMS, strict=True, stored="always"
     )
+    margin_arcmin: float | None = option(
+        None,
+        kinds.positive("ARCMIN"),
+        "By how much the sky that a cut-out is taken from is wider than it. [default: its own width, from 240 to 510]",
+        Need.CUT_OUT,
+        Need.SIMS,
+        Need.OWN_SIMS,
+        former=60.0,
+    )
+
+    def on(self, periodic: bool, side_arcmin: float) -> Self:
+        """With the margin settled, for a patch whose longer side is given."""
+        margin = self.margin_arcmin or float(min(max(round(side_arcmin), 240), 510))
+        return replace(self, margin_arcmin=None if periodic else margin)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

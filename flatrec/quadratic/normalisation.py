@@ -52,6 +52,13 @@ class Normalisation:
             self._n0[estimator] = np.where(self.out.inside, (biases or self._biases()).n0(estimator), np.inf)
         return self._n0[estimator]
 
+    def elsewhere(self, estimator: Estimator, local: Estimator) -> tuple[Array, Array]:
+        """The response and N0 of `estimator` at a place where its filter is that of `local`."""
+        (coefficients,), biases = self.coefficients([estimator]), self._biases()
+        response = np.sum(coefficients * biases.part_response(local, [local.target])[:, 0], axis=0)
+        n0 = combined(coefficients, biases.part_covariance(local))
+        return response, np.where(n0 > 0, n0, np.inf)
+
     def realised_n0(self, estimators: Iterable[Estimator], power: dict[Filtering, Matrix]) -> list[Array]:
         """Each estimator's N0 for filtered fields with this power in each mode."""
         biases = self._biases()

@@ -1,6 +1,6 @@
 """Several quadratic estimators on one footprint, sharing their filters and transforms."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -51,6 +51,8 @@ class Pipeline:
             Combination(estimator, coefficients, out, dtype)
             for estimator, coefficients in zip(estimators, self.normalisation.coefficients(estimators), strict=True)
         ]
+        self.weighting: Callable[[list[Array]], list[Array]] = lambda estimates: estimates
+        """Anything linear that is done to the estimates last."""
         self._groups: dict[Filtering, list[Estimator]] = {}
         for estimator in estimators:
             self._groups.setdefault(estimator.filter, []).append(estimator)
@@ -88,7 +90,7 @@ class Pipeline:
         return [products[estimator] for estimator in self.estimators]
 
     def combine(self, products: Sequence[Sequence[Array]]) -> list[Array]:
-        return [combination(parts) for combination, parts in zip(self._combinations, products, strict=True)]
+        return self.weighting([combine(parts) for combine, parts in zip(self._combinations, products, strict=True)])
 
     def quadratic(self, filtered: Filtered) -> list[Array]:
         """The modes of each estimator's φ̂."""

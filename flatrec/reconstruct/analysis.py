@@ -7,14 +7,18 @@ from typing import Self
 
 from flatrec.estimators.catalogue import Catalogue, EstimatorOptions
 from flatrec.estimators.estimator import Estimator
+from flatrec.filtering.gap import gap_arcmin
 from flatrec.filtering.model import Covariance
 from flatrec.instrument.choice import spectra_of
 from flatrec.instrument.experiment import Experiment
-from flatrec.instrument.footprint import GAP_ARCMIN, Footprint
+from flatrec.instrument.footprint import Footprint
+from flatrec.instrument.levels import Levels
 from flatrec.options.analysis import ITERATIONS, Estimation, Method
 from flatrec.options.declare import Given, Need, Settings, as_settings
 from flatrec.options.names import Name
 from flatrec.quadratic.filters import solves
+from flatrec.quadratic.local import LocalNoise
+from flatrec.quadratic.normalisation import Normalisation
 from flatrec.quadratic.pipeline import Pipeline
 from flatrec.sky.fields import E
 from flatrec.sky.grid import Band
@@ -63,7 +67,9 @@ class Analysis:
 
     @cached_property
     def footprint(self) -> Footprint:
-        return self._levelled.with_gap(self.method.gap_arcmin or GAP_ARCMIN)
+        exact = solves(self.method, self.coverage) or any(name.iterative for name in self.names)
+        chosen = gap_arcmin(self.covariance) if exact and not self.coverage.periodic else None
+        return self._levelled.with_gap(self.method.gap_arcmin or chosen)
 
     @cached_property
     def _fields(self) -> tuple[int, ...]:
@@ -90,6 +96,20 @@ class Analysis:
 
     def pipeline(self, *, curl: bool = False) -> Pipeline:
         return Pipeline(self.footprint, self.estimators(curl=curl), self.method)
+
+    @property
+    def follows_depth(self) -> bool:
+        """Whether filters of φ do. Only the cut-sky filter weights the maps by their depth."""
+        exact = self.method.filter != "taper"
+        return exact and self.method.phi_filter != "uniform" and self.coverage.uneven
+
+    @cached_property
+    def levels(self) -> Levels:
+        return Levels.of(self.footprint)
+
+    def local(self, estimator: Estimator, normalisation: Normalisation) -> LocalNoise:
+        follows = self.experiment.noise_follows_ivar or self.coverage.measured is not None
+        return LocalNoise.of(estimator, normalisation, self.levels, follows=follows)
 
     def resumed(self, begun: Settings) -> Self:
         """With the choices of the campaign that was begun with these settings."""
@@ -127,5 +147,6 @@ class Analysis:
             method,
             gap_arcmin=None if self.coverage.periodic else self.footprint.gap_arcmin,
             qu_depth=None if self.footprint.anisotropy is None else "matrix",
+            phi_filter="local" if self.follows_depth else None,
         )
         return as_settings(values) | self.experiment.stored | self.options.stored | method.stored

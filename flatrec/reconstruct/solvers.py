@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cache, cached_property, partial
+from typing import ClassVar
 
 import numpy as np
 
@@ -21,6 +22,7 @@ from flatrec.iterative.forecast import iterated_n0
 from flatrec.lazy import Lazy
 from flatrec.options.names import Name
 from flatrec.quadratic.filters import PRECISIONS, Filters
+from flatrec.quadratic.local import LocalNoise
 from flatrec.quadratic.normalisation import Normalisation
 from flatrec.reconstruct.analysis import Analysis
 from flatrec.reconstruct.estimate import Estimate, Theory
@@ -35,6 +37,9 @@ _FORECAST_N1_TOLERANCE = 0.05
 class Solver(ABC):
     """For an analysis of one estimator. An instance serves one thread at a time."""
 
+    CENTRED: ClassVar[bool]
+    """Whether its estimates are free of the mean field."""
+
     theory: Theory
     filters: Filters
     """The analysis's own, for a caller that wants the filtered maps too."""
@@ -48,6 +53,10 @@ class Solver(ABC):
     ) -> Estimate:
         """`filtered` spares a solve, if the caller has filtered the maps for these modes or for more."""
 
+    def local(self) -> LocalNoise:
+        """The response and noise that a Wiener filter of its estimates is to assume, from place to place."""
+        return LocalNoise.even(self.analysis.out, self.theory.n0())
+
     @staticmethod
     @abstractmethod
     def forecast(
@@ -57,6 +66,8 @@ class Solver(ABC):
 
 
 class QuadraticSolver(Solver):
+    CENTRED = False
+
     def __init__(self, analysis: Analysis):
         super().__init__(analysis)
         self._pipeline = pipeline = analysis.pipeline()
@@ -77,6 +88,11 @@ class QuadraticSolver(Solver):
         curl = self._curl and Lazy(partial(self._curl, parts))
         return Estimate(self.theory, pipeline.combine([parts])[0], curl)
 
+    def local(self) -> LocalNoise:
+        if not self.analysis.follows_depth:
+            return super().local()
+        return self.analysis.local(self._pipeline.estimators[0], self._pipeline.normalisation)
+
     @cached_property
     def _used(self) -> Fields:
         covariance, band = self.analysis.covariance, self._pipeline.band
@@ -92,6 +108,8 @@ class QuadraticSolver(Solver):
 
 
 class MapSolver(Solver):
+    CENTRED = True
+
     def __init__(self, analysis: Analysis):
         super().__init__(analysis)
         footprint, method = analysis.footprint, analysis.method
@@ -104,7 +122,7 @@ class MapSolver(Solver):
     ) -> Estimate:
         maximum = self._estimator(observation.maps, progress=progress)
         self.theory.n0()  # known by now; taking it lets go of the estimator
-        return Estimate(self.theory, maximum.normalised, None, True, maximum.unlensed, maximum.record)
+        return Estimate(self.theory, maximum.normalised, None, self.CENTRED, maximum.unlensed, maximum.record)
 
     @staticmethod
     def forecast(

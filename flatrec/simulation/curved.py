@@ -93,10 +93,12 @@ class CurvedSky:
             [ducc0.sht.synthesis_general(alm=alm, spin=spin, loc=points, **self._options) for alm, spin in fields]
         ).reshape(5, len(geometries), *footprint.grid.shape)
         stokes, rng = self._experiment.fields, self._noise_rng
-        noise = noise_draws(footprint, footprint.calibrated(self._experiment, stokes), stokes)
+        experiment = footprint.calibrated(self._experiment, stokes)
+        # Noise that is correlated between pixels must not wrap around the patch.
+        noise = noise_draws(footprint if experiment.white else footprint.padded, experiment, stokes)
         kept = 1 if footprint.mask is None else footprint.mask > 0
         return [
-            Patch((geometry.to_grid(maps[:3])[list(stokes)] + noise(rng)) * kept, maps[3], maps[4])
+            Patch((geometry.to_grid(maps[:3])[list(stokes)] + footprint.crop(noise(rng))) * kept, maps[3], maps[4])
             for geometry, maps in zip(geometries, values.swapaxes(0, 1), strict=True)
         ]
 

@@ -23,6 +23,7 @@ class Stream(IntEnum):
     SPLITS = 5
     CLEANING = 6
     GAUSSIAN_SOURCES = 7
+    TRACERS = 8
 
 
 def generator(seed: int, index: int, stream: Stream) -> np.random.Generator:

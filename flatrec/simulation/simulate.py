@@ -45,8 +45,8 @@ def simulate(
     """A lensed, observed sky that depends only on the settings, `seed` and `index`.
 
     r: the tensor-to-scalar ratio of primordial B modes.
-    mask, ivar, periodic: as for `Reconstructor`. With no grid they may be files, which set the patch. Such a
-        patch is a cut-out unless its file says otherwise, and a curved one always is.
+    mask, ivar, periodic: as for `Reconstructor`; a cut-out is taken from a larger sky. With no grid they may be
+        files, which set the patch. Such a patch is a cut-out unless its file says otherwise, and a curved one always is.
     accuracy: the rms error of the lensing remapping, relative to the map's rms.
     more: the other options of `flatrec simulate`, such as `curved`, `centre`, `projection`, `holes` and `splits`.
     """
@@ -55,7 +55,7 @@ def simulate(
     given |= {"threads": threads, "cmb": True, "periodic": None if periodic else periodic}
     if grid is not None:
         given |= {"size": grid.shape, "pixel": grid.pixel_arcmin}
-    if grid is None or more or files_in(mask) or files_in(ivar):
+    if grid is None or more.keys() - {"margin_arcmin"} or files_in(mask) or files_in(ivar):
         return simulated(given, spectra, experiment, sources)
     footprint = footprint_on(grid, given["mask"], given["ivar"], periodic is not False)
     return _simulated(
@@ -76,6 +76,8 @@ def _simulated(
     given: Given, spectra: Spectra, experiment: Experiment, sources: Sources | None, place: Place, footprint: Footprint
 ) -> Simulation:
     sky, patch, threads = OneSky.take(given), PlacedPatch.take(given), Method.take(given).threads
+    sky = sky.on(footprint.periodic, footprint.grid.side_arcmin)
+    footprint = footprint.with_gap(sky.margin_arcmin)
     spectra, splitter = spectra.with_tensors(sky.r), None
     maps: dict[str, Lazy[Array]]
     if sky.curved:

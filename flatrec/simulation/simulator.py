@@ -24,7 +24,7 @@ from flatrec.sky.spectra import Spectra
 
 
 class Simulator:
-    """The set-up that all the skies of one patch share. A cut-out is simulated on its padded grid."""
+    """The set-up that all the skies of one patch share. A cut-out is taken from a sky on its padded grid."""
 
     def __init__(
         self,
@@ -46,6 +46,7 @@ class Simulator:
         spectra.require(lmax)
         footprint.grid.require(lmax)
         require_memory(simulation_bytes(footprint.grid, lmax), "Simulating this patch")
+        require_memory(simulation_bytes(footprint.padded.grid, lmax), "The sky that this patch is cut from")
         fft.reserve_threads(threads)
         grid = footprint.padded.grid
         self.skies = LensedSkies(grid, spectra, lmax, accuracy=accuracy, threads=threads)

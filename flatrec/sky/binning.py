@@ -27,6 +27,14 @@ def checked_edges(edges: ArrayLike) -> Array:
     return values
 
 
+def at_integers(l: Array, weights: Array, size: int) -> Array:
+    """Weights on modes as weights on l = 0, 1, …, size − 1, for a spectrum that is linear between those."""
+    l, weights = l.ravel(), weights.ravel()
+    below = l.astype(int)
+    parts = (below, below + 1 - l), (below + 1, l - below)
+    return np.sum([np.bincount(index, weights * share, size)[:size] for index, share in parts], axis=0)
+
+
 class Bins:
     """The modes of a band with edge ≤ |l| < next edge; the last bin includes its upper edge.
 

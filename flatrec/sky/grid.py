@@ -47,6 +47,11 @@ class Grid:
         return self.pixel_area * self.shape[0] * self.shape[1]
 
     @property
+    def side_arcmin(self) -> float:
+        """The longer one."""
+        return max(n * side for n, side in zip(self.shape, self.pixel_arcmin, strict=True))
+
+    @property
     def fundamental(self) -> tuple[float, float]:
         """The spacing of the modes, (Δly, Δlx)."""
         return 2 * np.pi / (self.shape[0] * self.pixel[0]), 2 * np.pi / (self.shape[1] * self.pixel[1])
@@ -139,6 +144,11 @@ class Band:
 def _centre(modes: Array, ny: int, nx: int) -> Array:
     y, x = (modes.shape[-2] - ny) // 2, (modes.shape[-1] - nx) // 2
     return modes[..., y : y + ny, x : x + nx]
+
+
+def potential_of(band: Band, kappa: Array) -> Array:
+    """The modes of the φ whose convergence is this map."""
+    return band.analyse(kappa) * 2 * band.inside / np.maximum(band.l, 1) ** 2
 
 
 def modulus(lx: Array, ly: Array) -> Array:

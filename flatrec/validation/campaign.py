@@ -44,14 +44,14 @@ class Campaign:
         patch, names = PlacedPatch.take(given), Estimation.take(given).names("gmv,oh03,sqe")
         analysis = Analysis.of(given, patch_of(patch, sky)[1], sky if sources is None else sources.added_to(sky), names)
         plans: tuple[Plan, ...] = ()
-        met = {*analysis.meets, *needs_met(patch), Need.SIMS, Need.OWN_SIMS, Need.SPECTRUM}
+        met = {*analysis.meets, *needs_met(patch), Need.SIMS, Need.OWN_SIMS, Need.SPECTRUM, Need.PHI_FILTER}
         if trial.delens:
             plans = tuple(Plan(replace(analysis, names=(name,)), Template.take(given)) for name in names)
             met = {*met, *(need for plan in plans for need in plan.for_phi.meets), Need.DELENS} - {
                 Need.SPECTRUM,
                 Need.TAPER,
             }
-            # The skies and their memory are sized by the quadratic estimators, with GMV as the MAP's start.
+            # The ensemble knows only quadratic estimators, so it gets the MAP's start.
             analysis = replace(analysis, names=tuple(GMV if name.iterative else name for name in names))
         report_idle(given, VALIDATE, met)
         return cls(Ensemble(analysis, sky, MonteCarlo.take(given), trial, sources), plans, Tensors.take(given))

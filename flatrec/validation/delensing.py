@@ -61,12 +61,12 @@ class Shown(Record):
 
 class DelensingWorker:
     def __init__(self, campaign: Campaign):
-        self._campaign, self._footprint = campaign, campaign.ensemble.analysis.footprint
+        self._campaign, self._footprint = campaign, campaign.plans[0].for_phi.footprint
         self._simulator, padded = campaign.ensemble.simulator(), self._footprint.padded
         self._band = band = Band(padded.grid, campaign.plans[0].template.lmax_template)
         self._bins = Bins(band, np.linspace(min(BAND[0], band.lmax / 2), band.lmax, _BINS + 1))
         # On a cut sky B is compared where there are data: as a scalar map, so that no E leaks in.
-        self._window = None if padded.seen.all() else padded.seen
+        self._window = padded.seen
 
     def forecast(self, number: int) -> list[Record]:
         bins = self._bins
@@ -87,7 +87,7 @@ class DelensingWorker:
             passed = [self._power(b - without, tensor) for b, without in zip(self._left(other), left, strict=True)]
             records.append(Passed(self._power(tensor, tensor), np.array(passed)))
         if index == 0:
-            maps = footprint.crop(self._band.synthesise(np.stack([lensing, lensing - left[0], left[0]])))
+            maps = footprint.crop(np.stack([lensing, lensing - left[0], left[0]]))
             records.append(Shown(np.where(footprint.seen, maps, np.nan)[:, :1024, :1024].astype(np.float32)))
         return records
 
@@ -101,17 +101,17 @@ class DelensingWorker:
         return ensemble.simulator(ensemble.analysis.spectra.with_tensors(self._campaign.tensors.r))
 
     def _b(self, tqu: Array) -> Array:
-        _, q, u = self._band.take(tqu)
-        return to_eb(q, u, self._band.phase(2))[1] * self._band.inside
+        """From the sky's own modes to a map of B up to the template's last multipole, on the padded grid."""
+        band = Band(self._simulator.band.grid, self._band.lmax)
+        _, q, u = band.take(tqu)
+        return self._footprint.pad(self._footprint.crop(band.synthesise(to_eb(q, u, band.phase(2))[1] * band.inside)))
 
     def _left(self, sky: Realisation) -> list[Array]:
         observation = Observation.of(sky.observed, self._footprint)
-        return [self._b(sky.lensed) - engine(observation).template for engine in self._engines]
+        return [self._b(sky.lensed) - self._band.synthesise(engine(observation).template) for engine in self._engines]
 
     def _power(self, first: Array, second: Array) -> Array:
-        if self._window is not None:
-            first, second = (self._band.analyse(self._window * self._band.synthesise(b)) for b in (first, second))
-        return self._bins.power(first, second)
+        return self._bins.power(*(self._band.analyse(self._window * image) for image in (first, second)))
 
 
 def validate_delensing(campaign: Campaign, store: Store, resources: Resources) -> tuple[Summary, Picture]:

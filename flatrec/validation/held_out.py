@@ -61,8 +61,7 @@ def validate_held_out(campaign: Campaign, store: Store, resources: Resources) ->
     lensing |= measure(amplitude, raw - rdn0).named("amplitude") | measure(map_response).named("map_response")
     entries = by_estimator(ensemble.rows, columns, lensing)
 
-    analysis, first = ensemble.analysis, store.read(pairs[0], DataTruth).data_phi
-    assert first is not None
+    analysis, first = ensemble.analysis, store.read(pairs[0], DataTruth).data_truth
     estimate = debiasing.without_mean_field(store.read(pairs[0], DataEstimate))[0]
     picture = compared(analysis, expected.n0_modes[0], whole(first, analysis.out.shape), estimate)
     return judged("simulated", len(pairs), entries, ensemble.edges), picture.titled(ensemble.rows.names[0])

@@ -7,9 +7,6 @@ import pytest
 from tests.release.cases import CAMPAIGNS, CASES, GROWING, MORE_SIMS, run_case
 from tests.release.compare import EXACT, SINGLE, SOLVED, assert_same_file
 
-# The flags with which a new run pads and simulates a cut-out as the release did.
-AS_RELEASED = []
-
 PERIODIC = {
     "whole_sky": SINGLE,
     "holed_sky": SINGLE,
@@ -39,8 +36,20 @@ PADDED = {
     "validate_delens": SOLVED,
 }
 TOLERANCES = PERIODIC | PADDED
-# On a cut sky the release's measured BB ignores the modes that are lost, so it is no standard.
-KNOWN_WRONG = dict.fromkeys(("holed_delens", "cut_delens"), ("before", "after", "error"))
+# On a cut sky the release's BB ignores the modes that are lost, and has no windows, so it is no standard.
+KNOWN_WRONG = dict.fromkeys(("holed_delens", "cut_delens"), ("l", "before", "after", "error", "lensing", "forecast"))
+
+
+def as_released(name):
+    """The flags with which a new run pads a cut-out, simulates it and filters φ as the release did."""
+    words = CASES[name].split()
+    simulates = words[0] == "simulate" or name in GROWING
+    flags = {
+        "--gap-arcmin=60": name in PADDED and words[0] != "simulate",
+        "--margin-arcmin=60": name in PADDED and simulates,
+        "--phi-filter=uniform": words[0] != "simulate" and any("ivar" in word or "depth" in word for word in words),
+    }
+    return [flag for flag, needed in flags.items() if needed]
 
 
 def tiered(names, quick):
@@ -77,13 +86,13 @@ def test_every_stored_folder_is_compared(released):
 
 @pytest.mark.parametrize("name", tiered(PERIODIC, "whole_sky holed_sky whole_gmv holed_gmv"))
 def test_a_periodic_sky_gives_the_releases_numbers(name, stored):
-    assert run_case(name, "new") == 0
+    assert run_case(name, "new", *as_released(name)) == 0
     assert_as_released(stored / "new", stored / name, PERIODIC[name])
 
 
 @pytest.mark.parametrize("name", tiered(PADDED, "cut_sky cut_taper cut_gmv"))
 def test_a_cut_out_gives_the_releases_numbers(name, stored):
-    assert run_case(name, "new", *AS_RELEASED) == 0
+    assert run_case(name, "new", *as_released(name)) == 0
     assert_as_released(stored / "new", stored / name, PADDED[name])
 
 

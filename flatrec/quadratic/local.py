@@ -1,0 +1,60 @@
+"""An estimator where the depth is uneven, and the filters of φ that follow from it.
+
+An estimate at one point depends on the data within a degree or two. So at each level of depth it has the response
+ρ and the noise N0 of an even sky that deep, with the normalisation of the mean depth; and the Wiener filter of φ is
+C ρ / (ρ² C + N0) there. This is the κ filter of Mirmelstein, Carron and Lewis (arXiv:1909.02653), in the approximation
+that the depth changes slowly.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from flatrec.arrays import Array
+from flatrec.estimators.estimator import Estimator
+from flatrec.instrument.levels import Levels
+from flatrec.quadratic.normalisation import Normalisation
+from flatrec.sky.grid import Band
+
+
+@dataclass(frozen=True, eq=False)
+class LocalNoise:
+    """The `response` and the `n0` of one estimator, each (levels, modes of `out`)."""
+
+    out: Band
+    levels: Levels
+    response: Array
+    n0: Array
+
+    @classmethod
+    def even(cls, out: Band, n0: Array) -> Self:
+        return cls(out, Levels.single(), np.ones((1, 1, 1)), n0[None])
+
+    @classmethod
+    def of(cls, estimator: Estimator, normalisation: Normalisation, levels: Levels, *, follows: bool) -> Self:
+        """`follows` says that the noise follows the depth at all scales, and not only in its white floor."""
+        filters = [estimator.filter.at_depth(t, p, follows=follows) for t, p in levels.noise]
+        response, n0 = zip(
+            *(normalisation.elsewhere(estimator, replace(estimator, filter=each)) for each in filters), strict=True
+        )
+        return cls(normalisation.out, levels, np.array(response), np.array(n0))
+
+    def weights(self, signal: Array) -> Array:
+        """ρ / (ρ² C + N0) at each level, for C^φφ = `signal`; 0 where there is no estimate."""
+        return self.response / (self.response**2 * signal + self.n0)
+
+    def blend(self, modes: Sequence[Array] | Array) -> Array:
+        """The φ that is each level's own where the patch has that level. It is κ that is local, so that is blended."""
+        if len(modes) == 1:
+            return modes[0]
+        out, square = self.out, self.out.l**2
+        kappa = sum(
+            share * out.synthesise(square * each) for share, each in zip(self.levels.shares, modes, strict=True)
+        )
+        return (out.analyse(np.asarray(kappa)) * out.inside / np.maximum(square, 1)).astype(modes[0].dtype)
+
+    def wiener(self, estimate: Array, signal: Array, guess: Array | float = 0.0) -> Array:
+        """The most probable φ, if that is `guess` before the estimate is known, with an error of power `signal`."""
+        return guess + self.blend(signal * self.weights(signal) * (estimate - self.response * guess))
