@@ -1,0 +1,1 @@
+"""Maps against their model: what fits, what does not, and how to mend it."""

@@ -1,0 +1,105 @@
+"""The whole check. Each fault that is found is taken out before the next is sought, so that it is named once."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from flatrec.arrays import Array
+from flatrec.diagnostics.bands import binned, trusted
+from flatrec.diagnostics.causes import explain, misfit
+from flatrec.diagnostics.findings import Findings, fits_of
+from flatrec.diagnostics.likelihood import Likelihood, Solution
+from flatrec.diagnostics.patch import Laplacian, Patch
+from flatrec.diagnostics.pixels import depth_tiles, mask_evidence
+from flatrec.diagnostics.remedies import unapodized
+from flatrec.diagnostics.result import Diagnosis, Source, Tiles
+from flatrec.diagnostics.sources import sources_in, without
+from flatrec.diagnostics.spectra import PseudoSpectra, pseudo_spectra
+from flatrec.diagnostics.stripes import find_stripe
+from flatrec.filtering.model import Covariance
+from flatrec.instrument.footprint import Footprint
+from flatrec.sky.fields import B, T
+from flatrec.sky.grid import modulus
+
+Locate = Callable[[Array, Array], tuple[Array, Array]]
+
+_QUICK_SIDE, _THOROUGH_SIDE = 512, 4096  # pixels; the quick one grows if the pixels are finer than lmax needs
+_MASK_EVIDENCE = 100.0  # in χ², which counts neighbouring pixels as if they were independent
+_UNEXPLAINED = 0.1  # of the excess χ² of the stated model
+
+
+def diagnose(
+    maps: Array, footprint: Footprint, covariance: Covariance, *, thorough: bool = False, locate: Locate | None = None
+) -> Diagnosis:
+    """Compare canonical T, (Q, U) or (T, Q, U) of shape (n, ny, nx), in µK, with their model.
+
+    The covariance has the maps' fields, and an experiment that is calibrated to the footprint's ivar.
+    Sources are sought everywhere; the spectra are those of the best-covered 512² pixels or so, unless `thorough`.
+    `locate` takes rows and columns to RA and Dec in degrees.
+    """
+    findings, patch = Findings(footprint, covariance), Patch.of(maps, footprint, covariance)
+    if (mask := footprint.mask) is not None and mask_evidence(patch, maps, mask, covariance) > _MASK_EVIDENCE:
+        findings.apodized(mask)
+        maps, mask = unapodized(maps, mask)
+        patch = Patch.of(np.where(mask > 0, maps, np.nan), footprint, covariance)
+    sources = _located(sources_in(patch, covariance), locate)
+    findings.sources(sources)
+    steps = Laplacian.reaching(patch.grid, covariance.lmax).steps
+    patch = without(patch, sources).best_part(_THOROUGH_SIDE if thorough else int(_QUICK_SIDE * np.sqrt(min(steps))))
+    result = Diagnosis(footprint.grid.shape, 0.0, {}, {}, {}, {}, tuple(sources), ())
+    if spectra := pseudo_spectra(patch, covariance):
+        result = _with_spectra(result, patch, spectra, covariance, findings)
+    return replace(result, findings=tuple(findings.found))
+
+
+def _located(sources: list[Source], locate: Locate | None) -> list[Source]:
+    if locate is None or not sources:
+        return sources
+    places = zip(sources, *locate(*np.transpose([(source.row, source.column) for source in sources])), strict=True)
+    return [replace(each, ra=float(ra), dec=float(dec)) if np.isfinite(ra + dec) else each for each, ra, dec in places]
+
+
+def _with_spectra(
+    result: Diagnosis, patch: Patch, spectra: PseudoSpectra, covariance: Covariance, findings: Findings
+) -> Diagnosis:
+    cuts = [0.0, 0.0]
+    chosen = trusted(spectra, covariance, (0, 0))
+    if (bands := binned(spectra, covariance, chosen)) is None:
+        return result
+    area = spectra.share * spectra.grid.area * np.degrees(1) ** 2
+    result = replace(result, area=float(area), bands=bands.spectra(), directions=bands.directions)
+    while (stripe := find_stripe(spectra, covariance, chosen)) and not cuts[stripe.axis]:
+        findings.stripe(stripe)
+        # A real filter has a soft edge.
+        cuts[stripe.axis] = 1.5 * stripe.cut
+        chosen = trusted(spectra, covariance, (cuts[0], cuts[1]))
+    if any(cuts) and (bands := binned(spectra, covariance, chosen)) is None:
+        return result
+    likelihood = Likelihood(bands, covariance, spectra.depth)
+    null, best, joint = explain(likelihood)
+    depth = _depth(patch, spectra, likelihood, best, {field: used for field, (used, _) in chosen.items()})
+    if misfit(likelihood, best) and best.chi2 - likelihood.freedom > _UNEXPLAINED * (null.chi2 - likelihood.freedom):
+        findings.unexplained(bands.spectra())
+    else:
+        findings.instrument(best, depth)
+    return replace(result, fits=fits_of(joint, covariance), depth=depth)
+
+
+def _depth(
+    patch: Patch, spectra: PseudoSpectra, likelihood: Likelihood, best: Solution, used: dict[int, Array]
+) -> dict[str, Tiles]:
+    """The test of ivar in T and in B, with the fitted shares of sky and noise."""
+    bands, depth = likelihood.bands, {}
+    (sky,), (noise,) = likelihood.parts(likelihood.point(best.values, best.theory)[None])
+    band = np.searchsorted(bands.edges[:-1, 1], modulus(*spectra.grid.half_plane()))
+    spectra = replace(spectra, modes=spectra.flipped) if best.flip else spectra
+    for label, field in ("T", T), ("P", B):
+        if field in used:
+            factors = (
+                sky[:, field, field].clip(0) / (bands.sky[:, field, field] + 1e-30),
+                noise[:, field] / bands.noise[:, field],
+            )
+            if tiles := depth_tiles(patch, spectra, field, used[field], (factors[0][band], factors[1][band])):
+                depth[label] = tiles
+    return depth

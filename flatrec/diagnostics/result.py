@@ -1,0 +1,123 @@
+"""What a check of maps finds, as plain data."""
+
+from dataclasses import asdict, dataclass, field
+from typing import Any, Self
+
+Numbers = tuple[float, ...]
+
+PAIRS = {"TT": (0, 0), "EE": (1, 1), "BB": (2, 2), "TE": (0, 1), "TB": (0, 2), "EB": (1, 2)}
+
+
+@dataclass(frozen=True)
+class Finding:
+    """A fault that is both significant and large enough to matter.
+
+    kind: "source", "gain", "polarization efficiency", "beam", "angle", "sign of TE", "convention",
+        "missing modes", "already multiplied by its mask", "noise", or "spectra" if no known cause fits.
+    remedy: the values of the options in the message, by their names in Python.
+    response, noise: the factors by which the fault multiplies GMV's response and its noise power.
+    """
+
+    kind: str
+    message: str
+    remedy: dict[str, float] = field(default_factory=dict)
+    response: float = 1.0
+    noise: float = 1.0
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A fitted `value`, its `error` with the theory's uncertainty in it, and the value that was `stated`."""
+
+    value: float
+    error: float
+    stated: float
+
+
+@dataclass(frozen=True)
+class Binned:
+    """A measurement in bins centred on `x`, what the stated model expects of it, and its statistical error."""
+
+    x: Numbers
+    measured: Numbers
+    model: Numbers
+    error: Numbers
+
+
+@dataclass(frozen=True)
+class Source:
+    """A compact source at a canonical, fractional pixel.
+
+    peak: in µK, with the beam. flux: in Jy, if the map is at 150 GHz. radius: of a hole that hides it, in arcmin.
+    ra, dec: in degrees, if the map's place on the sky is known.
+    """
+
+    row: float
+    column: float
+    peak: float
+    significance: float
+    flux: float
+    radius: float
+    ra: float | None = None
+    dec: float | None = None
+
+
+@dataclass(frozen=True)
+class Tiles:
+    """The test of the depth: in each tile, small-scale power over its mean, as measured and as ivar predicts."""
+
+    rows: Numbers
+    columns: Numbers
+    measured: Numbers
+    model: Numbers
+    error: Numbers
+
+
+@dataclass(frozen=True)
+class Diagnosis:
+    """Maps of `shape`, compared with their model.
+
+    bands: "TT", "EE", "BB", "TE", "TB", "EB" against l, as C_l in µK² with the beam and the noise in it.
+    directions: the same against the angle of l from +RA in degrees, in units of the model's √(C^XX C^YY).
+    fits: "gain", "efficiency", "angle" (degrees), "beam" (FWHM in arcmin), "noise_t" and "noise_p" (µK·arcmin),
+        from one joint fit. Those that the maps cannot constrain are absent.
+    depth: the test of ivar, for "T" and "P".
+    area: the effective area behind the spectra, in deg².
+    """
+
+    shape: tuple[int, int]
+    area: float
+    bands: dict[str, Binned]
+    directions: dict[str, Binned]
+    fits: dict[str, Fit]
+    depth: dict[str, Tiles]
+    sources: tuple[Source, ...]
+    findings: tuple[Finding, ...]
+
+    def to_json(self) -> dict[str, Any]:
+        """Dictionaries, lists, strings and finite numbers."""
+        return {name: _listed(value) for name, value in asdict(self).items()}
+
+    @classmethod
+    def from_json(cls, stored: dict[str, Any]) -> Self:
+        """The inverse of `to_json`."""
+
+        def columns(name: str, kind: type) -> dict[str, Any]:
+            return {key: kind(**{k: tuple(v) for k, v in each.items()}) for key, each in stored[name].items()}
+
+        return cls(
+            shape=tuple(stored["shape"]),
+            area=stored["area"],
+            bands=columns("bands", Binned),
+            directions=columns("directions", Binned),
+            fits={name: Fit(**fit) for name, fit in stored["fits"].items()},
+            depth=columns("depth", Tiles),
+            sources=tuple(Source(**source) for source in stored["sources"]),
+            findings=tuple(Finding(**finding) for finding in stored["findings"]),
+        )
+
+
+def _listed(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {name: _listed(item) for name, item in value.items()}
+    return [_listed(item) for item in value] if isinstance(value, tuple) else value

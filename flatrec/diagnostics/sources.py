@@ -1,0 +1,227 @@
+"""A matched filter for bright, compact sources of either sign.
+
+The amplitude of a source at x is Σ_l exp(il·x) B_l d_l / C_l, over Σ_l B_l² / C_l. Temperature is whitened by a
+stencil before it is masked, so that edges leave little. The brightest sources are taken first and masked, and the
+map is filtered again for the fainter ones.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from flatrec.arrays import Array
+from flatrec.diagnostics.model import beam_width, mode_model
+from flatrec.diagnostics.patch import Laplacian, Patch, sample
+from flatrec.diagnostics.result import Source
+from flatrec.filtering.model import Covariance
+from flatrec.sky import fft
+from flatrec.sky.fields import B, E, T
+from flatrec.sky.grid import Grid, modulus
+
+THRESHOLD = 6.0
+"""The least significance of a source: noise alone passes it once in 5 × 10⁸ trials."""
+
+_X = 6.62607e-34 * 150e9 / (1.380649e-23 * 2.7255)
+JANSKY = 1e20 * 2 * 1.380649e-23 * (150e9 / 299792458) ** 2 * (_X / 2 / np.sinh(_X / 2)) ** 2
+"""The flux in Jy of 1 µK·sr at 150 GHz."""
+
+_PASSES = 8
+_DYNAMIC_RANGE = 20.0  # of the sources taken in one pass
+_MOST_CANDIDATES = 5000
+_MAD = 0.6745
+
+
+def source_radius(grid: Grid, covariance: Covariance, significance: Array | float = 100.0) -> Array:
+    """The radius in arcmin of a hole that hides a source: twice the beam, or more for wings that fall as r⁻³."""
+    width = max(beam_width(covariance), *grid.pixel_arcmin)
+    return width * np.clip(0.6 * np.cbrt(np.abs(significance)), 2, 20)
+
+
+def source_mask(grid: Grid, rows: Array, columns: Array, radius_arcmin: Array | float, *, periodic: bool) -> Array:
+    """(ny, nx), False within the radius of each fractional pixel position, and always in the nearest pixel.
+
+    The radius is one number, or one for each source. Positions that are NaN or off the map are passed over.
+    """
+    mask = np.ones(grid.shape, bool)
+    places = np.column_stack(np.broadcast_arrays(*np.atleast_1d(rows, columns, radius_arcmin))).astype(float)
+    reach = places[:, 2:] / grid.pixel_arcmin + 1
+    near = ((places[:, :2] > -reach) & (places[:, :2] < grid.shape + reach)).all(axis=1)
+    for *centre, radius in places[near]:
+        indices, squares = [], []
+        for middle, pixel, n in zip(centre, grid.pixel_arcmin, grid.shape, strict=True):
+            half = int(min(radius / pixel + 1, 2 * n))
+            index = round(middle) + np.arange(-half, half + 1)
+            index = index if periodic else index[(index >= 0) & (index < n)]
+            indices.append(index % n)
+            squares.append((((index - middle) * pixel) ** 2, index == round(middle)))
+        (dy, on_row), (dx, on_column) = squares
+        y, x = np.nonzero((dy[:, None] + dx <= radius**2) | (on_row[:, None] & on_column))
+        mask[indices[0][y], indices[1][x]] = False
+    return mask
+
+
+def without(patch: Patch, sources: list[Source]) -> Patch:
+    """The patch with these sources masked."""
+    if not sources:
+        return patch
+    rows, columns, radii = np.transpose([(source.row, source.column, source.radius) for source in sources])
+    return replace(patch, seen=patch.seen & source_mask(patch.grid, rows, columns, radii, periodic=patch.periodic))
+
+
+def sources_in(patch: Patch, covariance: Covariance) -> list[Source]:
+    """The sources in T, or else in Q and U, from the most significant down."""
+    found: list[Source] = []
+    if min(patch.grid.shape) >= 16 and patch.seen.any():
+        matched = _MatchedFilter(patch.grid, covariance, periodic=patch.periodic)
+        for image in patch.maps[: 1 if T in covariance.fields else 2] if matched.usable else ():
+            for _ in range(_PASSES):
+                if not (new := matched.search(image, without(patch, found), found)):
+                    break
+                found += new
+    return sorted(found, key=lambda source: -source.significance)
+
+
+class _MatchedFilter:
+    """Its kernel is designed on a `stamp` of some degrees, which is far cheaper than on a large map's modes."""
+
+    def __init__(self, grid: Grid, covariance: Covariance, *, periodic: bool):
+        self.grid, self.covariance, self.periodic = grid, covariance, periodic
+        self.field = field = covariance.fields[0]
+        lmax = covariance.experiment.range(field)[1]
+        self.stencil = Laplacian.reaching(grid, lmax)
+        ny, nx = (min(n, 64 * step) for n, step in zip(grid.shape, self.stencil.steps, strict=True))
+        self.stamp = Grid((ny, nx), grid.pixel_arcmin)
+        lx, ly = self.stamp.half_plane()
+        group = (T,) if field == T else (E, B)
+        model = mode_model(replace(covariance, fields=group), lx, ly)
+        gain = self.stencil.gain(lx, ly) if field == T else np.ones(1)
+        self.sky = gain**2 * sum(model.sky[i, i] for i in group) / len(group)
+        self.noise = gain**2 * sum(model.noise[i] for i in group) / len(group)
+        used = covariance.experiment.used(field, lx, ly)
+        # A sharp end at lmax would ring far from each source.
+        fade = np.sin(np.pi / 2 * ((1 - modulus(lx, ly) / lmax) * 4).clip(0, 1)) ** 2
+        signal = gain * model.transfer[field]
+        weight = np.divide(signal * fade, self.sky + self.noise, out=np.zeros(used.shape), where=used)
+        self.offsets = [np.fft.fftfreq(n, 1 / n).round().astype(int) for n in self.stamp.shape]
+        edge = np.outer(*(np.cos(np.pi * offset / offset.size) ** 2 for offset in self.offsets))
+        self.kernel, self.profile = self._image(weight) * np.minimum(2 * edge, 1), self._image(signal)
+        self.usable = np.count_nonzero(weight) >= 30 and (self.kernel * self.profile).sum() > 0
+        if self.usable:
+            # In these units a source of amplitude 1 has a peak of 1 in the map.
+            self.height = abs(self._image(model.transfer[field])).max()
+            self.profile /= self.height
+            self.kernel /= (self.kernel * self.profile).sum()
+            self.variances = self._variances(self.kernel)
+            self.spread = self._image(fft.rfft2(self.kernel) * gain) ** 2
+            self.spread /= self.spread.sum()
+            whole = np.zeros(grid.shape, np.float32)
+            whole[np.ix_(*self.offsets)] = self.kernel
+            self.filter = fft.rfft2(whole).real * np.float32(whole.size)
+
+    def _image(self, modes: Array) -> Array:
+        return fft.irfft2(modes.astype(complex), self.stamp.shape)
+
+    def _variances(self, kernel: Array) -> Array:
+        """Of the amplitude, from the sky and from the noise."""
+        power = abs(fft.rfft2(kernel)) ** 2 * kernel.size / self.grid.pixel_area
+        power[:, 1 : (kernel.shape[1] + 1) // 2] *= 2
+        return np.array([(power * self.sky).sum(), (power * self.noise).sum()])
+
+    def _ringing(self, profile: Array) -> Array:
+        """The largest amplitude that a source of this profile leaves at each offset, wherever in its pixel it is."""
+        from scipy.ndimage import maximum_filter
+
+        response = self._image(fft.rfft2(self.kernel) * fft.rfft2(profile)) * profile.size
+        return 1.5 * maximum_filter(abs(response), 3, mode="wrap")
+
+    def search(self, image: Array, patch: Patch, known: list[Source]) -> list[Source]:
+        """The brightest sources that are left in an image, of which the `known` ones are masked."""
+        valid = patch.seen
+        if self.field == T:
+            image, valid = self.stencil(image), self.stencil.valid(valid, periodic=self.periodic)
+        if np.count_nonzero(valid) < 100:
+            return []
+        amplitude = fft.irfft2(fft.rfft2(image * valid) * self.filter, self.grid.shape)
+        size = abs(amplitude)
+        depth = patch.depth.get(self.field, np.ones((1, 1), np.float32))
+        variance = np.float32(self.variances[0]) + np.float32(self.variances[1]) * depth
+        scores = size / np.sqrt(variance + np.float32(1e-30))
+        # A map that is noisier than stated must not turn into a list of sources.
+        scale = max(1.0, float(np.median(sample(scores, valid))) / _MAD)
+        rows, columns = _peaks(size, (scores > 0.9 * THRESHOLD * scale) & patch.seen)
+        if not rows.size:
+            return []
+        hole = source_mask(
+            self.stamp, np.zeros(1), np.zeros(1), source_radius(self.grid, self.covariance, 0), periodic=True
+        )
+        near, far = self._ringing(self.profile), self._ringing(self.profile * self.stencil.valid(hole, periodic=True))
+        ghosts = np.zeros(rows.size)
+        for source in known:
+            ghosts += self._ghost(source, far, rows, columns)
+        found: list[Source] = []
+        for k, (row, column) in enumerate(zip(rows, columns, strict=True)):
+            if found and size[row, column] < abs(found[0].peak) / _DYNAMIC_RANGE:
+                break
+            if (own := size[row, column] - ghosts[k]) <= 0:
+                continue
+            sigma, doubt, response = self._local(row, column, valid, depth, scores, scale)
+            if own > THRESHOLD * sigma * doubt:
+                found.append(self._source(amplitude, row, column, sigma, response))
+                ghosts += self._ghost(found[-1], near, rows, columns)
+        return found
+
+    def _ghost(self, source: Source, ringing: Array, rows: Array, columns: Array) -> Array:
+        """How much of the amplitude at these pixels could be this source's."""
+        dy, dx = (
+            (index - round(centre) + n // 2) % n - n // 2
+            for index, centre, n in zip((rows, columns), (source.row, source.column), self.grid.shape, strict=True)
+        )
+        # Beyond the stamp, a filter's stripe goes on as it ends.
+        y, x = (offset.clip(1 - n // 2, n // 2 - 1) for offset, n in zip((dy, dx), ringing.shape, strict=True))
+        inside = np.hypot(dy * self.grid.pixel_arcmin[0], dx * self.grid.pixel_arcmin[1]) <= source.radius
+        return abs(source.peak) * np.where(inside, 2, ringing[y, x])
+
+    def _local(
+        self, row: int, column: int, valid: Array, depth: Array, scores: Array, scale: float
+    ) -> tuple[float, float, float]:
+        """At one pixel: the amplitude's rms, the factor by which its surroundings exceed that, and the response."""
+        y, x = (
+            (centre + offsets) % n for centre, offsets, n in zip((row, column), self.offsets, valid.shape, strict=True)
+        )
+        seen = valid[np.ix_(y, x)]
+        local = (self.spread * depth[np.ix_(y, x)]).sum() if depth.size > 1 else 1.0
+        levels = np.array([1, local])
+        levels[1] += (scale**2 - 1) * (levels @ self.variances) / self.variances[1]
+        variance, response = levels @ self.variances, 1.0
+        if not seen.all():
+            variance = max(variance, levels @ self._variances(self.kernel * seen))
+            response = float(np.clip((self.kernel * seen * self.profile).sum(), 0.3, 1.5))
+        close = np.ix_(*(abs(offsets) <= offsets.size // 6 for offsets in self.offsets))
+        around = scores[np.ix_(y, x)][close][seen[close]]
+        doubt = float(np.median(around)) / (_MAD * scale) if around.size > 20 else 1.0
+        return float(np.sqrt(variance)), max(doubt, 1.0), response
+
+    def _source(self, amplitude: Array, row: int, column: int, sigma: float, response: float) -> Source:
+        """With the position and height of a parabola through the peak, along each axis."""
+        peak, place = float(amplitude[row, column]), []
+        significance = abs(peak) / sigma
+        for line, centre in (amplitude[:, column], row), (amplitude[row], column):
+            before, after = (float(line[(centre + step) % line.size] / line[centre]) for step in (-1, 1))
+            shift = float(np.clip((after - before) / (2 * max(2 - before - after, 1e-9)), -0.5, 0.5))
+            peak *= 1 + shift * (after - before) / 4
+            place.append(float(centre + shift))
+        peak /= response
+        flux = float(peak * self.stamp.area / self.height * JANSKY)
+        radius = float(source_radius(self.grid, self.covariance, significance))
+        return Source(place[0], place[1], peak, significance, flux, radius)
+
+
+def _peaks(size: Array, allowed: Array) -> tuple[Array, Array]:
+    """The rows and columns of the allowed local maxima, from the highest down."""
+    rows, columns = np.divmod(np.flatnonzero(allowed), size.shape[1])
+    for dy, dx in (0, 1), (0, -1), (1, 0), (-1, 0), (1, 1), (1, -1), (-1, 1), (-1, -1):
+        y, x = (rows + dy) % size.shape[0], (columns + dx) % size.shape[1]
+        top = (size[rows, columns] >= size[y, x]) | ~allowed[y, x]
+        rows, columns = rows[top], columns[top]
+    order = np.argsort(-size[rows, columns])[:_MOST_CANDIDATES]
+    return rows[order], columns[order]
