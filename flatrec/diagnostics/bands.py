@@ -1,5 +1,6 @@
 """The pseudo-spectra in bands of l and sectors of direction, as 3 × 3 matrices over T, E and B."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,6 +15,10 @@ from flatrec.sky.grid import modulus
 _SECTORS = 8
 _FEWEST_MODES = 16
 _MOST_OUTSIDE = 0.2  # of a mode's window that may lie on modes that are not used, where the map can hold anything
+_LOUD, _MOST_SPILT = 30.0, 0.1  # in units of the model's power
+
+Chosen = dict[int, tuple[Array, Array]]
+"""By field, on the half plane: which modes are compared, and the share of each that comes from unused ones."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,22 +71,42 @@ def band_edges(spectra: PseudoSpectra, covariance: Covariance) -> Array:
 
 
 def trusted(
-    spectra: PseudoSpectra, covariance: Covariance, cuts: tuple[float, float]
-) -> dict[int, tuple[Array, Array]]:
-    """By field, the modes to compare, and the share of each that comes from unused ones. `cuts` are of lx and ly."""
+    spectra: PseudoSpectra, covariance: Covariance, cuts: Sequence[float], clean: Array | bool = True
+) -> Chosen:
+    """The modes to compare: those that are used, `clean`, and above the `cuts` of |lx|, |ly| and l."""
     lx, ly = spectra.grid.half_plane()
     l, result = modulus(lx, ly), {}
     known: dict[tuple[int, int], tuple[Array, Array]] = {}
     for field in covariance.fields:
         if (span := covariance.experiment.range(field)) not in known:
-            used = covariance.experiment.used(field, lx, ly) & (abs(lx) >= cuts[0]) & (abs(ly) >= cuts[1])
+            used = (
+                covariance.experiment.used(field, lx, ly) & (abs(lx) >= cuts[0]) & (abs(ly) >= cuts[1]) & (l >= cuts[2])
+            )
             outside = spectra.convolve((~used & (l <= span[1])).astype(np.float32))
-            known[span] = used & (outside < _MOST_OUTSIDE), outside
+            known[span] = used & clean & (outside < _MOST_OUTSIDE), outside
         result[field] = known[span]
     return result
 
 
-def binned(spectra: PseudoSpectra, covariance: Covariance, chosen: dict[int, tuple[Array, Array]]) -> Bands | None:
+def spilt(spectra: PseudoSpectra, covariance: Covariance) -> Array:
+    """The modes into which the taper spills power from unused ones that hold far more than the model says."""
+    lx, ly = spectra.grid.half_plane()
+    l = modulus(lx, ly)
+    result = np.zeros(l.shape, bool)
+    for group in (T,), (E, B):
+        if group[0] in covariance.fields:
+            used, last = covariance.experiment.used(group[0], lx, ly), covariance.experiment.range(group[0])[1]
+            power = sum(abs(spectra.modes[i]).astype(float) ** 2 for i in group)
+            totals = [spectra.sky[i, i] + spectra.noise[i] for i in group]
+            ratio = np.divide(power, sum(totals))
+            level = max(1.0, float(np.median(ratio[used][::7]))) if used.any() else np.inf
+            excess = np.where(~used & (l <= last) & (ratio > _LOUD * level), power / level, 0)
+            if excess.any():
+                result |= used & (spectra.convolve(excess / excess.max()) * excess.max() > _MOST_SPILT * totals[-1])
+    return result
+
+
+def binned(spectra: PseudoSpectra, covariance: Covariance, chosen: Chosen) -> Bands | None:
     """The modes that `trusted` has chosen, in bands; None if no band has enough."""
     fields, edges, (lx, ly) = covariance.fields, band_edges(spectra, covariance), spectra.grid.half_plane()
     index = np.flatnonzero(np.any([used for used, _ in chosen.values()], axis=0))

@@ -3,7 +3,7 @@
 import numpy as np
 
 from flatrec.arrays import Array
-from flatrec.diagnostics.likelihood import KNEE_PIVOT, Likelihood, Solution
+from flatrec.diagnostics.likelihood import Likelihood, Solution
 from flatrec.sky.fields import B, E, T
 
 SIGNIFICANT = 20.0
@@ -19,13 +19,11 @@ def _both_ways(*sizes: float) -> Array:
 
 def trial_values(likelihood: Likelihood) -> dict[str, Array]:
     """The parameters that these maps bear on, with values from which to start a fit."""
-    used = likelihood.bands.used.any(axis=0)
-    has_t, has_p = used[T], used[E] or used[B]
+    has_t, has_p = likelihood.bands.used[:, T].any(), likelihood.bands.used[:, [E, B]].any()
     gains = _both_ways(0.1, 0.25, 0.5, 1, 2, 4, 7, 14)
     noises = _both_ways(0.3, 0.7, 1.5, 3, 5, 7, 9, 12, 16, 22)
     knees = np.arcsinh(np.geomspace(0.1, 1e6, 12))
     trials = {"beam": _both_ways(0.1, 0.3, 0.6, 1, 2, 4, 8)}
-    trials["lmin"] = np.geomspace(likelihood.bands.edges[0, 1], likelihood.lmax / 2, 12) / KNEE_PIVOT
     if has_t:
         trials |= {"gain": gains, "scale": gains, "noise_t": noises, "knee_t": knees}
     if has_p:
@@ -41,15 +39,19 @@ def explain(likelihood: Likelihood) -> tuple[Solution, Solution, Solution]:
     best = null = likelihood.fit({}, False)
     joint = _joint(likelihood, null, trials)
     # The joint fit has tried every small fault; these scans try the others.
-    others = [(name, False) for name in ("angle", "lmin", "knee_t", "knee_p")] + [("angle", True)]
+    others = [(name, False) for name in ("angle", "knee_t", "knee_p")] + [("angle", True)]
     least = min(likelihood.scan(null, name, trials[name], flip)[1] for name, flip in others if name in trials)
     if null.chi2 - joint.chi2 < SIGNIFICANT and null.chi2 - least < SIGNIFICANT / 4 and not misfit(likelihood, null):
         return null, null, joint
+    steps = []
     for _ in range(_MOST_CAUSES + 1):
         better = _pruned(likelihood, min(_extensions(likelihood, best, trials), key=_cost, default=best))
         if not _cost(better) < _cost(best) - 0.1 or _causes(better) > _MOST_CAUSES:
             break
-        best = better
+        steps.append(best := better)
+    if steps and misfit(likelihood, best):
+        # The later causes only patch up a model that is wrong in some other way.
+        best = steps[0]
     return null, best, joint if best is null else _joint(likelihood, best, trials)
 
 
@@ -111,5 +113,10 @@ def separated(values: dict[str, float]) -> dict[str, float]:
 
 def _joint(likelihood: Likelihood, start: Solution, trials: dict[str, Array]) -> Solution:
     usual = dict.fromkeys(("gain", "efficiency", "angle", "beam", "noise_t", "noise_p"), 0.0)
-    values = usual | separated(start.values)
-    return likelihood.fit({name: value for name, value in values.items() if name in trials}, start.flip)
+    values = {name: value for name, value in (usual | separated(start.values)).items() if name in trials}
+    full = likelihood.fit(values, start.flip)
+    if values.keys() <= usual.keys():
+        return full
+    # A knee may only have stood in for several small faults.
+    plain = likelihood.fit({name: value for name, value in values.items() if name in usual}, start.flip)
+    return plain if plain.chi2 < full.chi2 + SIGNIFICANT else full

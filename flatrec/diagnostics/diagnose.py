@@ -6,9 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from flatrec.arrays import Array
-from flatrec.diagnostics.bands import binned, trusted
+from flatrec.diagnostics.bands import binned, spilt, trusted
 from flatrec.diagnostics.causes import explain, misfit
-from flatrec.diagnostics.findings import Findings, fits_of
+from flatrec.diagnostics.findings import Findings
+from flatrec.diagnostics.fits import fits_of
 from flatrec.diagnostics.likelihood import Likelihood, Solution
 from flatrec.diagnostics.patch import Laplacian, Patch
 from flatrec.diagnostics.pixels import depth_tiles, mask_evidence
@@ -16,7 +17,7 @@ from flatrec.diagnostics.remedies import unapodized
 from flatrec.diagnostics.result import Diagnosis, Source, Tiles
 from flatrec.diagnostics.sources import sources_in, without
 from flatrec.diagnostics.spectra import PseudoSpectra, pseudo_spectra
-from flatrec.diagnostics.stripes import find_stripe
+from flatrec.diagnostics.stripes import find_high_pass, find_stripe
 from flatrec.filtering.model import Covariance
 from flatrec.instrument.footprint import Footprint
 from flatrec.sky.fields import B, T
@@ -26,6 +27,8 @@ Locate = Callable[[Array, Array], tuple[Array, Array]]
 
 _QUICK_SIDE, _THOROUGH_SIDE = 512, 4096  # pixels; the quick one grows if the pixels are finer than lmax needs
 _MASK_EVIDENCE = 100.0  # in χ², which counts neighbouring pixels as if they were independent
+_HOPELESS = 20.0  # χ² for each degree of freedom
+_SPILT = 0.25  # of the modes that are used
 _UNEXPLAINED = 0.1  # of the excess χ² of the stated model
 
 
@@ -63,23 +66,33 @@ def _located(sources: list[Source], locate: Locate | None) -> list[Source]:
 def _with_spectra(
     result: Diagnosis, patch: Patch, spectra: PseudoSpectra, covariance: Covariance, findings: Findings
 ) -> Diagnosis:
-    cuts = [0.0, 0.0]
-    chosen = trusted(spectra, covariance, (0, 0))
+    cuts = [0.0, 0.0, 0.0]
+    chosen = trusted(spectra, covariance, cuts)
     if (bands := binned(spectra, covariance, chosen)) is None:
         return result
     area = spectra.share * spectra.grid.area * np.degrees(1) ** 2
     result = replace(result, area=float(area), bands=bands.spectra(), directions=bands.directions)
-    while (stripe := find_stripe(spectra, covariance, chosen)) and not cuts[stripe.axis]:
+    clean = ~spilt(spectra, covariance)
+    if (share := 1 - float(clean[np.any([used for used, _ in chosen.values()], axis=0)].mean())) > 0:
+        if share > _SPILT:
+            findings.spill(share)
+        chosen = trusted(spectra, covariance, cuts, clean)
+        bands = binned(spectra, covariance, chosen)
+    while bands:
+        stripe = find_stripe(spectra, covariance, chosen) or find_high_pass(bands, covariance.lmax)
+        if stripe is None or cuts[stripe.axis]:
+            break
         findings.stripe(stripe)
-        # A real filter has a soft edge.
-        cuts[stripe.axis] = 1.5 * stripe.cut
-        chosen = trusted(spectra, covariance, (cuts[0], cuts[1]))
-    if any(cuts) and (bands := binned(spectra, covariance, chosen)) is None:
+        cuts[stripe.axis] = 1.5 * stripe.cut  # a real filter has a soft edge
+        chosen = trusted(spectra, covariance, cuts, clean)
+        bands = binned(spectra, covariance, chosen)
+    if bands is None:
         return result
     likelihood = Likelihood(bands, covariance, spectra.depth)
     null, best, joint = explain(likelihood)
     depth = _depth(patch, spectra, likelihood, best, {field: used for field, (used, _) in chosen.items()})
-    if misfit(likelihood, best) and best.chi2 - likelihood.freedom > _UNEXPLAINED * (null.chi2 - likelihood.freedom):
+    allowed = min(_UNEXPLAINED * (null.chi2 - likelihood.freedom), _HOPELESS * likelihood.freedom)
+    if misfit(likelihood, best) and best.chi2 - likelihood.freedom > allowed:
         findings.unexplained(bands.spectra())
     else:
         findings.instrument(best, depth)

@@ -54,13 +54,11 @@ class Sensitivity:
         self._weights = inverse[0] @ self._coupling @ inverse[1]
         self._field = fields[0]
         self._norm = np.maximum(self._sum(self._coupling), 1e-300)
-        self._signal = (_WIDTHS * L**5 * covariance.spectra.phi(L) + 1e-300) * (self._norm > 1e-300)
+        modes = _WIDTHS * L**5 * (self._norm > 1e-300)
+        self._signal, self._n0 = modes * covariance.spectra.phi(L), modes / self._norm
 
     def _sum(self, matrices: Array) -> Array:
         return (self._weights * matrices).sum(axis=(-1, -2)) @ self._measure
-
-    def _mean(self, values: Array) -> float:
-        return float(values @ self._signal / self._signal.sum()) if self._signal.any() else 1.0
 
     def of(self, mixing: Array | None = None, noise: Array | float = 1.0) -> Effect:
         """For M (..., 3, 3) and factors (..., 3) on the noise power, at the modes `lx` and `ly`."""
@@ -69,7 +67,7 @@ class Sensitivity:
         total = mixing @ self._sky @ turned + self._noise * np.asarray(noise)[..., None]
         response = self._sum(mixing[0] @ self._coupling @ turned[1])
         power = self._sum(total[0] @ self._weights @ total[1])
-        return Effect(self._mean(response / self._norm), self._mean(power / self._norm))
+        return Effect(_mean(response / self._norm, self._signal), _mean(power / self._norm, self._n0))
 
     def of_sources(self, fluxes: Array, area: float) -> Effect:
         """For points of these fluxes in µK·sr on an area in steradians: their trispectrum over N0."""
@@ -79,7 +77,11 @@ class Sensitivity:
         shape[..., E:] *= self._field != T
         shape = np.einsum("...ii,...i->...i", self._beam, shape)
         bias = self._sum(shape[0][..., :, None] * shape[1][..., None, :])
-        return Effect(1.0, self._mean(1 + np.sum(fluxes**4) / area * bias**2 / (2 * self._norm)))
+        return Effect(1.0, _mean(1 + np.sum(fluxes**4) / area * bias**2 / (2 * self._norm), self._n0))
+
+
+def _mean(values: Array, weights: Array) -> float:
+    return float(np.average(values, weights=weights)) if weights.any() else 1.0
 
 
 def _dense(matrix: Matrix, shape: tuple[int, ...]) -> Array:

@@ -8,8 +8,8 @@ import numpy as np
 from flatrec.arrays import Array
 from flatrec.diagnostics.causes import separated
 from flatrec.diagnostics.effects import Effect, Sensitivity
-from flatrec.diagnostics.likelihood import KNEE_PIVOT, Solution, mixing_matrix, squared_width
-from flatrec.diagnostics.model import beam_width, noise_level
+from flatrec.diagnostics.fits import NOISES, in_units
+from flatrec.diagnostics.likelihood import KNEE_PIVOT, Solution, mixing_matrix
 from flatrec.diagnostics.pixels import unevenness
 from flatrec.diagnostics.result import Binned, Finding, Fit, Source, Tiles
 from flatrec.diagnostics.sources import JANSKY
@@ -21,31 +21,12 @@ from flatrec.sky.fields import B, E, T
 # The least changes of the response, and of the estimate's noise power, that are worth a warning.
 _RESPONSE, _NOISE = 0.03, 0.1
 _SOURCE_BIAS = 0.01  # of N0: smaller, since no realisation-dependent N0 takes it out
-_UNEVEN, _UNEVEN_SIGMA = 0.15, 5.0
-_NOISES = {"noise_t": T, "noise_p": E}
-_FINEST = {"gain": 0.5, "efficiency": 0.5, "angle": 0.5, "beam": 5.0, "noise_t": 2.0, "noise_p": 2.0}
+_UNEVEN, _UNEVEN_SIGMA = 0.2, 5.0
 
 
-def fits_of(solution: Solution, covariance: Covariance) -> dict[str, Fit]:
-    """The fitted parameters in the units of their options, but for those that the maps hardly constrain."""
-    fits = {}
-    for name, value in solution.values.items():
-        if (error := solution.errors[name]) < _FINEST.get(name, 0):
-            fits[name] = _in_units(name, value, error, covariance)
-    return fits
-
-
-def _in_units(name: str, value: float, error: float, covariance: Covariance) -> Fit:
-    if name == "angle":
-        period = 180 if T in covariance.fields else 90
-        return Fit(float(period / 2 - (period / 2 - np.degrees(value)) % period), float(np.degrees(error)), 0.0)
-    if name == "beam":
-        stated, step = beam_width(covariance), -squared_width(error, covariance.lmax)
-        square = max(stated**2 + squared_width(value, covariance.lmax), 0)
-        return Fit(float(np.sqrt(square)), float(step / np.sqrt(4 * square + step)), stated)
-    stated, power = (noise_level(covariance, _NOISES[name]), 0.5) if name in _NOISES else (1.0, 1.0)
-    fitted = stated * float(np.exp(power * value))
-    return Fit(fitted, fitted * power * error, stated)
+def _is_uneven(tiles: Tiles) -> bool:
+    scatter, significance = unevenness(tiles)
+    return scatter > _UNEVEN and significance > _UNEVEN_SIGMA
 
 
 def _times(factor: float) -> str:
@@ -67,6 +48,8 @@ class Findings:
         self, kind: str, fault: str, effect: Effect, advice: str, *, always: bool = False, **remedy: float
     ) -> None:
         response, noise = abs(effect.response - 1), abs(effect.noise - 1)
+        if kind == "noise" and any(finding.kind == kind for finding in self.found):
+            return  # what is left of the noise that was named already
         if always or response > _RESPONSE or noise > _NOISE:
             changes = [f"response by {_times(effect.response)}"] * (response > 0.005)
             changes += [f"noise power by {_times(effect.noise)}"] * (noise > 0.005)
@@ -99,12 +82,23 @@ class Findings:
             advice = "Give --mask-sources to mask what was found, or --source-catalogue FILE."
             self._add("source", fault, effect, advice, always=True)
 
+    def spill(self, share: float) -> None:
+        fault = (
+            "The map has far more noise than the model in the modes that are left out, and edges and holes "
+            f"spread it over {share:.0%} of those that are used."
+        )
+        advice = (
+            "Filter those modes out of the whole map, or describe them by --knee-t, --knee-p or a 2-D noise spectrum."
+        )
+        self._add("noise", fault, Effect(), advice, always=True)
+
     def stripe(self, stripe: Stripe) -> None:
-        sensitivity, name = self._sensitivity, ("lx", "ly")[stripe.axis]
-        inside = abs((sensitivity.lx, sensitivity.ly)[stripe.axis]) < stripe.cut
+        sensitivity, name = self._sensitivity, ("lx", "ly", "l")[stripe.axis]
+        inside = abs((sensitivity.lx, sensitivity.ly, sensitivity.lx + 1j * sensitivity.ly)[stripe.axis]) < stripe.cut
         sky, noise = (np.where(inside, factor, 1.0)[..., None] for factor in (stripe.sky, stripe.noise))
         effect, cut = sensitivity.of(np.sqrt(sky)[..., None] * np.eye(3), noise), float(10 * np.ceil(stripe.cut / 10))
-        option, remedy = f"--{name}-min {cut:.0f}", {f"{name}_min": cut}
+        key = ("lx_min", "ly_min", "lmin")[stripe.axis]
+        option, remedy = f"--{key.replace('_', '-')} {cut:.0f}", {key: cut}
         if stripe.sky < 1:
             fault = (
                 f"The map has missing modes: {1 - stripe.sky:.0%} of the sky's power is gone at |{name}| < {cut:.0f}."
@@ -127,18 +121,33 @@ class Findings:
 
     def instrument(self, best: Solution, depth: dict[str, Tiles]) -> None:
         """One finding for each cause in the fit, with all that concerns the noise as one."""
+        uneven = next(((label, tiles) for label, tiles in reversed(depth.items()) if _is_uneven(tiles)), None)
+        if uneven and (gain := separated(best.values).get("gain", 0)) < 0:
+            # Sky and noise that fade together are one fault, not a gain and a wrong depth.
+            self._faded(float(np.exp(gain)), uneven[1])
+            return
         if best.flip:
             self._convention()
         for name, value in best.values.items():
-            if name == "lmin":
-                self._high_pass(value)
-            elif not name.startswith(("noise", "knee")):
+            if not name.startswith(("noise", "knee")):
                 known = "gain" if name == "scale" else name
-                fit = _in_units(known, value, best.errors[name], self.covariance)
+                fit = in_units(known, value, best.errors[name], self.covariance)
                 say = {"angle": self._angle, "beam": self._beam}.get(name)
                 effect = self._effect({name: value})
-                say(fit, effect) if say else self._calibration(known, fit, effect)
-        self._noise(best, depth)
+                if say:
+                    say(fit, effect)
+                else:
+                    self._calibration(known, fit, effect, with_noise=name == "scale")
+        self._noise(best, uneven)
+
+    def _faded(self, gain: float, tiles: Tiles) -> None:
+        lowest = np.divide(tiles.measured, tiles.model).argmin()
+        fault = (
+            f"The map looks already multiplied by its mask, which was not given: it has {gain**2:.2g} times the "
+            f"sky's power, and fades most near row {tiles.rows[lowest]:.0f}, column {tiles.columns[lowest]:.0f}."
+        )
+        advice = "Give --mask FILE and --apodized."
+        self._add("already multiplied by its mask", fault, Effect(gain**2), advice, always=True)
 
     def _convention(self) -> None:
         angle = 4 * np.arctan2(self._sensitivity.ly, self._sensitivity.lx)
@@ -149,12 +158,14 @@ class Findings:
         advice = "Give the other convention: --convention iau, or cosmo if the map was read as IAU."
         self._add("convention", fault, self._sensitivity.of(mixing), advice, always=True)
 
-    def _calibration(self, name: str, fit: Fit, effect: Effect) -> None:
+    def _calibration(self, name: str, fit: Fit, effect: Effect, *, with_noise: bool) -> None:
         kind, what = ("gain", "sky") if name == "gain" else ("polarization efficiency", "polarized sky")
         fault = f"The map's {kind} is {fit.value:.3g} ± {fit.error:.2g}: its {what} is that many times the model's."
         if T not in self.covariance.fields:
             fault += " Without T, a gain would look the same."
-        advice = f"Give --{name} {fit.value:.3g}, or check the unit and the spectra."
+        advice = f"Give --{name} {fit.value:.3g}" + (
+            "." if with_noise else ", and state the noise that is left after dividing by it."
+        )
         self._add(kind, fault, effect, advice, always=False, **{name: fit.value})
 
     def _angle(self, fit: Fit, effect: Effect) -> None:
@@ -176,20 +187,13 @@ class Findings:
             advice += "; or --foreground-t, if the map has foregrounds"
         self._add("beam", fault, effect, advice + ".", beam=fit.value)
 
-    def _high_pass(self, value: float) -> None:
-        half = value * KNEE_PIVOT
-        cut = float(10 * np.ceil(0.12 * half))
-        fault = f"The map has missing modes: half or more of the sky's power is gone below l = {half:.0f}."
-        advice = f"Give the map-maker's filter as --transfer FILE, or leave them out with --lmin {cut:.0f}."
-        self._add("missing modes", fault, self._effect({"lmin": value}), advice, lmin=cut)
-
-    def _noise(self, best: Solution, depth: dict[str, Tiles]) -> None:
+    def _noise(self, best: Solution, uneven: tuple[str, Tiles] | None) -> None:
         values = {name: value for name, value in best.values.items() if name.startswith(("noise", "knee"))}
         faults, remedy, experiment = [], {}, self.covariance.experiment
-        for name, field in _NOISES.items():
+        for name, field in NOISES.items():
             label, key = "TP"[field], name if name in values else "noise"
             if key in values:
-                fit = _in_units(name, values[key], best.errors[key], self.covariance)
+                fit = in_units(name, values[key], best.errors[key], self.covariance)
                 faults.append(f"{fit.value:.3g} ± {fit.error:.2g} µK·arcmin in {label}, not {fit.stated:.3g}")
                 remedy[name] = fit.value
             if (knee := f"knee_{label.lower()}") in values:
@@ -197,38 +201,40 @@ class Findings:
                 power = np.sinh(values[knee]) + (stated / KNEE_PIVOT) ** -slope
                 remedy[knee] = float(KNEE_PIVOT * power ** (-1 / slope))
                 faults.append(f"1/f noise in {label} with a knee at l = {remedy[knee]:.0f}")
+        if "noise" in values:
+            faults[-1] += " (by one factor for both)"
         options = " ".join(f"--{name.replace('_', '-')} {value:.4g}" for name, value in remedy.items())
         advice = f"Give {options}, or the measured N_l."
-        if self.footprint.ivar is not None and remedy.keys() & _NOISES.keys():
+        if self.footprint.ivar is not None and remedy.keys() & NOISES.keys():
             factor = np.exp(-next(values[name] for name in ("noise", "noise_t", "noise_p") if name in values))
-            advice = f"--ivar must be in µK⁻², not a count of hits: multiply it by {factor:.3g}, or give {options} without it."
+            advice = (
+                f"--ivar must be in µK⁻², not a count of hits: multiply it by {factor:.3g}, "
+                f"or give {options} without it."
+            )
         if values.keys() <= {"noise_t", "knee_t"}:
             advice += " Foregrounds (--foreground-t) can look the same."
         fault = f"The noise that the map really has is {', and '.join(faults)}." if faults else ""
         effect = self._effect(values) if values else Effect()
-        if uneven := self._uneven(depth):
-            level = f" On average it is {', and '.join(faults)}." if faults else ""
-            fault, advice = uneven + level, "Give the map's true inverse variance as --ivar, or mask the noisy parts."
-            scatter = max(unevenness(tiles)[0] for tiles in depth.values())
-            effect = Effect(1.0, effect.noise * (1 + scatter**2))
+        if uneven:
+            fault = self._pattern(*uneven) + (f" On average it is {', and '.join(faults)}." if faults else "")
+            advice = "Give the map's true inverse variance as --ivar, or mask the noisy parts."
+            effect = Effect(1.0, effect.noise * (1 + unevenness(uneven[1])[0] ** 2))
         if fault:
             self._add("noise", fault, effect, advice, always=bool(uneven), **remedy)
 
-    def _uneven(self, depth: dict[str, Tiles]) -> str:
-        for label, tiles in reversed(depth.items()):
-            scatter, significance = unevenness(tiles)
-            if scatter > _UNEVEN and significance > _UNEVEN_SIGMA:
-                ratio = np.divide(tiles.measured, tiles.model)
-                top, claim = ratio.argmax(), "is not even" if self.footprint.ivar is None else "does not follow ivar"
-                return (
-                    f"The map's noise {claim}: from place to place, the small-scale power of {label} is {ratio.min():.2g} "
-                    f"to {ratio.max():.2g} times the expected share, most near row {tiles.rows[top]:.0f}, "
-                    f"column {tiles.columns[top]:.0f}."
-                )
-        return ""
+    def _pattern(self, label: str, tiles: Tiles) -> str:
+        ratio = np.divide(tiles.measured, tiles.model)
+        top, claim = ratio.argmax(), "is not even" if self.footprint.ivar is None else "does not follow ivar"
+        return (
+            f"The map's noise {claim}: from place to place, the small-scale power of {label} is {ratio.min():.2g} "
+            f"to {ratio.max():.2g} times its share, most near row {tiles.rows[top]:.0f}, "
+            f"column {tiles.columns[top]:.0f}."
+        )
 
     def unexplained(self, bands: dict[str, Binned]) -> None:
         """For spectra that no known fault accounts for."""
+        # Stripes are judged against the model's shape, which is now in doubt.
+        self.found = [finding for finding in self.found if finding.kind != "noise" or not finding.remedy]
         pulls = {name: np.subtract(each.measured, each.model) / each.error for name, each in bands.items()}
         name = max(pulls, key=lambda name: abs(pulls[name]).max())
         worst, band = abs(pulls[name]).argmax(), bands[name]

@@ -2,7 +2,7 @@
 
     χ² = Σ_bands ν [tr(Ĉ C⁻¹) − ln det(Ĉ C⁻¹) − 3] + Σ_k t_k²,   C = M (S + Σ_k t_k ∂_k S) Mᵀ + N
 
-Ĉ is the measured matrix of ν real modes, M holds the gain, efficiency, angle, beam and high-pass, and the t_k are
+Ĉ is the measured matrix of ν real modes, M holds the gain, efficiency, angle and beam, and the t_k are
 the theory's unknowns in units of their priors. This Wishart form stays right when the model is wrong by far.
 """
 
@@ -20,9 +20,9 @@ from flatrec.sky.grid import ARCMIN
 
 # Each is 0 for the stated model. Gains and noise factors are logarithms, and `scale` is a gain that the noise has
 # too; `angle` is in radians; `beam` is the change of ln B_l at lmax; a knee's is asinh of its power at l = 1000.
-PARAMETERS = ("gain", "scale", "efficiency", "angle", "beam", "noise", "noise_t", "noise_p", "knee_t", "knee_p", "lmin")
+PARAMETERS = ("gain", "scale", "efficiency", "angle", "beam", "noise", "noise_t", "noise_p", "knee_t", "knee_p")
 _LIMITS = {"gain": 25, "scale": 25, "efficiency": 8, "beam": 30, "noise": 50, "noise_t": 50, "noise_p": 50}
-_FLOORED = ("knee_t", "knee_p", "lmin")
+_FLOORED = ("knee_t", "knee_p")
 KNEE_PIVOT = 1000.0
 
 # One standard deviation of what the true sky may differ by.
@@ -150,7 +150,6 @@ def mixing_matrix(values: Mapping[str, Array] | Mapping[str, float], l: Array, l
     """M (..., 3, 3), which takes the T, E, B of the stated instrument to those of the faulty one."""
     p = {name: values.get(name, 0.0) for name in PARAMETERS}
     common = np.exp(p["gain"] + p["scale"] + p["beam"] * np.minimum(l / lmax, 2) ** 2)
-    common = common / np.sqrt(1 + (p["lmin"] * KNEE_PIVOT / l) ** 12)
     polarized = common * np.exp(p["efficiency"])
     mixing = np.zeros((*common.shape, 3, 3))
     mixing[..., T, T] = common

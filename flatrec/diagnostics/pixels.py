@@ -9,14 +9,15 @@ from flatrec.diagnostics.result import Tiles
 from flatrec.diagnostics.spectra import PseudoSpectra
 from flatrec.filtering.model import Covariance
 from flatrec.sky import fft
-from flatrec.sky.fields import E
+from flatrec.sky.fields import B, E, T
 from flatrec.sky.grid import Grid
 
 FAINTEST_MASK = 0.01
 """Below this, dividing by a mask would mostly amplify rounding."""
 
 _TILE_MODES = 300
-_SKY_SCATTER = 0.25  # lensing makes the sky's own small-scale power vary from tile to tile
+# Lensing makes the sky's own small-scale power vary from tile to tile, and that of B, which is all lensing, most.
+_SKY_SCATTER = {T: 0.2, B: 0.5}
 _ROUGHNESS = 0.04
 
 
@@ -58,7 +59,7 @@ def depth_tiles(
     model = means(expected)[good]
     independent = modes / tiles.prod() * model**2 / means(expected**2)[good]
     measured, model = power[good] / covered[good], model / covered[good]
-    error = np.sqrt(2 / independent + (_SKY_SCATTER * (1 - noisy) / model) ** 2 + _ROUGHNESS**2)
+    error = np.sqrt(2 / independent + (_SKY_SCATTER[field] * (1 - noisy) / model) ** 2 + _ROUGHNESS**2)
     if not (level := np.mean(measured / model)) > 0:
         return None
     rows, columns = (

@@ -16,7 +16,7 @@ from flatrec.diagnostics.result import Source
 from flatrec.filtering.model import Covariance
 from flatrec.sky import fft
 from flatrec.sky.fields import B, E, T
-from flatrec.sky.grid import Grid, modulus
+from flatrec.sky.grid import ARCMIN, Grid, modulus
 
 THRESHOLD = 6.0
 """The least significance of a source: noise alone passes it once in 5 × 10⁸ trials."""
@@ -28,7 +28,8 @@ JANSKY = 1e20 * 2 * 1.380649e-23 * (150e9 / 299792458) ** 2 * (_X / 2 / np.sinh(
 _PASSES = 8
 _DYNAMIC_RANGE = 20.0  # of the sources taken in one pass
 _MOST_CANDIDATES = 5000
-_MAD = 0.6745
+_REACH = 5  # of a source's surroundings, in wavelengths of lmax
+_MEDIAN, _QUARTILE = 0.6745, 1.15  # of the size of a unit Gaussian: the median, and the upper quartile
 
 
 def source_radius(grid: Grid, covariance: Covariance, significance: Array | float = 100.0) -> Array:
@@ -86,10 +87,12 @@ class _MatchedFilter:
 
     def __init__(self, grid: Grid, covariance: Covariance, *, periodic: bool):
         self.grid, self.covariance, self.periodic = grid, covariance, periodic
+        self.width = max(beam_width(covariance), *grid.pixel_arcmin)
         self.field = field = covariance.fields[0]
-        lmax = covariance.experiment.range(field)[1]
+        self.lmax = lmax = covariance.experiment.range(field)[1]
         self.stencil = Laplacian.reaching(grid, lmax)
-        ny, nx = (min(n, 64 * step) for n, step in zip(grid.shape, self.stencil.steps, strict=True))
+        self.reach = [int(np.ceil(_REACH * 2 * np.pi / (lmax * pixel))) for pixel in grid.pixel]
+        ny, nx = (min(n, fft.fast_size(4 * reach)) for n, reach in zip(grid.shape, self.reach, strict=True))
         self.stamp = Grid((ny, nx), grid.pixel_arcmin)
         lx, ly = self.stamp.half_plane()
         group = (T,) if field == T else (E, B)
@@ -147,7 +150,7 @@ class _MatchedFilter:
         variance = np.float32(self.variances[0]) + np.float32(self.variances[1]) * depth
         scores = size / np.sqrt(variance + np.float32(1e-30))
         # A map that is noisier than stated must not turn into a list of sources.
-        scale = max(1.0, float(np.median(sample(scores, valid))) / _MAD)
+        scale = max(1.0, float(np.median(sample(scores, valid))) / _MEDIAN)
         rows, columns = _peaks(size, (scores > 0.9 * THRESHOLD * scale) & patch.seen)
         if not rows.size:
             return []
@@ -164,8 +167,11 @@ class _MatchedFilter:
                 break
             if (own := size[row, column] - ghosts[k]) <= 0:
                 continue
-            sigma, doubt, response = self._local(row, column, valid, depth, scores, scale)
-            if own > THRESHOLD * sigma * doubt:
+            sigma, response = self._local(row, column, valid, depth, scale)
+            if (
+                own > THRESHOLD * sigma
+                and own > THRESHOLD * sigma * self._doubt(row, column, valid, scores, near) / scale
+            ):
                 found.append(self._source(amplitude, row, column, sigma, response))
                 ghosts += self._ghost(found[-1], near, rows, columns)
         return found
@@ -178,37 +184,47 @@ class _MatchedFilter:
         )
         # Beyond the stamp, a filter's stripe goes on as it ends.
         y, x = (offset.clip(1 - n // 2, n // 2 - 1) for offset, n in zip((dy, dx), ringing.shape, strict=True))
-        inside = np.hypot(dy * self.grid.pixel_arcmin[0], dx * self.grid.pixel_arcmin[1]) <= source.radius
-        return abs(source.peak) * np.where(inside, 2, ringing[y, x])
+        distance = np.hypot(dy * self.grid.pixel_arcmin[0], dx * self.grid.pixel_arcmin[1])
+        # No model of a beam is right in its far wings.
+        wings = (self.width / np.maximum(distance, self.width)) ** 3
+        rim = source.radius + np.pi / self.lmax / ARCMIN
+        return abs(source.peak) * np.where(distance <= rim, 2, ringing[y, x] + wings)
 
-    def _local(
-        self, row: int, column: int, valid: Array, depth: Array, scores: Array, scale: float
-    ) -> tuple[float, float, float]:
-        """At one pixel: the amplitude's rms, the factor by which its surroundings exceed that, and the response."""
-        y, x = (
-            (centre + offsets) % n for centre, offsets, n in zip((row, column), self.offsets, valid.shape, strict=True)
-        )
-        seen = valid[np.ix_(y, x)]
-        local = (self.spread * depth[np.ix_(y, x)]).sum() if depth.size > 1 else 1.0
+    def _stamp_at(self, row: int, column: int) -> tuple[Array, ...]:
+        centres = zip((row, column), self.offsets, self.grid.shape, strict=True)
+        return np.ix_(*((centre + offsets) % n for centre, offsets, n in centres))
+
+    def _doubt(self, row: int, column: int, valid: Array, scores: Array, ringing: Array) -> float:
+        """The rms of the scores around a peak, less its own ringing: a noisy spot has peaks that are no sources."""
+        stamp = self._stamp_at(row, column)
+        y, x = (abs(offsets) <= reach for offsets, reach in zip(self.offsets, self.reach, strict=True))
+        if (close := valid[stamp] & np.outer(y, x)).sum() < 20:
+            return 0.0
+        squares = scores[stamp][close].astype(float) ** 2 - (float(scores[row, column]) * ringing[close] / 1.5) ** 2
+        return float(np.sqrt(max(np.quantile(squares, 0.75), 0))) / _QUARTILE
+
+    def _local(self, row: int, column: int, valid: Array, depth: Array, scale: float) -> tuple[float, float]:
+        """The amplitude's rms at one pixel, and its response to a source there."""
+        stamp = self._stamp_at(row, column)
+        seen = valid[stamp]
+        local = (self.spread * depth[stamp]).sum() if depth.size > 1 else 1.0
         levels = np.array([1, local])
         levels[1] += (scale**2 - 1) * (levels @ self.variances) / self.variances[1]
         variance, response = levels @ self.variances, 1.0
         if not seen.all():
             variance = max(variance, levels @ self._variances(self.kernel * seen))
             response = float(np.clip((self.kernel * seen * self.profile).sum(), 0.3, 1.5))
-        close = np.ix_(*(abs(offsets) <= offsets.size // 6 for offsets in self.offsets))
-        around = scores[np.ix_(y, x)][close][seen[close]]
-        doubt = float(np.median(around)) / (_MAD * scale) if around.size > 20 else 1.0
-        return float(np.sqrt(variance)), max(doubt, 1.0), response
+        return float(np.sqrt(variance)), response
 
     def _source(self, amplitude: Array, row: int, column: int, sigma: float, response: float) -> Source:
-        """With the position and height of a parabola through the peak, along each axis."""
+        """With the position and height of a cosine through the peak, along each axis."""
         peak, place = float(amplitude[row, column]), []
         significance = abs(peak) / sigma
         for line, centre in (amplitude[:, column], row), (amplitude[row], column):
             before, after = (float(line[(centre + step) % line.size] / line[centre]) for step in (-1, 1))
-            shift = float(np.clip((after - before) / (2 * max(2 - before - after, 1e-9)), -0.5, 0.5))
-            peak *= 1 + shift * (after - before) / 4
+            wave = np.arccos(np.clip((before + after) / 2, -0.9, 0.999))
+            shift = float(np.clip(np.arctan((after - before) / (2 * np.sin(wave))) / wave, -0.5, 0.5))
+            peak /= float(np.cos(wave * shift))
             place.append(float(centre + shift))
         peak /= response
         flux = float(peak * self.stamp.area / self.height * JANSKY)

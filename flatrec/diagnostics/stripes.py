@@ -1,4 +1,4 @@
-"""Strips of small |lx| or |ly| that hold too little power, as a scan's filter leaves, or too much."""
+"""Strips of small |lx| or |ly|, or the lowest l, that hold too little power, as a scan's filter leaves, or too much."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from flatrec.arrays import Array
-from flatrec.diagnostics.bands import band_edges
+from flatrec.diagnostics.bands import Bands, Chosen, band_edges
 from flatrec.diagnostics.spectra import PseudoSpectra
 from flatrec.filtering.model import Covariance
 from flatrec.sky.fields import B, E, T
@@ -17,7 +17,7 @@ _WIDEST = 0.4  # of lmax
 
 
 class Stripe(NamedTuple):
-    """The modes with |lx| (`axis` 0) or |ly| (1) below `cut` have their `sky` and `noise` powers times these."""
+    """The modes with |lx| (`axis` 0), |ly| (1) or l (2) below `cut` have their `sky` and `noise` powers times these."""
 
     axis: int
     cut: float
@@ -26,9 +26,7 @@ class Stripe(NamedTuple):
     chi2: float
 
 
-def find_stripe(
-    spectra: PseudoSpectra, covariance: Covariance, chosen: dict[int, tuple[Array, Array]]
-) -> Stripe | None:
+def find_stripe(spectra: PseudoSpectra, covariance: Covariance, chosen: Chosen) -> Stripe | None:
     """The most significant strip among the `chosen` modes, if any.
 
     Each band of l is compared only with itself, so that no isotropic fault can look like a strip; and E and B are
@@ -81,3 +79,20 @@ def _stripes(axis: int, step: float, count: Array, power: Array, sky: Array) -> 
         if chi2[best] > _SIGNIFICANT and not 1 / _CONTRAST < 1 + change[best] < _CONTRAST:
             size = float(change[best])
             yield Stripe(axis, float((best + 1) * step), 1 + size * in_sky, 1 + size * in_noise, float(chi2[best]))
+
+
+def find_high_pass(bands: Bands, lmax: float) -> Stripe | None:
+    """The lowest bands, if they have under half of the sky's power while the next few have it."""
+    field = T if bands.used[:, T].any() else E
+    sky, noise = bands.sky[:, field, field], bands.noise[:, field]
+    (held,) = np.nonzero(bands.used[:, field] & (sky > noise))
+    left = (bands.data[held, field, field] - noise[held]) / sky[held]
+    ratio = np.maximum(bands.data[held, field, field] / (sky + noise)[held], 1e-3)
+    count = int(np.argmax(np.minimum(left[:-1], left[1:]) > 0.5)) if held.size > 1 else 0
+    if not count or (cut := float(bands.edges[held[count], 0])) > _WIDEST * lmax:
+        return None
+    modes = bands.modes[held[:count]]
+    chi2, share = float(modes @ (ratio - 1 - np.log(ratio))[:count]), float(np.average(left[:count], weights=modes))
+    if chi2 < _SIGNIFICANT or share > 0.4 * min(np.median(left[count:][:4]), 1):
+        return None
+    return Stripe(2, float(bands.edges[held[count], 1]) if left[count] < 0.8 else cut, max(share, 0), 1.0, chi2)
