@@ -11,11 +11,12 @@ from flatrec.diagnostics.causes import explain, misfit
 from flatrec.diagnostics.findings import Findings
 from flatrec.diagnostics.fits import fits_of
 from flatrec.diagnostics.likelihood import Likelihood, Solution
+from flatrec.diagnostics.masking import destriped, without
 from flatrec.diagnostics.patch import Laplacian, Patch
 from flatrec.diagnostics.pixels import depth_tiles, mask_evidence
 from flatrec.diagnostics.remedies import unapodized
 from flatrec.diagnostics.result import Diagnosis, Source, Tiles
-from flatrec.diagnostics.sources import sources_in, without
+from flatrec.diagnostics.sources import sources_in
 from flatrec.diagnostics.spectra import PseudoSpectra, pseudo_spectra
 from flatrec.diagnostics.stripes import find_high_pass, find_stripe
 from flatrec.filtering.model import Covariance
@@ -49,7 +50,8 @@ def diagnose(
     sources = _located(sources_in(patch, covariance), locate)
     findings.sources(sources)
     steps = Laplacian.reaching(patch.grid, covariance.lmax).steps
-    patch = without(patch, sources).best_part(_THOROUGH_SIDE if thorough else int(_QUICK_SIDE * np.sqrt(min(steps))))
+    patch = without(destriped(patch, sources, covariance), sources)
+    patch = patch.best_part(_THOROUGH_SIDE if thorough else int(_QUICK_SIDE * np.sqrt(min(steps))))
     result = Diagnosis(footprint.grid.shape, 0.0, {}, {}, {}, {}, tuple(sources), ())
     if spectra := pseudo_spectra(patch, covariance):
         result = _with_spectra(result, patch, spectra, covariance, findings)

@@ -10,9 +10,9 @@ from flatrec.diagnostics.causes import separated
 from flatrec.diagnostics.effects import Effect, Sensitivity
 from flatrec.diagnostics.fits import NOISES, in_units
 from flatrec.diagnostics.likelihood import KNEE_PIVOT, Solution, mixing_matrix
+from flatrec.diagnostics.masking import JANSKY
 from flatrec.diagnostics.pixels import unevenness
 from flatrec.diagnostics.result import Binned, Finding, Fit, Source, Tiles
-from flatrec.diagnostics.sources import JANSKY
 from flatrec.diagnostics.stripes import Stripe
 from flatrec.filtering.model import Covariance
 from flatrec.instrument.footprint import Footprint
@@ -21,6 +21,8 @@ from flatrec.sky.fields import B, E, T
 # The least changes of the response, and of the estimate's noise power, that are worth a warning.
 _RESPONSE, _NOISE = 0.03, 0.1
 _SOURCE_BIAS = 0.01  # of N0: smaller, since no realisation-dependent N0 takes it out
+_SURE = 7.0  # lensing alone gives deep maps a peak of 6σ now and then
+_GLARE = 100.0  # a source's factor on the noise power
 _UNEVEN, _UNEVEN_SIGMA = 0.2, 5.0
 
 
@@ -39,6 +41,7 @@ class Findings:
     def __init__(self, footprint: Footprint, covariance: Covariance):
         self.footprint, self.covariance = footprint, covariance
         self.found: list[Finding] = []
+        self._dazzled = False  # whether a source's stripes spoil the spectra, so that they can show nothing else
 
     @cached_property
     def _sensitivity(self) -> Sensitivity:
@@ -50,6 +53,8 @@ class Findings:
         response, noise = abs(effect.response - 1), abs(effect.noise - 1)
         if kind == "noise" and any(finding.kind == kind for finding in self.found):
             return  # what is left of the noise that was named already
+        if self._dazzled or (kind == "noise" and self._glare and noise < 1):
+            return
         if always or response > _RESPONSE or noise > _NOISE:
             changes = [f"response by {_times(effect.response)}"] * (response > 0.005)
             changes += [f"noise power by {_times(effect.noise)}"] * (noise > 0.005)
@@ -78,11 +83,17 @@ class Findings:
             f"The map has {count} at {place}: {first.peak:.4g} µK at its peak, {first.significance:.0f}σ, "
             f"or {first.flux:.2g} Jy at 150 GHz."
         )
-        if effect.noise > 1 + _SOURCE_BIAS:
+        if effect.noise > 1 + _SOURCE_BIAS and (first.significance > _SURE or len(sources) > 3):
             advice = "Give --mask-sources to mask what was found, or --source-catalogue FILE."
             self._add("source", fault, effect, advice, always=True)
 
+    @property
+    def _glare(self) -> bool:
+        """Whether a source is so bright that the stripes which a filter draws from it could pass for noise."""
+        return any(finding.kind == "source" and finding.noise > _GLARE for finding in self.found)
+
     def spill(self, share: float) -> None:
+        self._dazzled |= self._glare
         fault = (
             "The map has far more noise than the model in the modes that are left out, and edges and holes "
             f"spread it over {share:.0%} of those that are used."
@@ -106,6 +117,7 @@ class Findings:
             advice = f"Give the map-maker's filter as --transfer FILE, or leave them out with {option}."
             self._add("missing modes", fault, effect, advice, always=False, **remedy)
         else:
+            self._dazzled |= self._glare
             what, factor = ("noise", stripe.noise) if stripe.sky == 1 else ("power", stripe.sky)
             fault = f"The map's noise is striped: at |{name}| < {cut:.0f} its {what} is {factor:.2g} times the model's."
             advice = f"Give a 2-D noise spectrum as --noise-t and --noise-p, or leave those modes out with {option}."
@@ -122,6 +134,7 @@ class Findings:
     def instrument(self, best: Solution, depth: dict[str, Tiles]) -> None:
         """One finding for each cause in the fit, with all that concerns the noise as one."""
         uneven = next(((label, tiles) for label, tiles in reversed(depth.items()) if _is_uneven(tiles)), None)
+        uneven = None if self._glare else uneven
         if uneven and (gain := separated(best.values).get("gain", 0)) < 0:
             # Sky and noise that fade together are one fault, not a gain and a wrong depth.
             self._faded(float(np.exp(gain)), uneven[1])

@@ -68,7 +68,10 @@ class Likelihood:
         # Added to data and model alike, this widens the errors: leaked power comes from few independent modes.
         slack = np.where(bands.used, 1e-9, 1.0)
         slack[:, B] += bands.leak + _TENSOR_BB * bands.unit[:, B] * (bands.edges[:, 0] < 150)
-        self._slack = slack[:, :, None] * np.eye(3)
+        level = (
+            np.einsum("bii->bi", bands.data)[bands.used] / (np.einsum("bii->bi", bands.sky) + bands.noise)[bands.used]
+        )
+        self._slack = slack[:, :, None] * np.eye(3) * np.clip(np.median(level), 1e-20, 1)
         self._data = [data * self._pairs + self._slack for data in (bands.data, bands.flipped)]
         self._data = [data + 1e-9 * data * np.eye(3) for data in self._data]
         self._offsets = [np.linalg.slogdet(data)[1] + 3 for data in self._data]

@@ -101,6 +101,7 @@ def sources_figure(diagnosis: Diagnosis) -> "Figure | None":
         return None
     figure, (ax,) = panels([""], "column", "row")
     figure.set_size_inches(6.5, 5)
+    figure.set_layout_engine("compressed")
     for index, (sign, label) in enumerate(((-1, "negative"), (1, "positive"))):
         if alike := [(each.column, each.row, each.significance) for each in diagnosis.sources if sign * each.peak > 0]:
             columns, rows, significance = np.transpose(alike)

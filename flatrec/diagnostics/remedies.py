@@ -3,10 +3,11 @@
 import numpy as np
 
 from flatrec.arrays import Array
+from flatrec.diagnostics.masking import source_mask, source_radius
 from flatrec.diagnostics.patch import Patch
 from flatrec.diagnostics.pixels import FAINTEST_MASK
 from flatrec.diagnostics.result import Source
-from flatrec.diagnostics.sources import source_mask, source_radius, sources_in
+from flatrec.diagnostics.sources import sources_in
 from flatrec.errors import InputError
 from flatrec.filtering.model import Covariance
 from flatrec.instrument.footprint import Footprint

@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from flatrec.arrays import Array
+from flatrec.diagnostics.masking import JANSKY, source_mask, source_radius, without
 from flatrec.diagnostics.model import beam_width, mode_model
 from flatrec.diagnostics.patch import Laplacian, Patch, sample
 from flatrec.diagnostics.result import Source
@@ -21,52 +22,12 @@ from flatrec.sky.grid import ARCMIN, Grid, modulus
 THRESHOLD = 6.0
 """The least significance of a source: noise alone passes it once in 5 × 10⁸ trials."""
 
-_X = 6.62607e-34 * 150e9 / (1.380649e-23 * 2.7255)
-JANSKY = 1e20 * 2 * 1.380649e-23 * (150e9 / 299792458) ** 2 * (_X / 2 / np.sinh(_X / 2)) ** 2
-"""The flux in Jy of 1 µK·sr at 150 GHz."""
-
 _PASSES = 8
 _DYNAMIC_RANGE = 20.0  # of the sources taken in one pass
+_MARGIN = 1.5  # on a source's ringing
 _MOST_CANDIDATES = 5000
 _REACH = 5  # of a source's surroundings, in wavelengths of lmax
 _MEDIAN, _QUARTILE = 0.6745, 1.15  # of the size of a unit Gaussian: the median, and the upper quartile
-
-
-def source_radius(grid: Grid, covariance: Covariance, significance: Array | float = 100.0) -> Array:
-    """The radius in arcmin of a hole that hides a source: twice the beam, or more for wings that fall as r⁻³."""
-    width = max(beam_width(covariance), *grid.pixel_arcmin)
-    return width * np.clip(0.6 * np.cbrt(np.abs(significance)), 2, 20)
-
-
-def source_mask(grid: Grid, rows: Array, columns: Array, radius_arcmin: Array | float, *, periodic: bool) -> Array:
-    """(ny, nx), False within the radius of each fractional pixel position, and always in the nearest pixel.
-
-    The radius is one number, or one for each source. Positions that are NaN or off the map are passed over.
-    """
-    mask = np.ones(grid.shape, bool)
-    places = np.column_stack(np.broadcast_arrays(*np.atleast_1d(rows, columns, radius_arcmin))).astype(float)
-    reach = places[:, 2:] / grid.pixel_arcmin + 1
-    near = ((places[:, :2] > -reach) & (places[:, :2] < grid.shape + reach)).all(axis=1)
-    for *centre, radius in places[near]:
-        indices, squares = [], []
-        for middle, pixel, n in zip(centre, grid.pixel_arcmin, grid.shape, strict=True):
-            half = int(min(radius / pixel + 1, 2 * n))
-            index = round(middle) + np.arange(-half, half + 1)
-            index = index if periodic else index[(index >= 0) & (index < n)]
-            indices.append(index % n)
-            squares.append((((index - middle) * pixel) ** 2, index == round(middle)))
-        (dy, on_row), (dx, on_column) = squares
-        y, x = np.nonzero((dy[:, None] + dx <= radius**2) | (on_row[:, None] & on_column))
-        mask[indices[0][y], indices[1][x]] = False
-    return mask
-
-
-def without(patch: Patch, sources: list[Source]) -> Patch:
-    """The patch with these sources masked."""
-    if not sources:
-        return patch
-    rows, columns, radii = np.transpose([(source.row, source.column, source.radius) for source in sources])
-    return replace(patch, seen=patch.seen & source_mask(patch.grid, rows, columns, radii, periodic=patch.periodic))
 
 
 def sources_in(patch: Patch, covariance: Covariance) -> list[Source]:
@@ -113,6 +74,9 @@ class _MatchedFilter:
             # In these units a source of amplitude 1 has a peak of 1 in the map.
             self.height = abs(self._image(model.transfer[field])).max()
             self.profile /= self.height
+            # The modes that are not used may well have been filtered out, which draws stripes from a source.
+            kept = used | (modulus(lx, ly) > lmax) | (modulus(lx, ly) < covariance.experiment.range(field)[0])
+            self.stripes = abs(self._image(model.transfer[field] * ~kept)) / self.height
             self.kernel /= (self.kernel * self.profile).sum()
             self.variances = self._variances(self.kernel)
             self.spread = self._image(fft.rfft2(self.kernel) * gain) ** 2
@@ -130,12 +94,9 @@ class _MatchedFilter:
         power[:, 1 : (kernel.shape[1] + 1) // 2] *= 2
         return np.array([(power * self.sky).sum(), (power * self.noise).sum()])
 
-    def _ringing(self, profile: Array) -> Array:
-        """The largest amplitude that a source of this profile leaves at each offset, wherever in its pixel it is."""
-        from scipy.ndimage import maximum_filter
-
-        response = self._image(fft.rfft2(self.kernel) * fft.rfft2(profile)) * profile.size
-        return 1.5 * maximum_filter(abs(response), 3, mode="wrap")
+    def _response(self, profile: Array) -> Array:
+        """The size of the amplitude that a source of this profile leaves at each offset."""
+        return abs(self._image(fft.rfft2(self.kernel) * fft.rfft2(profile))) * profile.size
 
     def search(self, image: Array, patch: Patch, known: list[Source]) -> list[Source]:
         """The brightest sources that are left in an image, of which the `known` ones are masked."""
@@ -157,7 +118,8 @@ class _MatchedFilter:
         hole = source_mask(
             self.stamp, np.zeros(1), np.zeros(1), source_radius(self.grid, self.covariance, 0), periodic=True
         )
-        near, far = self._ringing(self.profile), self._ringing(self.profile * self.stencil.valid(hole, periodic=True))
+        masked = self._response(self.profile * self.stencil.valid(hole, periodic=True))
+        near, far = _envelope(self._response(self.profile)), _envelope(np.maximum(masked, _MARGIN * self.stripes))
         ghosts = np.zeros(rows.size)
         for source in known:
             ghosts += self._ghost(source, far, rows, columns)
@@ -200,7 +162,7 @@ class _MatchedFilter:
         y, x = (abs(offsets) <= reach for offsets, reach in zip(self.offsets, self.reach, strict=True))
         if (close := valid[stamp] & np.outer(y, x)).sum() < 20:
             return 0.0
-        squares = scores[stamp][close].astype(float) ** 2 - (float(scores[row, column]) * ringing[close] / 1.5) ** 2
+        squares = scores[stamp][close].astype(float) ** 2 - (float(scores[row, column]) * ringing[close] / _MARGIN) ** 2
         return float(np.sqrt(max(np.quantile(squares, 0.75), 0))) / _QUARTILE
 
     def _local(self, row: int, column: int, valid: Array, depth: Array, scale: float) -> tuple[float, float]:
@@ -230,6 +192,13 @@ class _MatchedFilter:
         flux = float(peak * self.stamp.area / self.height * JANSKY)
         radius = float(source_radius(self.grid, self.covariance, significance))
         return Source(place[0], place[1], peak, significance, flux, radius)
+
+
+def _envelope(ringing: Array) -> Array:
+    """A bound that holds wherever in its pixel the source is."""
+    from scipy.ndimage import maximum_filter
+
+    return _MARGIN * maximum_filter(ringing, 3, mode="wrap")
 
 
 def _peaks(size: Array, allowed: Array) -> tuple[Array, Array]:

@@ -63,7 +63,8 @@ def test_t_and_p_may_have_their_own_transfer_functions_with_many_zeros(monkeypat
         beam = np.exp(-(x * x + y * y) * ((2.5 if field else 1.4) * ob.ARCMIN) ** 2 / (16 * np.log(2)))
         return beam * (abs(x) > (200 if field else 400)) * (abs(y) < 2500)
 
-    monkeypatch.setattr("flatrec.diagnostics.model.transfer", transfer)
+    for module in "model", "masking":
+        monkeypatch.setattr(f"flatrec.diagnostics.{module}.transfer", transfer)
     rng, experiment = np.random.default_rng(7), fr.Experiment(noise_t=5, beam=1.4)
     for jansky, gain, right in (0, 1, []), (0, 1.15, ["gain"]), (3, 1, ["source"]):
         true = gain * ob.with_source(sky(), PIXEL, 128, 128, jansky)

@@ -47,6 +47,17 @@ def test_the_ringing_of_a_bright_source_is_not_listed(jansky, settings):
     assert [finding.kind for finding in diagnosis.findings] == ["source"]
 
 
+@pytest.mark.parametrize("jansky", [1, 10])
+def test_nor_are_the_stripes_that_a_scan_filter_draws(jansky):
+    sky = ob.filtered(
+        ob.with_source(ob.stored(384, PIXEL, 1)[0], PIXEL, 100, 140, jansky), PIXEL, lambda x, y: abs(x) > 300
+    )
+    maps = ob.observed(sky, PIXEL, np.random.default_rng(0), size=N)
+    diagnosis = ob.checked(maps, PIXEL, fr.Experiment(noise_t=5, beam=1.4, lx_min=300))
+    assert len(diagnosis.sources) == 1
+    assert [finding.kind for finding in diagnosis.findings] == ["source"]
+
+
 def test_sources_beside_edges_and_holes_are_found_and_masked_ones_are_not():
     places = [(2, 100), (120, 253), (60, 66), (200, 200)]
     mask = source_mask(fr.Grid(N, PIXEL), [60, 200], [60, 200], [7, 14], periodic=False)
@@ -65,7 +76,7 @@ def test_a_polarized_source_is_found_without_t():
 
 def test_a_faint_source_is_listed_but_matters_only_on_a_small_map():
     sky = ob.with_source(ob.lensed(640, PIXEL, 1)[0], PIXEL, 100, 140, 0.06)
-    maps = ob.observed(sky, PIXEL, np.random.default_rng(0))[:1]
+    maps = ob.observed(sky, PIXEL, np.random.default_rng(0))
     for size, right in (200, ["source"]), (640, []):
         diagnosis = ob.checked(maps[:, :size, :size], PIXEL, fr.Experiment(noise_t=5, beam=1.4))
         assert len(diagnosis.sources) == 1
