@@ -191,14 +191,20 @@ class Findings:
 
     def _beam(self, fit: Fit, effect: Effect) -> None:
         fault = f"The beam that fits has a FWHM of {fit.value:.2f}′ ± {fit.error:.2f}′, not {fit.stated:.3g}′."
-        advice = f"Give --beam {fit.value:.2f}, or the measured B_l"
+        own = self.covariance.experiment.beam_p
+        name = "beam" if own is None or T in self.covariance.fields else "beam_p"
+        remedy = {name: fit.value}
+        if isinstance(own, float):  # the fit widens both beams alike
+            remedy["beam_p"] = float(np.sqrt(max(own**2 + fit.value**2 - fit.stated**2, 0)))
+        options = " ".join(f"--{name.replace('_', '-')} {value:.2f}" for name, value in remedy.items())
+        advice = f"Give {options}, or the measured B_l"
         # A pixel's window is nearly a Gaussian of variance side² / 12.
         pixel = np.sqrt(fit.stated**2 + 8 * np.log(2) / 12 * np.prod(self.footprint.grid.pixel_arcmin))
         if not self.covariance.experiment.pixel_window and abs(fit.value - pixel) < 2.5 * fit.error:
             advice += "; or --pixel-window, which would look the same"
         elif fit.value < fit.stated and T in self.covariance.fields:
             advice += "; or --foreground-t, if the map has foregrounds"
-        self._add("beam", fault, effect, advice + ".", beam=fit.value)
+        self._add("beam", fault, effect, advice + ".", always=False, **remedy)
 
     def _noise(self, best: Solution, uneven: tuple[str, Tiles] | None) -> None:
         values = {name: value for name, value in best.values.items() if name.startswith(("noise", "knee"))}

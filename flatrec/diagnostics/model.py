@@ -26,7 +26,7 @@ class ModeModel(NamedTuple):
 
 def transfer(covariance: Covariance, field: int, lx: Array, ly: Array) -> Array:
     """What multiplies the sky's T, or its E and B, in the map."""
-    return covariance.experiment.transfer(lx, ly, covariance.grid)
+    return covariance.window(field, lx, ly)
 
 
 def mode_model(covariance: Covariance, lx: Array, ly: Array) -> ModeModel:
@@ -40,9 +40,9 @@ def mode_model(covariance: Covariance, lx: Array, ly: Array) -> ModeModel:
 
 def beam_width(covariance: Covariance) -> float:
     """The FWHM in arcmin: as stated, or that of the Gaussian that falls alike over the upper half of the range."""
-    if isinstance(covariance.experiment.beam, float):
-        return covariance.experiment.beam
-    field = covariance.fields[0]
+    field, experiment = covariance.fields[0], covariance.experiment
+    if isinstance(beam := experiment.beam if field == T or experiment.beam_p is None else experiment.beam_p, float):
+        return beam
     l = covariance.experiment.range(field)[1] * np.array([0.5, 1])
     first, last = transfer(covariance, field, l / np.sqrt(2), l / np.sqrt(2))
     if not first > last > 0:

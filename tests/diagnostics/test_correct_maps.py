@@ -58,17 +58,19 @@ def test_a_model_that_is_not_plain_draws_no_finding(name):
         assert diagnosis.fits["gain"].error < 0.05
 
 
-def test_t_and_p_may_have_their_own_transfer_functions_with_many_zeros(monkeypatch):
-    def transfer(covariance, field, x, y):
-        beam = np.exp(-(x * x + y * y) * ((2.5 if field else 1.4) * ob.ARCMIN) ** 2 / (16 * np.log(2)))
-        return beam * (abs(x) > (200 if field else 400)) * (abs(y) < 2500)
+def test_t_and_p_may_have_their_own_beams_and_transfer_functions_with_many_zeros():
+    def passed(field, x, y):
+        return 1.0 * (abs(x) > (200 if field else 400)) * (abs(y) < 2500)
 
-    for module in "model", "masking":
-        monkeypatch.setattr(f"flatrec.diagnostics.{module}.transfer", transfer)
-    rng, experiment = np.random.default_rng(7), fr.Experiment(noise_t=5, beam=1.4)
+    def transfer(field, x, y):
+        return passed(field, x, y) * np.exp(-(x * x + y * y) * ((2.5 if field else 1.4) * ob.ARCMIN) ** 2 / 11.09)
+
+    tables = [(AXIS, AXIS, passed(field, AXIS, AXIS[:, None])) for field in (0, 1)]
+    experiment = fr.Experiment(noise_t=5, beam=1.4, beam_p=2.5, transfer=tables[0], transfer_p=tables[1])
+    rng = np.random.default_rng(7)
     for jansky, gain, right in (0, 1, []), (0, 1.15, ["gain"]), (3, 1, ["source"]):
         true = gain * ob.with_source(sky(), PIXEL, 128, 128, jansky)
-        seen = ob.filtered(true, PIXEL, lambda x, y: np.array([transfer(None, field, x, y) for field in range(3)]))
+        seen = ob.filtered(true, PIXEL, lambda x, y: np.array([transfer(field, x, y) for field in range(3)]))
         maps = ob.observed(seen, PIXEL, rng, size=N, beam=0)
         diagnosis = ob.checked(maps, PIXEL, experiment, mask=ob.holes(N, np.random.default_rng(1), border=True))
         assert [finding.kind for finding in diagnosis.findings] == right
