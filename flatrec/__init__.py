@@ -20,11 +20,13 @@ if TYPE_CHECKING:
     from flatrec.delensing.forecast import DelensingForecast, delensing_forecast
     from flatrec.delensing.result import Delensing
     from flatrec.delensing.tracers import Tracers
+    from flatrec.diagnostics.report import Check
     from flatrec.estimators.catalogue import EstimatorOptions
     from flatrec.instrument.experiment import Experiment
     from flatrec.iterative.forecast import iterated_n0
     from flatrec.paper.result import Paper, redraw_paper
     from flatrec.reading import read
+    from flatrec.reconstruct.checks import check
     from flatrec.reconstruct.reconstructor import Reconstructor
     from flatrec.reconstruct.result import Lensing
     from flatrec.simulation.result import Simulation
@@ -38,6 +40,7 @@ if TYPE_CHECKING:
 
 _HOMES = {
     "Bandpowers": "debiasing.result",
+    "Check": "diagnostics.report",
     "Delenser": "delensing.delenser",
     "Delensing": "delensing.result",
     "DelensingForecast": "delensing.forecast",
@@ -54,6 +57,7 @@ _HOMES = {
     "Tracers": "delensing.tracers",
     "Validation": "validation.result",
     "bandpowers": "debiasing.measure",
+    "check": "reconstruct.checks",
     "delensing_forecast": "delensing.forecast",
     "iterated_n0": "iterative.forecast",
     "noise_curves": "biases.curves",
@@ -68,6 +72,7 @@ _HOMES = {
 
 __all__ = [
     "Bandpowers",
+    "Check",
     "ConvergenceError",
     "Delenser",
     "Delensing",
@@ -89,6 +94,7 @@ __all__ = [
     "Validation",
     "__version__",
     "bandpowers",
+    "check",
     "delensing_forecast",
     "iterated_n0",
     "noise_curves",

@@ -8,6 +8,7 @@ from flatrec.campaigns.store import MANIFEST
 from flatrec.debiasing.result import Bandpowers
 from flatrec.delensing.forecast import DelensingForecast
 from flatrec.delensing.result import Delensing
+from flatrec.diagnostics.report import Check
 from flatrec.errors import InputError
 from flatrec.options.kinds import FilePath
 from flatrec.paper.result import Paper
@@ -22,6 +23,7 @@ _KINDS: tuple[type[Result], ...] = (
     Delensing,
     Lensing,
     Validation,
+    Check,
     Paper,
     Simulation,
     DelensingForecast,

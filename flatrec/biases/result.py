@@ -22,6 +22,7 @@ class NoiseCurves(Result):
     """Raw C_L^φφ at the multipoles `L`: the `signal`, and `n0` and `n1` by the estimator's name.
 
     A curl estimator's name ends in _curl. N0 is infinite where an estimator has no pair of modes.
+    `fsky` is the sky fraction at which its table and file quote the signal-to-noise.
     """
 
     MARK = "noise.ecsv"
@@ -31,6 +32,7 @@ class NoiseCurves(Result):
     n0: Mapping[str, Array]
     n1: Mapping[str, Array]
     about: About = field(default_factory=About, repr=False)
+    fsky: float = 1.0
 
     def signal_to_noise(self, estimator: str, fsky: float) -> float:
         """Of the amplitude of C^φφ over all of `L`: √Σ fsky (L + ½) ΔL [C / (C + N0 + N1)]²."""
@@ -42,13 +44,13 @@ class NoiseCurves(Result):
         widths = np.gradient(self.L) if self.L.size > 1 else 1
         return float(np.sqrt(fsky * np.sum((self.L + 0.5) * widths * share**2)))
 
-    def write_table(self, path: Path, fsky: float = 1.0) -> None:
+    def write_table(self, path: Path) -> None:
         columns = {"L": self.L}
         for name, n0 in self.n0.items():
             columns[f"N0_{name}"] = n0
             if name in self.n1:
                 columns[f"N1_{name}"] = self.n1[name]
-        meta = {"settings": self.about.settings, "fsky": fsky, "signal_to_noise": self._significances(fsky)}
+        meta = {"settings": self.about.settings, "fsky": self.fsky, "signal_to_noise": self._significances()}
         write_ecsv(path, columns | {"signal": self.signal}, meta={"unit": "raw flat-sky C_L^phiphi", **meta})
 
     @classmethod
@@ -56,7 +58,7 @@ class NoiseCurves(Result):
         columns, meta = read_ecsv(path)
         n0, n1 = ({name[3:]: columns[name] for name in columns if name.startswith(kind)} for kind in ("N0_", "N1_"))
         about = drawn.of_run(meta["settings"]).about(About("Lensing noise", settings=meta["settings"]))
-        return cls(columns["L"], columns["signal"], n0, n1, about)
+        return cls(columns["L"], columns["signal"], n0, n1, about, meta.get("fsky", 1.0))
 
     def files(self) -> Files:
         return {self.MARK: self.write_table}
@@ -65,8 +67,8 @@ class NoiseCurves(Result):
     def load(cls, folder: Path, drawn: Drawn) -> Self:
         return cls.read_table(folder / cls.MARK, drawn)
 
-    def tables(self, fsky: float = 1.0) -> list[Table]:
-        shown, ratios = np.flatnonzero(np.isin(self.L, _SHOWN)), self._significances(fsky)
+    def tables(self) -> list[Table]:
+        shown, ratios = np.flatnonzero(np.isin(self.L, _SHOWN)), self._significances()
         rows = [
             [
                 label(name),
@@ -75,7 +77,7 @@ class NoiseCurves(Result):
             ]
             for name, n0 in self.n0.items()
         ]
-        return [Table(["Estimator", *(f"N0^κκ({self.L[i]:g})" for i in shown), f"S/N for fsky = {fsky:g}"], rows)]
+        return [Table(["Estimator", *(f"N0^κκ({self.L[i]:g})" for i in shown), f"S/N for fsky = {self.fsky:g}"], rows)]
 
     def sections(self) -> Iterator[Section]:
         figure, (ax,) = panels([""], "$L$", KAPPA_POWER)
@@ -90,5 +92,5 @@ class NoiseCurves(Result):
         figure.legend(loc="outside right center", frameon=False, fontsize=9)
         yield Section("noise", "Noise curves", "The signal, N0 and any N1, as spectra of κ.", figure, self.tables()[0])
 
-    def _significances(self, fsky: float) -> dict[str, float]:
-        return {name: self.signal_to_noise(name, fsky) for name in self.n0 if not name.endswith("_curl")}
+    def _significances(self) -> dict[str, float]:
+        return {name: self.signal_to_noise(name, self.fsky) for name in self.n0 if not name.endswith("_curl")}

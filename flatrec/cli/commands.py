@@ -29,6 +29,17 @@ COMMANDS = [
         """,
     ),
     command(
+        "check",
+        commands.CHECK,
+        "Folder for the results. [default: out/check]",
+        """Compare CMB maps with their description; the exit status is 1 if they differ.
+
+        It fits the gain, polarization efficiency and angle, beam and noise; lists bright sources; and tests signs,
+        missing modes, ivar and the mask. MAP is as for reconstruct.
+        """,
+        _MAPS,
+    ),
+    command(
         "reconstruct",
         commands.RECONSTRUCT,
         "Folder for the results. [default: out/reconstruction]",

@@ -22,7 +22,8 @@ class Call:
     overwrite: bool
 
     def report_idle(self, *met: Iterable[Need]) -> None:
-        report_idle(self.given, self.declared, {need for needs in met for need in needs})
+        sources = [Need.SOURCES] if self.given.keys() & {"mask_sources", "source_catalogue"} else []
+        report_idle(self.given, self.declared, {need for needs in (*met, sources) for need in needs})
 
 
 def command(

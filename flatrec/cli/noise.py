@@ -1,5 +1,6 @@
 """flatrec noise."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import click
@@ -26,9 +27,10 @@ def run(call: Call) -> None:
     click.echo(catalogue.covariance.describe())
     call.report_idle(catalogue.covariance.meets, *(name.meets for name in names))
     curves = forecast_noise(catalogue, names, range(2, last + 1) if last else None, n1=own.n1, curl=own.curl)
-    (table,) = curves.tables(own.fsky)
+    curves = replace(curves, fsky=own.fsky)
+    (table,) = curves.tables()
     with output as staging:
-        curves.write_table(staging / path.name, own.fsky)
+        curves.write_table(staging / path.name)
         for name in files[1:]:
             write_atomically(staging / name, png(curves.plot()))
     print_table(table)

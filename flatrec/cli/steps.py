@@ -7,16 +7,18 @@ import click
 
 from flatrec.cli.console import print_table, warned
 from flatrec.cli.flags import Call
+from flatrec.diagnostics.remedies import corrected_experiment
 from flatrec.instrument.choice import experiment_of
 from flatrec.io.options import paths_among
 from flatrec.io.output import Output
 from flatrec.options.analysis import Estimation
 from flatrec.options.kinds import FilePath, Images
-from flatrec.options.maps import Reading
+from flatrec.options.maps import Corrections, Reading
 from flatrec.options.names import Name
 from flatrec.reconstruct.analysis import Analysis
+from flatrec.reconstruct.checks import diagnosis_of, without_sources
 from flatrec.reconstruct.observation import Observation, Reader
-from flatrec.reconstruct.plausibility import check_maps
+from flatrec.reconstruct.plausibility import warn_of
 from flatrec.report.result import Result
 
 
@@ -26,20 +28,27 @@ def reserve(call: Call, folder: Path, names: Iterable[str], outdated: Iterable[s
     return Output(folder, names, overwrite=call.overwrite, inputs=inputs, outdated=outdated)
 
 
+def read(
+    call: Call, name: Name, versions: Sequence[Images], cleaned: FilePath | None = None
+) -> tuple[Observation, Analysis]:
+    """Read the maps, and say what was assumed."""
+    given = call.given
+    experiment, reading = experiment_of(given), Reading.take(given)
+    observation = Reader(reading, None, Estimation.take(given).fields, Corrections.take(given))(versions, cleaned)
+    experiment = corrected_experiment(experiment, observation.corrections)
+    analysis = Analysis.of({**given, "fields": observation.stokes}, observation.footprint, experiment, (name,))
+    analysis.coverage.grid.require(analysis.covariance.lmax)
+    observation, analysis = without_sources(observation, analysis, reading)
+    click.echo("\n".join([observation.describe(), *observation.notes, analysis.covariance.describe()]))
+    return observation, analysis
+
+
 def observe(
     call: Call, name: Name, versions: Sequence[Images], cleaned: FilePath | None = None
 ) -> tuple[Observation, Analysis]:
-    """Read the maps, say what was assumed, and refuse those that cannot be what the experiment describes."""
-    experiment, reader = (
-        experiment_of(call.given),
-        Reader(Reading.take(call.given), None, Estimation.take(call.given).fields),
-    )
-    observation = reader(versions, cleaned)
-    click.echo("\n".join([observation.describe(), *observation.notes]))
-    analysis = Analysis.of({**call.given, "fields": observation.stokes}, observation.footprint, experiment, (name,))
-    analysis.footprint.grid.require(analysis.covariance.lmax)
-    click.echo(analysis.covariance.describe())
-    check_maps(observation.maps, analysis.footprint, analysis.covariance, refuse=True)
+    """Also warn of maps that are not as the experiment describes them, and refuse those that cannot be."""
+    observation, analysis = read(call, name, versions, cleaned)
+    warn_of(diagnosis_of(observation, analysis).findings, refuse=True)
     return observation, analysis
 
 

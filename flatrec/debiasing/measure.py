@@ -1,5 +1,6 @@
 """Debiased bandpowers of the lensing spectrum, from a map."""
 
+import warnings
 from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
@@ -19,7 +20,7 @@ from flatrec.debiasing.pairs import PairWorker
 from flatrec.debiasing.records import DataEstimate
 from flatrec.debiasing.result import Bandpowers
 from flatrec.debiasing.skies import SimulatedSkies, Skies
-from flatrec.errors import InputError
+from flatrec.errors import FlatrecWarning, InputError
 from flatrec.io.options import read_options
 from flatrec.lazy import Lazy
 from flatrec.options.declare import Settings
@@ -33,6 +34,8 @@ from flatrec.reconstruct.reconstructor import Reconstructor
 from flatrec.reconstruct.result import Lensing
 from flatrec.reconstruct.solvers import quadratic_theory
 from flatrec.sky.curve import fingerprint
+
+_FAILED_NULL = 0.003
 
 
 def bandpowers(
@@ -135,7 +138,15 @@ class Measurement:
             phi, *curl = debiasing.without_mean_field(estimate)
             theory = quadratic_theory(ensemble.analysis, Lazy.of(debiasing.expected.n0_modes[0]))
             lensing = Estimate(theory, phi, Lazy.of(curl[0]) if curl else None, centred=True).lensing(self.observation)
-            return _summarise(ensemble, debiasing, debiasing.raw_power(estimate), lensing)
+            result = _summarise(ensemble, debiasing, debiasing.raw_power(estimate), lensing)
+        if result.curl_probability is not None and result.curl_probability < _FAILED_NULL:
+            message = (
+                f"The curl null test fails, with a PTE of {result.curl_probability:.1g}: the maps have something that "
+                "the simulations lack, which can bias the bandpowers too. Run `flatrec check`; look for unmasked "
+                "sources, and for noise that is not as described (--noise-split draws it from the data)."
+            )
+            warnings.warn(message, FlatrecWarning, 3)
+        return result
 
 
 def _summarise(ensemble: Ensemble, debiasing: Debiasing, raw: Array, lensing: Lensing) -> Bandpowers:

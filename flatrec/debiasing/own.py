@@ -15,9 +15,9 @@ from flatrec.errors import FlatrecWarning, InputError
 from flatrec.io.maps import read_scalar
 from flatrec.io.text import PathLike
 from flatrec.options.declare import Settings
-from flatrec.options.maps import Reading
+from flatrec.options.maps import Corrections, Reading
 from flatrec.reconstruct.observation import Observation, Reader
-from flatrec.reconstruct.plausibility import check_maps
+from flatrec.reconstruct.plausibility import gross_faults, warn_of
 from flatrec.sky.curve import fingerprint
 
 
@@ -83,8 +83,10 @@ class SimulationFiles:
 
     def _read(self, bench: Bench, path: PathLike) -> Observation:
         analysis = bench.ensemble.analysis
-        sky = Reader(self.reading, analysis.footprint, self.data.stokes)([path])
-        check_maps(sky.maps, analysis.footprint, analysis.covariance, refuse=True)
+        # Simulations are masked as the data were, but have no error of calibration.
+        corrections = Corrections(apodized=self.data.corrections.apodized)
+        sky = Reader(self.reading, analysis.footprint, self.data.stokes, corrections)([path])
+        warn_of(gross_faults(sky.maps, analysis.footprint, analysis.covariance), refuse=True)
         return sky
 
     def _sample(self, maps: Array) -> Array:

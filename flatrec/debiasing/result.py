@@ -90,13 +90,14 @@ class Bandpowers(Result):
     def load(cls, folder: Path, drawn: Drawn) -> Self:
         (table, meta), (covariance, _), (windows, _) = (read_ecsv(folder / name) for name in cls.FILES)
         values: dict = {name: table.get(name) for name in _COLUMNS if name != "error"}
+        values |= {name: meta.get(name) for name in _HEADER}
         return cls(
             L=table["L"],
             edges=np.append(table["L_min"], table["L_max"][-1]),
             covariance=np.array(list(covariance.values())),
             windows=np.array(list(windows.values())[1:]),
             lensing=Lensing.load(folder, drawn),
-            **values | {name: meta.get(name) for name in _HEADER},
+            **values,
         )
 
     def tables(self) -> list[Table]:

@@ -153,7 +153,7 @@ def _result(
         if not plan.template.exclude_b:
             lead += " These B modes were used in φ, so the measured residual and any tensors are biased low."
         notes = (observation.describe(), *observation.notes, plan.analysis.covariance.describe())
-        return About(f"Delensing of {name}", lead, {"maps": name, **settings}, notes, observation.inputs)
+        return About(f"Delensing of {name}", lead, observation.settings | settings, notes, observation.inputs)
 
     spectra = Lazy(lambda: meters().spectra(meters().measure(observed, template))) if plan.measures_b else None
     name, fitted = observation.name, None

@@ -21,6 +21,7 @@ from flatrec.diagnostics.spectra import PseudoSpectra, pseudo_spectra
 from flatrec.diagnostics.stripes import find_high_pass, find_stripe
 from flatrec.filtering.model import Covariance
 from flatrec.instrument.footprint import Footprint
+from flatrec.options.maps import Corrections
 from flatrec.sky.fields import B, T
 from flatrec.sky.grid import modulus
 
@@ -34,15 +35,21 @@ _UNEXPLAINED = 0.1  # of the excess χ² of the stated model
 
 
 def diagnose(
-    maps: Array, footprint: Footprint, covariance: Covariance, *, thorough: bool = False, locate: Locate | None = None
+    maps: Array,
+    footprint: Footprint,
+    covariance: Covariance,
+    *,
+    thorough: bool = False,
+    locate: Locate | None = None,
+    corrected: Corrections | None = None,
 ) -> Diagnosis:
     """Compare canonical T, (Q, U) or (T, Q, U) of shape (n, ny, nx), in µK, with their model.
 
     The covariance has the maps' fields, and an experiment that is calibrated to the footprint's ivar.
     Sources are sought everywhere; the spectra are those of the best-covered 512² pixels or so, unless `thorough`.
-    `locate` takes rows and columns to RA and Dec in degrees.
+    `locate` takes rows and columns to RA and Dec in degrees. Remedies include what the maps were `corrected` for.
     """
-    findings, patch = Findings(footprint, covariance), Patch.of(maps, footprint, covariance)
+    findings, patch = Findings(footprint, covariance, corrected or Corrections()), Patch.of(maps, footprint, covariance)
     if (mask := footprint.mask) is not None and mask_evidence(patch, maps, mask, covariance) > _MASK_EVIDENCE:
         findings.apodized(mask)
         maps, mask = unapodized(maps, mask)

@@ -16,6 +16,7 @@ from flatrec.diagnostics.result import Binned, Finding, Fit, Source, Tiles
 from flatrec.diagnostics.stripes import Stripe
 from flatrec.filtering.model import Covariance
 from flatrec.instrument.footprint import Footprint
+from flatrec.options.maps import Corrections
 from flatrec.sky.fields import B, E, T
 
 # The least changes of the response, and of the estimate's noise power, that are worth a warning.
@@ -38,8 +39,8 @@ def _times(factor: float) -> str:
 class Findings:
     """Collects in `found` the faults that matter to lensing."""
 
-    def __init__(self, footprint: Footprint, covariance: Covariance):
-        self.footprint, self.covariance = footprint, covariance
+    def __init__(self, footprint: Footprint, covariance: Covariance, corrected: Corrections):
+        self.footprint, self.covariance, self._corrected = footprint, covariance, corrected
         self.found: list[Finding] = []
         self._dazzled = False  # whether a source's stripes spoil the spectra, so that they can show nothing else
 
@@ -176,18 +177,22 @@ class Findings:
         fault = f"The map's {kind} is {fit.value:.3g} ± {fit.error:.2g}: its {what} is that many times the model's."
         if T not in self.covariance.fields:
             fault += " Without T, a gain would look the same."
-        advice = f"Give --{name} {fit.value:.3g}" + (
-            "." if with_noise else ", and state the noise that is left after dividing by it."
+        total = fit.value * getattr(self._corrected, name)
+        advice = f"Give --{name} {total:.3g}" + (
+            f", and a noise that is {fit.value:.3g} times the stated one, as the map's is." if with_noise else "."
         )
-        self._add(kind, fault, effect, advice, always=False, **{name: fit.value})
+        self._add(kind, fault, effect, advice, always=False, **{name: total})
 
     def _angle(self, fit: Fit, effect: Effect) -> None:
         if 90 - abs(fit.value) < max(4 * fit.error, 0.2):
             fault = "The sign of TE is wrong: Q and U both have the wrong sign, or else T has."
-            self._add("sign of TE", fault, effect, "Give --angle 90, which negates Q and U.", always=True, angle=90.0)
+            total = (90 + self._corrected.angle) % 180
+            advice = f"Give --angle {total:g}: a turn by 90° negates Q and U."
+            self._add("sign of TE", fault, effect, advice, always=True, angle=total)
         else:
             fault = f"The polarization angle is off by {fit.value:.2f}° ± {fit.error:.2f}°, which turns E into B."
-            self._add("angle", fault, effect, f"Give --angle {fit.value:.2f}.", angle=fit.value)
+            total = fit.value + self._corrected.angle
+            self._add("angle", fault, effect, f"Give --angle {total:.2f}.", angle=total)
 
     def _beam(self, fit: Fit, effect: Effect) -> None:
         fault = f"The beam that fits has a FWHM of {fit.value:.2f}′ ± {fit.error:.2f}′, not {fit.stated:.3g}′."
@@ -213,6 +218,9 @@ class Findings:
             label, key = "TP"[field], name if name in values else "noise"
             if key in values:
                 fit = in_units(name, values[key], best.errors[key], self.covariance)
+                # The user states the noise of the maps before they are corrected.
+                factor = self._corrected.gain * self._corrected.efficiency ** (label == "P")
+                fit = Fit(factor * fit.value, factor * fit.error, factor * fit.stated)
                 faults.append(f"{fit.value:.3g} ± {fit.error:.2g} µK·arcmin in {label}, not {fit.stated:.3g}")
                 remedy[name] = fit.value
             if (knee := f"knee_{label.lower()}") in values:

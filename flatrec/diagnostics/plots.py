@@ -23,20 +23,6 @@ _LABELS = {
 }
 
 
-def figures(diagnosis: Diagnosis) -> "dict[str, Figure]":
-    """All the figures that there are, by their captions."""
-    made = {
-        "The maps' spectra and the model's, both with the beam, the noise and the footprint.": spectra_figure(
-            diagnosis
-        ),
-        "The maps' spectra less the model's, by band.": bands_figure(diagnosis),
-        "The same by the direction of l: 0° is along RA, and 90° along Dec.": directions_figure(diagnosis),
-        "The small-scale power in tiles of the map, and what the stated depth predicts.": depth_figure(diagnosis),
-        "The sources above 6σ. A larger circle is a more significant one.": sources_figure(diagnosis),
-    }
-    return {caption: figure for caption, figure in made.items() if figure is not None}
-
-
 def spectra_figure(diagnosis: Diagnosis) -> "Figure | None":
     """Each spectrum as D_l, with its model."""
     if not diagnosis.bands:

@@ -1,18 +1,53 @@
 """What mends the faults that a diagnosis finds."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from flatrec.arrays import Array
-from flatrec.diagnostics.masking import source_mask, source_radius
 from flatrec.diagnostics.patch import Patch
 from flatrec.diagnostics.pixels import FAINTEST_MASK
 from flatrec.diagnostics.result import Source
 from flatrec.diagnostics.sources import sources_in
 from flatrec.errors import InputError
 from flatrec.filtering.model import Covariance
+from flatrec.instrument.experiment import Experiment
 from flatrec.instrument.footprint import Footprint
+from flatrec.options.maps import Corrections
 
-__all__ = ["find_sources", "recalibrated", "source_mask", "source_radius", "unapodized"]
+
+def corrected_experiment(experiment: Experiment, corrections: Corrections) -> Experiment:
+    """That of the corrected maps, from one whose noise is as it is in the user's."""
+    gain, polarized = corrections.gain, corrections.gain * corrections.efficiency
+    return experiment if gain == polarized == 1 else experiment.with_noise_scaled(gain**-2, polarized**-2)
+
+
+def corrected_footprint(footprint: Footprint, corrections: Corrections, stokes: str) -> Footprint:
+    """That of the corrected maps, whose noise is divided and turned with them."""
+    mask, ivar, anisotropy = footprint.mask, footprint.ivar, footprint.anisotropy
+    if not corrections.stored:
+        return footprint
+    if corrections.apodized:
+        if mask is None or not ((mask > 0) & (mask < 1)).any():
+            raise InputError("apodized divides the maps by their mask, but no mask has fractions. Give that mask.")
+        mask = np.where(mask > FAINTEST_MASK, mask, 0)
+    if ivar is not None:
+        polarized = [stokes == "qu"] if len(ivar) == 1 else [False, True]
+        ivar = ivar * (corrections.gain * corrections.efficiency ** np.array(polarized))[:, None, None] ** 2
+    if anisotropy is not None:
+        turned = (anisotropy[0] + 1j * anisotropy[1]) * np.exp(-4j * np.radians(corrections.angle))
+        anisotropy = np.array([turned.real, turned.imag])
+    return replace(footprint, mask=mask, ivar=ivar, anisotropy=anisotropy)
+
+
+def corrected_maps(maps: Array, footprint: Footprint, corrections: Corrections) -> Array:
+    """For maps (n, ny, nx) on a `corrected_footprint`."""
+    if corrections.apodized:
+        assert footprint.mask is not None
+        maps = unapodized(maps, footprint.mask)[0]
+    if corrections.stored.keys() <= {"apodized"}:
+        return maps
+    return recalibrated(maps, gain=corrections.gain, efficiency=corrections.efficiency, angle=corrections.angle)
 
 
 def recalibrated(maps: Array, *, gain: float = 1.0, efficiency: float = 1.0, angle: float = 0.0) -> Array:
@@ -21,13 +56,6 @@ def recalibrated(maps: Array, *, gain: float = 1.0, efficiency: float = 1.0, ang
     The maps hold `gain` times the sky, with Q + iU (COSMO) also times `efficiency` × exp(2i `angle`), in degrees.
     Their noise is divided by the same factors.
     """
-    for name, value in ("gain", gain), ("efficiency", efficiency):
-        if not 0 < value < np.inf:
-            raise InputError(f"The {name} must be a number above 0, such as 0.95, not {value}.")
-    if not np.isfinite(angle):
-        raise InputError(f"The angle must be a number of degrees, not {angle}.")
-    if len(maps) == 1 and (efficiency != 1 or angle != 0):
-        raise InputError("An efficiency or an angle corrects Q and U, but there is only T. Leave it out.")
     result = np.asarray(maps) / float(gain)
     if len(maps) > 1:
         cos, sin = (float(part(np.radians(2 * angle)) / efficiency) for part in (np.cos, np.sin))

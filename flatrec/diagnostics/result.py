@@ -14,6 +14,7 @@ class Finding:
 
     kind: "source", "gain", "polarization efficiency", "beam", "angle", "sign of TE", "convention",
         "missing modes", "already multiplied by its mask", "noise", or "spectra" if no known cause fits.
+        "zeros", "not periodic" and "unit" are so gross that nothing else is tested.
     remedy: the values of the options in the message, by their names in Python.
     response, noise: the factors by which the fault multiplies GMV's response and its noise power.
     """

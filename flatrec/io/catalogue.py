@@ -31,6 +31,7 @@ _NAMES = {
 _DEGREES = {"d": 1.0, "deg": 1.0, "degree": 1.0, "°": 1.0, "rad": 180 / np.pi, "radian": 180 / np.pi}
 _DEGREES |= {"arcmin": 1 / 60, "arcsec": 1 / 3600, "h": 15.0, "hr": 15.0, "hour": 15.0, "hourangle": 15.0}
 _SEXAGESIMAL = re.compile(r"([-+]?)(\d{1,3})[:hd° ] ?(\d\d?)[:m'′ ] ?(\d\d?(?:\.\d*)?)[s\"″′]*")
+_FRAMES = {"RA": "icrs", "GLON": "galactic", "ELON": "barycentricmeanecliptic"}
 _MISSING = ("", "nan", "na", "n/a", "#n/a", "null", "none", "--", "-")
 
 
@@ -93,12 +94,11 @@ def read_catalogue(path: PathLike) -> Catalogue:
 def catalogue_pixels(catalogue: Catalogue, geometry: Geometry) -> tuple[Array, Array]:
     """Each object's canonical, fractional row and column. They may be off the map, and are NaN on its far side."""
     projection, centre = geometry.projection, (np.array(geometry.file_shape) - 1) / 2
-    frames = {"RA": "icrs", "GLON": "galactic", "ELON": "barycentricmeanecliptic"}
-    if projection.frame not in frames:
+    if projection.frame not in _FRAMES:
         raise InputError(f"The map's longitude is {projection.frame}. A catalogue needs a map in RA, GLON or ELON.")
     if not len(catalogue):
         return np.empty(0), np.empty(0)
-    lon, lat = np.radians(_converted(catalogue.ra, catalogue.dec, "icrs", frames[projection.frame]))
+    lon, lat = np.radians(_converted(catalogue.ra, catalogue.dec, "icrs", _FRAMES[projection.frame]))
     with np.errstate(invalid="ignore"):
         pixels = projection.pixel(lon, lat, near=centre)
         for axis, period in enumerate(projection.period):
@@ -111,6 +111,15 @@ def catalogue_pixels(catalogue: Catalogue, geometry: Geometry) -> tuple[Array, A
     layout, (ny, nx) = geometry.layout, geometry.shape
     rows, columns = layout.swap(*pixels)
     return rows if layout.row_sign > 0 else ny - 1 - rows, columns if layout.column_sign > 0 else nx - 1 - columns
+
+
+def pixel_positions(geometry: Geometry, rows: Array, columns: Array) -> tuple[Array, Array]:
+    """The inverse: RA and Dec in degrees, or NaN if the map's frame is not one of the sky's."""
+    projection = geometry.projection
+    if projection.frame not in _FRAMES:
+        return np.full(rows.shape, np.nan), np.full(rows.shape, np.nan)
+    lon, lat = np.degrees(projection.sky(*geometry.layout.file_pixel(rows, columns, geometry.shape)))
+    return _converted(lon, lat, _FRAMES[projection.frame], "icrs")
 
 
 def _converted(lon: Array, lat: Array, source: str, target: str) -> tuple[Array, Array]:

@@ -75,11 +75,11 @@ def _unplaced(image: Image, pixel_arcmin: Pixel, periodic: bool, notes: list[str
         notes.append(f"{image.source} names no projection: CDELT is taken as degrees of RA and Dec on the equator.")
         geometry = Geometry.patch(image.shape, (60 * abs(steps[0]), 60 * abs(steps[1])), periodic=periodic)
         cards = dict(geometry.projection.cards) | {"CDELT2": steps[0], "CDELT1": steps[1]}
-        return replace(geometry, projection=Projection(tuple(cards.items())))
+        return replace(geometry, projection=Projection(tuple(cards.items())), placed=False)
     if pixel_arcmin is None:
         raise InputError(f"There is no WCS in {image.source}. Give its pixel size in arcmin: --pixel, or pixel_arcmin.")
     notes.append(f"With no WCS in {image.source}, RA is taken to fall with the column and Dec to rise with the row.")
-    return Geometry.patch(image.shape, pixel_arcmin, periodic=periodic)
+    return replace(Geometry.patch(image.shape, pixel_arcmin, periodic=periodic), placed=False)
 
 
 def cut_region(whole: Geometry, region: Region, source: str) -> tuple[Geometry, Cutout, bool]:

@@ -4,7 +4,7 @@ The canonical orientation has RA falling with the column and Dec rising with the
 against the columns and its y axis along the rows, and Q and U (COSMO) refer to those axes.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
 from itertools import product
 from typing import Any, NamedTuple, Self, TypeVar
@@ -56,11 +56,15 @@ LAYOUTS = tuple(Layout(*choice) for choice in product((False, True), (1, -1), (1
 
 @dataclass(frozen=True)
 class Geometry:
-    """A patch, as its file describes it. A periodic one is exactly flat, whatever its projection."""
+    """A patch, as its file describes it. A periodic one is exactly flat, whatever its projection.
+
+    placed: whether the projection is the map's own. A bare array has one only for its pixels' size.
+    """
 
     projection: Projection
     file_shape: tuple[int, int]
     periodic: bool = False
+    placed: bool = field(default=True, compare=False)
 
     @classmethod
     def patch(

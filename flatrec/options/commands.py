@@ -8,7 +8,7 @@ from flatrec.options.analysis import DelensOptions, Estimation, Method, NoiseOpt
 from flatrec.options.declare import Options, declarations, option
 from flatrec.options.instrument import ExperimentOptions, Model
 from flatrec.options.kinds import FLAG, Kind
-from flatrec.options.maps import Patch, PlacedPatch, Reading
+from flatrec.options.maps import Corrections, Patch, PlacedPatch, Reading
 from flatrec.options.simulations import (
     Machine,
     MonteCarlo,
@@ -32,13 +32,15 @@ class CambOptions(Options):
 _MODEL = declarations(Model, ExperimentOptions)
 _STATED = {name: each for name, each in _MODEL.items() if name != "measure_noise"}
 _ESTIMATOR = declarations(Estimation, Robustness)
+_MAPS = declarations(Reading, Corrections)
 _EXACT = {name: each for name, each in Method.declared().items() if name not in ("filter", "taper_arcmin")}
 _SKIES = {name: each for name, each in MonteCarlo.declared().items() if name != "bins"}
 
 VALIDATE = declarations(MonteCarlo, Trial, Tensors, Template, _ESTIMATOR, _STATED, Patch, SourceOptions, Method)
 SIMULATE = declarations(OneSky, _STATED, PlacedPatch, SourceOptions, Method.declared("threads"))
-RECONSTRUCT = declarations(_ESTIMATOR, Reading, _MODEL, Method, MonteCarlo, ReconstructOptions, Machine)
-DELENS = declarations(_ESTIMATOR, Template, DelensOptions, Reading, _MODEL, _EXACT, _SKIES, Machine)
+CHECK = declarations(Estimation.declared("fields"), _MAPS, _MODEL)
+RECONSTRUCT = declarations(_ESTIMATOR, _MAPS, _MODEL, Method, MonteCarlo, ReconstructOptions, Machine)
+DELENS = declarations(_ESTIMATOR, Template, DelensOptions, _MAPS, _MODEL, _EXACT, _SKIES, Machine)
 NOISE = declarations(NoiseOptions, _ESTIMATOR, Method.declared("lmax_phi"), _STATED)
 PAPER = Model.declared("spectra")
 SPECTRA = CambOptions.declared()

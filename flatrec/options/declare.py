@@ -43,6 +43,7 @@ class Need(Enum):
     TAPER = "edges or holes, and the filter taper"
     SOLVE = "the cut-sky filter or the estimator map"
     HOLES = "holes"
+    SOURCES = "--mask-sources or --source-catalogue"
     FREE_PATCH = "a patch that no mask or ivar file sets"
     SIMS = "--sims N"
     OWN_SIMS = "flatrec's own simulations"

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from flatrec.limits import MOST_HOLES
 from flatrec.options import kinds
 from flatrec.options.declare import Need, Options, option
-from flatrec.options.kinds import FLAG, REGION, SWITCH, Images
+from flatrec.options.kinds import FLAG, REGION, SWITCH, FilePath, Images
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -56,6 +56,31 @@ class Reading(Coverage):
         Need.IVAR,
     )
     periodic: bool = option(False, FLAG, "The map wraps around its edges, and is exactly flat.")
+    mask_sources: bool = option(False, FLAG, "Find the sources above 6σ, and mask them.")
+    source_catalogue: FilePath | None = option(
+        None, kinds.files(), "Mask the sources in this table of RA, Dec and, if it has one, radius."
+    )
+    source_radius: float | None = option(
+        None,
+        kinds.positive("ARCMIN"),
+        "Radius of their holes. [default: the table's, or from the beam and the flux]",
+        Need.SOURCES,
+    )
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Corrections(Options):
+    """Faults that the maps have, and are corrected for as they are read. Their noise is given as it is before that."""
+
+    gain: float = option(1.0, kinds.positive(), "The maps hold this many times the sky; they are divided by it.")
+    efficiency: float = option(1.0, kinds.positive(), "The same for Q and U, on top of the gain.", Need.POLARIZATION)
+    angle: float = option(
+        0.0,
+        kinds.number("DEGREES"),
+        "Q + iU (COSMO) is the sky's times exp(2i × angle); it is turned back.",
+        Need.POLARIZATION,
+    )
+    apodized: bool = option(False, FLAG, "The maps are already multiplied by the mask; they are divided by it.")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

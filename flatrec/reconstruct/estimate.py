@@ -88,7 +88,7 @@ class Estimate:
         if self.centred:
             lead = _SUBTRACTED if self.convergence is None else _ITERATED
         shared = self.theory.about
-        settings = {"maps": observation.name, **shared.settings, "mean_field_subtracted": self.centred}
+        settings = {**observation.settings, **shared.settings, "mean_field_subtracted": self.centred}
         notes = (observation.describe(), *observation.notes, *shared.notes)
         return About(f"Lensing of {observation.name}", lead, settings, notes, observation.inputs)
 

@@ -1,13 +1,14 @@
 """An observation: maps, read once, with their place on the sky and their footprint."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from flatrec.arrays import Array
+from flatrec.diagnostics.remedies import corrected_footprint, corrected_maps
 from flatrec.errors import InputError
 from flatrec.filtering.model import STOKES, select_stokes
 from flatrec.instrument.coverage import depth_of, files_in, footprint_of
@@ -17,8 +18,9 @@ from flatrec.instrument.splits import measure_noise
 from flatrec.io.maps import Maps, as_maps, read_geometry, read_maps
 from flatrec.io.options import paths_among
 from flatrec.io.place import Place
+from flatrec.options.declare import Settings
 from flatrec.options.kinds import Images
-from flatrec.options.maps import Reading
+from flatrec.options.maps import Corrections, Reading
 from flatrec.sky.grid import Grid
 from flatrec.sky.memory import require_memory
 
@@ -31,6 +33,7 @@ class Observation:
     cleaned: a second temperature map (ny, nx).
     notes: sentences on what was assumed in reading them from the `files`.
     inputs: those files, and the ones of the footprint.
+    corrections: what the maps have been corrected for.
     """
 
     maps: Array
@@ -41,6 +44,7 @@ class Observation:
     notes: tuple[str, ...] = ()
     files: tuple[Path, ...] = ()
     inputs: tuple[Path, ...] = ()
+    corrections: Corrections = field(default_factory=Corrections)
 
     @classmethod
     def of(cls, maps: Array, footprint: Footprint) -> Self:
@@ -54,6 +58,10 @@ class Observation:
     @property
     def name(self) -> str:
         return ", ".join(path.name for path in self.files) or "the maps"
+
+    @property
+    def settings(self) -> Settings:
+        return {"maps": self.name, **self.corrections.stored}
 
     def describe(self) -> str:
         (ny, nx), (dy, dx) = self.place.shape, self.place.pixel_arcmin
@@ -72,11 +80,13 @@ class Reader:
     reading: None takes a bare array as it is, and anything else by its header.
     footprint: that of the maps, if it is known already. Otherwise it is made from them and from `reading`.
     fields: "t", "qu" or "tqu", to keep just these.
+    corrections: for the maps. A footprint that is given is that of the corrected ones.
     """
 
     reading: Reading | None
     footprint: Footprint | None = None
     fields: str | None = None
+    corrections: Corrections = field(default_factory=Corrections)
 
     def __call__(self, versions: Sequence[Images], cleaned: Images | None = None) -> Observation:
         """`versions` holds the maps, or each of their splits."""
@@ -90,11 +100,15 @@ class Reader:
         if len({len(each) for each in maps}) > 1:
             raise InputError("The splits do not all hold the same Stokes maps. Give T, (Q, U) or (T, Q, U) for each.")
         second = [select_stokes(each, "t", "The cleaned map") for each in arrays[len(versions) :]]
+        if second and self.corrections.gain != 1:
+            raise InputError("A cleaned map has a gain of its own. Leave out gain, and divide each map by its own.")
         reading, notes = self.reading or Reading(), [note for each in read if each.maps for note in each.maps.notes]
         if (footprint := self.footprint) is None:
             footprint = _footprint(reading, read[: len(versions)], maps + second, notes)
-            if len(reading.noise_split):
-                footprint = replace(footprint, measured=self._noise(np.mean(maps, axis=0), footprint, reading))
+            footprint = corrected_footprint(footprint, self.corrections, STOKES[len(maps[0])])
+        maps, second = ([corrected_maps(each, footprint, self.corrections) for each in some] for some in (maps, second))
+        if self.footprint is None and len(reading.noise_split):
+            footprint = replace(footprint, measured=self._noise(np.mean(maps, axis=0), footprint, reading))
         if len(maps[0]) == 2 < len(arrays[0]):
             footprint.require_ivar_of_p()
         files = tuple(Path(path) for source in sources for path in files_in(source))
@@ -107,10 +121,11 @@ class Reader:
             notes=tuple(dict.fromkeys(notes)),
             files=files,
             inputs=(*files, *paths_among(vars(reading), Reading.declared())),
+            corrections=self.corrections,
         )
 
     def _noise(self, maps: Array, footprint: Footprint, reading: Reading) -> MeasuredNoise:
-        like = Reader(reading, footprint, STOKES[len(maps)])
+        like = Reader(reading, footprint, STOKES[len(maps)], self.corrections)
         return measure_noise(maps, [like([split]).maps for split in reading.noise_split], footprint)
 
     def _read(self, source: Any) -> "_Read":

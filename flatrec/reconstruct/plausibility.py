@@ -1,30 +1,27 @@
-"""A quick look at whether maps can be what the experiment says they are."""
+"""Faults so gross that the diagnostics could make no sense of the maps."""
 
 import warnings
+from collections.abc import Iterable
 
 import numpy as np
 
 from flatrec.arrays import Array
+from flatrec.diagnostics.result import Finding
 from flatrec.errors import FlatrecWarning, InputError
 from flatrec.filtering.fourier import FourierFilter
 from flatrec.filtering.model import Covariance, InverseCovariance
 from flatrec.instrument.coverage import zero_filled
 from flatrec.instrument.footprint import Footprint
-from flatrec.sky.fields import B, E, T
+from flatrec.sky.fields import E, T
 from flatrec.sky.grid import Band
 
 _WRONG_UNIT = 300.0
-_DOUBTFUL = 3.0  # K for ΔT/T is a factor 7.4
 _SEAM = 5.0
-_EXCESS_B = 3.0
-_ALIKE = 0.4
 _UNITS = {"K": 1e-12, "mK": 1e-6, "ΔT/T": 1 / 2.7255e6**2}
 
-Ratios = dict[int, tuple[float, float]]
 
-
-def power_ratios(maps: Array, footprint: Footprint, covariance: Covariance) -> Ratios:
-    """For each field, the maps' power over the model's, and that power: medians over the lower multipoles.
+def power_ratios(maps: Array, footprint: Footprint, covariance: Covariance) -> dict[int, float]:
+    """For each field, the maps' power over the model's: the median over the lower multipoles.
 
     The median is blind to bright sources and to the stripes that edges leave in Fourier space.
     """
@@ -39,7 +36,7 @@ def power_ratios(maps: Array, footprint: Footprint, covariance: Covariance) -> R
         if (used := (expected[field, field] > 0) & (band.l > band.lmax / 4)).any():
             precision = expected[field, field][used]
             ratio = abs(modes[used]) ** 2 * grid.area / (share * precision * np.log(2))
-            ratios[field] = float(np.median(ratio)), float(np.median(ratio / precision))
+            ratios[field] = float(np.median(ratio))
     return ratios
 
 
@@ -53,29 +50,33 @@ def has_seam(image: Array, seen: Array) -> bool:
     return False
 
 
-def check_maps(maps: Array, footprint: Footprint, covariance: Covariance, *, refuse: bool) -> None:
-    """Warn of maps that do not fit their footprint or model. With `refuse`, a wrong unit is an error."""
+def gross_faults(maps: Array, footprint: Footprint, covariance: Covariance) -> list[Finding]:
+    found = []
     if (zeros := zero_filled(maps)) is not None and (count := np.count_nonzero(zeros & footprint.seen)):
         message = f"{count} pixels outside the mask are exactly 0, and will look like strong lenses. Mask them."
-        warnings.warn(message, FlatrecWarning, 3)
+        found.append(Finding("zeros", message))
     if footprint.periodic and has_seam(maps[0], footprint.seen):
         message = (
             "The map is taken as periodic, but its opposite edges do not join, which spoils the estimate. "
             "For a cut-out give periodic=False, or use Reconstructor.for_map; on the command line, drop --periodic."
         )
-        warnings.warn(message, FlatrecWarning, 3)
-    ratios = power_ratios(maps, footprint, covariance)
-    if wrong_unit := _mismatch(ratios, _WRONG_UNIT):
-        if refuse:
-            raise InputError(wrong_unit)
-        warnings.warn(wrong_unit, FlatrecWarning, 3)
-    elif doubt := _excess_b(ratios) or _mismatch(ratios, _DOUBTFUL):
-        warnings.warn(doubt, FlatrecWarning, 3)
+        found.append(Finding("not periodic", message))
+    if wrong_unit := _wrong_unit(power_ratios(maps, footprint, covariance)):
+        found.append(Finding("unit", wrong_unit))
+    return found
 
 
-def _mismatch(ratios: Ratios, factor: float) -> str | None:
+def warn_of(findings: Iterable[Finding], *, refuse: bool) -> None:
+    """With `refuse`, a wrong unit is an error."""
+    for finding in findings:
+        if refuse and finding.kind == "unit":
+            raise InputError(finding.message)
+        warnings.warn(finding.message, FlatrecWarning, 4)
+
+
+def _wrong_unit(ratios: dict[int, float]) -> str | None:
     for field in ratios.keys() & {T, E}:
-        if 1 / factor < (ratio := ratios[field][0]) < factor:
+        if 1 / _WRONG_UNIT < (ratio := ratios[field]) < _WRONG_UNIT:
             continue
         remedy = "Check its unit (--unit), that the maps are T, Q, U in that order, the pixel size and the noise."
         if likely := [unit for unit, power in _UNITS.items() if power / 2.5 < ratio < power * 2.5]:
@@ -84,15 +85,3 @@ def _mismatch(ratios: Ratios, factor: float) -> str | None:
             remedy = "It is blank where the mask is positive. Check the mask, or leave that map out with --fields."
         return f"The map's {'TE'[field]} power is {ratio:.2g} times the model's. {remedy}"
     return None
-
-
-def _excess_b(ratios: Ratios) -> str | None:
-    # The taper leaks a little E into B too, but only a mistake makes the two alike.
-    (excess, b_power), (e_ratio, e_power) = ratios.get(B, (0, 0)), ratios.get(E, (1, 0))
-    if excess <= _EXCESS_B * max(1, e_ratio) or b_power <= _ALIKE * e_power:
-        return None
-    return (
-        f"The map's B power is {excess:.3g} times the model's. The sign of U may be wrong, which turns "
-        "E into B: try the other polarization convention (--convention iau or cosmo). "
-        "Failing that, check the noise, and that these maps are Q and U."
-    )

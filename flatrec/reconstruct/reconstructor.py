@@ -4,8 +4,10 @@ from collections.abc import Iterable
 from typing import NamedTuple, Self, cast
 
 from flatrec.arrays import Array
+from flatrec.diagnostics.remedies import corrected_experiment, corrected_footprint
 from flatrec.errors import InputError
 from flatrec.estimators.catalogue import EstimatorOptions
+from flatrec.filtering.model import Covariance
 from flatrec.instrument.coverage import footprint_on
 from flatrec.instrument.experiment import Experiment
 from flatrec.instrument.footprint import Footprint
@@ -13,8 +15,9 @@ from flatrec.io.options import read_options
 from flatrec.options.analysis import Estimation, Method
 from flatrec.options.declare import Given, declarations
 from flatrec.options.kinds import Images, Value
-from flatrec.options.maps import Reading
+from flatrec.options.maps import Corrections, Reading
 from flatrec.reconstruct.analysis import Analysis
+from flatrec.reconstruct.checks import without_sources
 from flatrec.reconstruct.observation import Reader
 from flatrec.reconstruct.result import Lensing
 from flatrec.reconstruct.route import Route
@@ -46,7 +49,8 @@ class Reconstructor:
     fields: "t", "qu" or "tqu", to use just these of the maps. By default all that they hold are used.
     lmax_phi: the last L of the estimate; by default the experiment's largest lmax.
     precision: "double" or "single".
-    more: the commands' other options for the method, such as `gap_arcmin`.
+    more: the commands' other options for the method, such as `gap_arcmin`; and those that correct the maps:
+        `gain`, `efficiency`, `angle` and `apodized`.
     """
 
     def __init__(
@@ -75,8 +79,12 @@ class Reconstructor:
         given: dict = {"estimator": estimator, "harden": harden, "weights": weights, "fields": fields, "filter": filter}
         given |= {"lmax_phi": lmax_phi, "taper_arcmin": taper_arcmin, "iterations": iterations, "max_steps": max_steps}
         given |= {"precision": precision, "threads": threads, **more}
+        if sought := given.keys() & {"mask_sources", "source_catalogue"}:
+            raise InputError(f"{min(sought)} needs the maps at the set-up. Use Reconstructor.for_map.")
+        corrections, stokes = Corrections.take(given), Covariance.of(spectra, experiment, fields).stokes
+        footprint = corrected_footprint(footprint_on(grid, mask, ivar, periodic), corrections, stokes)
         self.grid = grid
-        self.route = Route(_analysis(footprint_on(grid, mask, ivar, periodic), spectra, experiment, options, given))
+        self.route = Route(_analysis(footprint, spectra, experiment, options, given), None, corrections)
 
     @classmethod
     def for_map(
@@ -100,24 +108,26 @@ class Reconstructor:
         `unit` ("K", "mK", "uK", "dT/T") and `convention` ("cosmo", "iau") hold for all the maps that it is
         then called with. `region` is (ra_min, ra_max, dec_min, dec_max) in degrees. `mask` and `ivar` may be files.
         `settings` are the keywords of `Reconstructor`, and the commands' other options for reading maps,
-        such as `noise_split`: a list of splits, from which the noise is measured.
+        such as `noise_split`: a list of splits, from which the noise is measured; or `mask_sources`.
         """
         named = {"unit": unit, "convention": convention, "pixel": pixel_arcmin, "region": region, "periodic": periodic}
         reading = Reading.take(settings | named | {"mask": mask, "ivar": ivar})
-        observation = Reader(reading)([maps])
+        corrections = Corrections.take(settings)
+        observation = Reader(reading, corrections=corrections)([maps])
         given = {name: value for name, value in settings.items() if name not in Reading.declared()}
         options = cast(EstimatorOptions | None, given.pop("options", None))
         given = {"estimator": estimator, "fields": observation.stokes} | given
         self = cls.__new__(cls)
         self.grid = observation.footprint.grid
-        self.route = Route(_analysis(observation.footprint, spectra, experiment, options, given), reading)
+        analysis = _analysis(observation.footprint, spectra, experiment, options, given)
+        self.route = Route(without_sources(observation, analysis, reading)[1], reading, corrections)
         return self
 
     def __call__(self, maps: Images, *, cleaned: Images | None = None, progress: Progress | None = None) -> Lensing:
         """Reconstruct from T (ny, nx), from (Q, U), or from (T, Q, U), in µK and with the beam in them.
 
         Files and pixell maps are taken too. `cleaned` is the second temperature map of a `+cleaned` estimator.
-        The first maps are compared with the model, with a warning if their unit or the sign of U looks wrong.
+        The first maps are compared with the model, with a warning for each fault that `check` would find.
         The estimator "map" calls `progress`(done, most) after each iteration; the two are equal at the last.
         """
         observation = self.route.observe([maps], cleaned)
@@ -136,9 +146,10 @@ class Reconstructor:
 def _analysis(
     footprint: Footprint, spectra: Spectra, experiment: Experiment, options: EstimatorOptions | None, given: Given
 ) -> Analysis:
-    given = read_options(None, declarations(Estimation, Method), given)
+    given = read_options(None, declarations(Estimation, Method, Corrections), given)
     chosen, method = Estimation.take(given), Method.take(given)
     name, options = chosen.name(), options or EstimatorOptions()
     if method.iterations is not None and not name.iterative:
         raise InputError(f"{name} does not iterate. Leave out iterations, or use the estimator map.")
+    experiment = corrected_experiment(experiment, Corrections.take(given))
     return Analysis(footprint, spectra, experiment, (name,), chosen.fields, chosen.weights, options, method)

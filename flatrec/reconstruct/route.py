@@ -4,10 +4,11 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from flatrec.options.kinds import Images
-from flatrec.options.maps import Reading
+from flatrec.options.maps import Corrections, Reading
 from flatrec.reconstruct.analysis import Analysis
+from flatrec.reconstruct.checks import diagnosis_of
 from flatrec.reconstruct.observation import Observation, Reader
-from flatrec.reconstruct.plausibility import check_maps
+from flatrec.reconstruct.plausibility import warn_of
 from flatrec.reconstruct.solvers import Solver, require_estimable, solver_for
 from flatrec.sky.fields import T
 
@@ -15,8 +16,8 @@ from flatrec.sky.fields import T
 class Route:
     """Reads maps onto an analysis's footprint, checks the first of them, and keeps a solver for their fields."""
 
-    def __init__(self, analysis: Analysis, reading: Reading | None = None):
-        self.analysis, self.reader = analysis, Reader(reading, analysis.footprint, analysis.stokes)
+    def __init__(self, analysis: Analysis, reading: Reading | None, corrections: Corrections):
+        self.analysis, self.reader = analysis, Reader(reading, analysis.footprint, analysis.stokes, corrections)
         self.first = self.solver = solver_for(analysis)
         """The solver of the analysis as it was given, and that of the last maps."""
         self._solvers, self._checked = {analysis.covariance.stokes: self.solver}, False
@@ -28,7 +29,7 @@ class Route:
             observation.footprint.require_ivar_of_p()
         require_estimable(observation, self.analysis.names[0])
         if not self._checked:
-            check_maps(observation.maps, observation.footprint, self.analysis_of(observation).covariance, refuse=False)
+            warn_of(diagnosis_of(observation, self.analysis_of(observation)).findings, refuse=False)
             self._checked = True
         return observation
 

@@ -46,7 +46,7 @@ def simulate(
 
     r: the tensor-to-scalar ratio of primordial B modes.
     mask, ivar, periodic: as for `Reconstructor`; a cut-out is taken from a larger sky. With no grid they may be
-        files, which set the patch. Such a patch is a cut-out unless its file says otherwise, and a curved one always is.
+        files, which set the patch. That is a cut-out unless its file says otherwise; a curved one always is.
     accuracy: the rms error of the lensing remapping, relative to the map's rms.
     more: the other options of `flatrec simulate`, such as `curved`, `centre`, `projection`, `holes` and `splits`.
     """

@@ -307,10 +307,10 @@ def test_copies_are_no_splits_and_no_simulations(sky, tmp_path, refused, capsys)
 
 def test_an_ivar_in_another_unit_is_refused(sky, tmp_path, refused):
     header = fits.getheader(sky / "kappa.fits")
-    for unit, cause in ("", "By ivar the noise is"), ("uK^2", "like a variance"):
+    for unit in "", "uK^2":
         header["BUNIT"] = unit
         fits.writeto(tmp_path / "ivar.fits", np.full((96, 128), 25e12), header, overwrite=True)
-        refused(cause, "reconstruct", sky / "observed.fits", *DEEP, "--ivar", tmp_path / "ivar.fits")
+        refused("By ivar the noise is", "reconstruct", sky / "observed.fits", *DEEP, "--ivar", tmp_path / "ivar.fits")
 
 
 @pytest.mark.parametrize("option", ["--noise-t", "--foreground-t"])

@@ -8,6 +8,7 @@ import pytest
 import flatrec as fr
 from benchmarks.checks import correct_map
 from flatrec.diagnostics import plots
+from flatrec.diagnostics.report import Check
 from flatrec.diagnostics.result import Diagnosis
 from tests.reference import observing as ob
 
@@ -159,6 +160,7 @@ def test_a_diagnosis_is_stored_and_shown():
     diagnosis = ob.checked(maps, PIXEL, experiment, locate=lambda rows, columns: (30 - columns / 30, rows / 30))
     assert "RA 25.33" in diagnosis.findings[0].message
     assert Diagnosis.from_json(json.loads(json.dumps(diagnosis.to_json(), allow_nan=False))) == diagnosis
-    assert [len(figure.axes) for figure in plots.figures(diagnosis).values()] == [6, 6, 6, 6, 1]
+    sections = Check.of(diagnosis, {"maps": "the maps"}, (), ()).sections()
+    assert [len(section.figure.axes) for section in sections if section.figure] == [6, 6, 6, 6, 1]
     assert plots.fit_rows(diagnosis)[0][:2] == ("gain", "1")
     assert plots.source_rows(diagnosis)[0][:2] == ("100.0", "140.0")

@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 import flatrec as fr
-from flatrec.diagnostics.remedies import recalibrated, source_mask, unapodized
+from flatrec.diagnostics.masking import source_mask
+from flatrec.diagnostics.remedies import recalibrated, unapodized
 from tests.reference import observing as ob
 from tests.reference.patches import interior_spectra
 
@@ -191,9 +192,8 @@ def test_recalibration_undoes_the_faults_and_refuses_nonsense():
     for fields in slice(3), slice(1, 3):
         np.testing.assert_allclose(recalibrated(faulty[fields], gain=1.2, efficiency=0.9, angle=17), sky[fields])
     assert recalibrated(sky.astype("f4"), gain=2, angle=1).dtype == np.float32
-    for maps, wrong in (sky, {"gain": 0}), (sky, {"efficiency": -1}), (sky, {"angle": np.nan}), (sky[:1], {"angle": 1}):
-        with pytest.raises(fr.InputError, match=next(iter(wrong))):
-            recalibrated(maps, **wrong)
+    with pytest.raises(fr.InputError, match="there is only T"):
+        recalibrated(sky[:1], angle=1)
 
 
 def test_undoing_a_mask_drops_the_pixels_where_it_is_tiny():

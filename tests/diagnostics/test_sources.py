@@ -5,7 +5,8 @@ import pytest
 from scipy.special import erf
 
 import flatrec as fr
-from flatrec.diagnostics.remedies import find_sources, source_mask
+from flatrec.diagnostics.masking import source_mask
+from flatrec.diagnostics.remedies import find_sources
 from tests.reference import observing as ob
 
 N, PIXEL = 256, 2.0

@@ -10,7 +10,7 @@ from astropy.table import Table
 # the bit, so they come from how far its own results move when it is disturbed.
 # Double precision: changing the last digits of the noise and beam moves N0 by 4e-12.
 EXACT = 1e-8
-# Simulations are lensed in single precision: changing the pixel by 1e-7 moves their summaries by 3e-6.
+# Simulations are lensed, and N1 is summed, in single precision: a pixel changed by 1e-7 moves summaries by 3e-6.
 SINGLE = 1e-4
 # Cut-sky solves stop at an error of 1e-3: going on to 1e-4 moves maps by 4e-4, and an amplitude by 1.2e-3.
 SOLVED = 5e-3

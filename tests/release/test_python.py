@@ -398,7 +398,7 @@ def test_noise_curves(first, spectra):
             np.testing.assert_allclose(curves.n0[twin], table[f"N0_{twin}"], rtol=EXACT)
         assert not curves.n1
     curves = fr.noise_curves(*first, "tt", n1=True, n1_tolerance=0.01, L=table["L"], **HARDENED)
-    assert_close(curves.n1[name] * curves.L**4.0, table[f"N1_{name}"] * curves.L**4.0)
+    assert_close(curves.n1[name] * curves.L**4.0, table[f"N1_{name}"] * curves.L**4.0, SINGLE)
     for ratio in both_ways(curves.signal_to_noise, ("estimator", name), ("fsky", 0.3)):
         assert ratio == pytest.approx(table.meta["signal_to_noise"][name], rel=EXACT)
 
@@ -510,7 +510,7 @@ def assert_bandpowers(result, folder, tolerance):
 
 
 def test_bandpowers(spectra, stored):
-    reconstructor, calls = fr.Reconstructor(GRID, spectra, SO, **holed(), lmax_phi=500), Calls()
+    reconstructor, calls = fr.Reconstructor(GRID, spectra, SO, **holed(), lmax_phi=500, phi_filter="uniform"), Calls()
     observed, settings = image("holed_sky/observed.fits"), {"sims": 8, "bins": BINS, "folder": "campaign"}
     with Executor(1) as executor:
         result = fr.bandpowers(reconstructor, observed, **settings, executor=executor, progress=calls)

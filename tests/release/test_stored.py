@@ -4,6 +4,7 @@ from pathlib import Path
 
 import pytest
 
+import flatrec as fr
 from tests.release.cases import CAMPAIGNS, CASES, GROWING, MORE_SIMS, run_case
 from tests.release.compare import EXACT, SINGLE, SOLVED, assert_same_file
 
@@ -136,3 +137,10 @@ def test_a_campaign_refuses_other_settings(name, stored):
     before = tasks(folder)
     assert run_case(name, folder, "--seed=1") == 2
     assert tasks(folder) == before
+
+
+@pytest.mark.parametrize("name", tiered(CASES, "cut_sky noise cut_gmv cut_bandpowers cut_delens validate_whole"))
+def test_python_reads_what_the_release_wrote_and_writes_it_again(name, stored):
+    fr.read(name).write("again")
+    for path in outputs(stored / name):
+        assert_same_file(stored / "again" / path.name, path, SINGLE)

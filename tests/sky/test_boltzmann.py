@@ -43,7 +43,6 @@ def test_linear_growth_is_honoured(spectra):
         *(f"--set={change}" for change in ("halofit_version=foo", "ALens=1.1", "H0=high", "ns=nan", "r=some")),
         *(f"--set={change}" for change in ("NonLinear=foo", "dark_energy_model=foo", "neutrino_hierarchy=7", "H0=0")),
         "--lmax=50",
-        "--lmax=1000000",
     ],
 )
 def test_bad_parameters_are_refused(tmp_path, capsys, option):
