@@ -96,10 +96,12 @@ def contract(pairs: Sequence[tuple[Coupling, Coupling]], sampled: Sampled, domai
         spin = w.spin - f.spin if conjugate else w.spin + f.spin
         return Convolutions(spin, {key: scale for key, scale in scales.items() if scale})
 
-    # Re(x) Re(y) = Re(x y + x y*) / 2
-    sums = domain.convolve([expand(w, f, conjugate) for w, f in pairs for conjugate in (False, True)])
-    results = []
-    for (w, f), plain, conjugated in zip(pairs, sums[::2], sums[1::2], strict=True):
+    # Re(x) Re(y) = Re(x y + x y*) / 2. A pair and its curl twin have the same sums.
+    distinct = {(w.terms, f.terms): (w, f) for w, f in pairs}
+    sums = domain.convolve([expand(w, f, conjugate) for w, f in distinct.values() for conjugate in (False, True)])
+    found, results = dict(zip(distinct, zip(sums[::2], sums[1::2], strict=True), strict=True)), []
+    for w, f in pairs:
+        plain, conjugated = found[w.terms, f.terms]
         outer = f.amplitude(domain.L)
         results.append((w.amplitude(domain.L) * (outer * plain + outer.conj() * conjugated)).real / 2)
     return results

@@ -1,6 +1,6 @@
 """An estimator's coefficients, response and N0."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import product
 
 import numpy as np
@@ -10,11 +10,17 @@ from flatrec.biases.contraction import Domain, Sampled, contract
 from flatrec.estimators.coupling import Coupling
 from flatrec.estimators.estimator import Estimator, coefficients
 from flatrec.filtering.model import Filtering
+from flatrec.sky.matrix import Matrix
 
 
 def combined(c: Array, covariance: Array) -> Array:
     """cᵀ N c at each L."""
     return np.einsum("j...,jk...,k...->...", c, covariance, c)
+
+
+def _pairs(estimator: Estimator) -> list[tuple[Coupling, Coupling]]:
+    parts = estimator.parts
+    return [(parts[min(j, k)], parts[max(j, k)]) for j, k in product(range(len(parts)), repeat=2)]
 
 
 class GaussianBiases:
@@ -55,12 +61,23 @@ class GaussianBiases:
 
     def part_covariance(self, estimator: Estimator, data: Sampled | None = None) -> Array:
         """The Gaussian covariance of the parts before normalisation: (parts, parts, L)."""
-        parts = estimator.parts
-        pairs = [(parts[min(j, k)], parts[max(j, k)]) for j, k in product(range(len(parts)), repeat=2)]
+        parts, pairs = estimator.parts, _pairs(estimator)
         if data is None:
             data = self._sample(estimator.filter, covariance=True)
         values = self._contract(pairs, data)
         return np.reshape(values, (len(parts), len(parts), *self.domain.L.shape))
+
+    def realised_n0(
+        self, estimators: Sequence[Estimator], power: Mapping[Filtering, Matrix], c: Sequence[Array]
+    ) -> list[Array]:
+        """N0 with the coefficients `c`, for filtered fields that have this `power` in each mode."""
+        sampled = {filtering: Sampled(matrix, self.domain.points) for filtering, matrix in power.items()}
+        for filtering, data in sampled.items():
+            self._contract([pair for each in estimators if each.filter == filtering for pair in _pairs(each)], data)
+        return [
+            combined(own, self.part_covariance(each, sampled[each.filter]))
+            for each, own in zip(estimators, c, strict=True)
+        ]
 
     def _sample(self, filtering: Filtering, *, covariance: bool) -> Sampled:
         if (filtering, covariance) not in self._sampled:

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from functools import partial
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from flatrec.arrays import Array
 from flatrec.biases.contraction import Convolutions, Kernel
@@ -20,21 +21,21 @@ Batch = tuple[dict[Kernel, int], dict[int, list[fft.Product]]]
 class GridDomain:
     """Sums over the modes of `band`, for every L in `out`. The filter need not be isotropic."""
 
-    def __init__(self, band: Band, out: Band, *, threads: int = 1):
+    def __init__(self, band: Band, out: Band, *, dtype: DTypeLike = np.float64, threads: int = 1):
         self.points, self.L = Points(band.lx, band.ly), out.l
-        self._band, self._out, self._threads = band, out, threads
+        self._band, self._out, self._dtype, self._threads = band, out, dtype, threads
+        self._outputs = Points(out.lx, out.ly)
 
     def convolve(self, sums: Sequence[Convolutions]) -> list[Array]:
-        multiplier = fft.Multiplier(self._band.shape, self._out.shape, threads=self._threads)
-        totals = [np.zeros(self._out.shape, complex) for _ in sums]
+        multiplier = fft.Multiplier(self._band.shape, self._out.shape, self._dtype, threads=self._threads)
+        totals = [np.zeros(self._out.shape, multiplier.dtype) for _ in sums]
         for kernels, products in _batches(sums, max(4, int(_WORKSPACE_BYTES / multiplier.bytes_per_field))):
             fields = [partial(self._modes, kernel) for kernel in kernels]
             for index, values in zip(products, multiplier(fields, list(products.values())), strict=True):
                 totals[index] += values
-        outputs = Points(self._out.lx, self._out.ly)
         for total, (spin, _) in zip(totals, sums, strict=True):
             size = abs(total)
-            total *= (size > _ROUNDING * size.max()) * (outputs.phase(-spin) / self._band.grid.area)
+            total *= (size > _ROUNDING * size.max()) * (self._outputs.phase(-spin) / self._band.grid.area)
         return totals
 
     def _modes(self, kernel: Kernel) -> Array:

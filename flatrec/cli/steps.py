@@ -39,7 +39,7 @@ def read(
     analysis = Analysis.of({**given, "fields": observation.stokes}, observation.footprint, experiment, (name,))
     analysis.coverage.grid.require(analysis.covariance.lmax)
     observation, analysis = without_sources(observation, analysis, reading)
-    click.echo("\n".join([observation.describe(), *observation.notes, analysis.covariance.describe()]))
+    click.echo("\n".join([observation.describe(), *observation.notes, *analysis.notes]))
     return observation, analysis
 
 

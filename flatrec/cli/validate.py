@@ -30,7 +30,7 @@ def _validate(call: Call, executor: Executor | None) -> int:
     path, workers = next(iter(call.arguments), None), Machine.take(call.given).workers
     campaign = Campaign.read(path, {name: value for name, value in call.given.items() if name in VALIDATE})
     report_idle(call.given.keys() - VALIDATE.keys(), call.declared, [Need.SIMS, *[Need.LOCAL] * (executor is None)])
-    click.echo(campaign.ensemble.analysis.covariance.describe())
+    click.echo("\n".join(campaign.ensemble.analysis.notes))
     name = campaign_name(path, call.given.get("experiment"))
     folder = call.out or Path("out") / name
     # A campaign's own summary and report are renewed with it; its settings are checked by the store.

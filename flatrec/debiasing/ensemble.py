@@ -129,7 +129,7 @@ def require_enough(draw: MonteCarlo) -> None:
 
 
 def drawn_on(analysis: Analysis, draw: MonteCarlo) -> MonteCarlo:
-    return draw.on(analysis.coverage.periodic, analysis.coverage.grid.side_arcmin)
+    return draw.on(analysis.coverage.periodic)
 
 
 def simulator_for(analysis: Analysis, draw: MonteCarlo, sources: Sources | None = None) -> Simulator:

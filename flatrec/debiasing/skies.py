@@ -61,10 +61,15 @@ class SimulatedSkies:
     def pair(self, bench: Bench, number: int) -> Pair:
         a, b, whole = _FIRST_INDEX + 2 * number, _FIRST_INDEX + 2 * number + 1, bench.ensemble.trial.splits == 1
         simulator, seed = bench.simulator, bench.ensemble.draw.seed
-        skies = [simulator(seed, i, phi_index=j) for i, j in ((a, a), (b, b), (a, b), (b, a))]
-        aa, bb, ab, ba = (bench.observed(sky) if whole else bench.dataset([sky.signal]) for sky in skies)
+        skies = [simulator(seed, a), simulator(seed, b)]
+
+        def seen(cmb: int, lens: int) -> Dataset:
+            sky = skies[cmb].behind(skies[lens].lens)  # its maps go once they are filtered
+            return bench.observed(sky) if whole else bench.dataset([sky.signal])
+
+        aa, bb, ab, ba = seen(0, 0), seen(1, 1), seen(0, 1), seen(1, 0)
         first, second = aa.estimate - ab.estimate, ba.estimate - bb.estimate
-        kappa_a, kappa_b = (sky.truth("kappa") for sky in skies[:2])
+        kappa_a, kappa_b = (sky.truth("kappa") for sky in skies)
         truth, n0 = bench.windowed(kappa_a - kappa_b), aa.mixed_power(bb) + ab.mixed_power(ba)
         measured = Exchanged(
             n1=aa.mixed_power(ba) + ab.mixed_power(bb) - n0,
@@ -72,5 +77,5 @@ class SimulatedSkies:
             cross=bench.power((first + second) / 2, truth),
             truth=bench.power(truth),
         )
-        probes = (aa, bb) if whole else [bench.observed(sky) for sky in skies[:2]]
+        probes = (aa, bb) if whole else [bench.observed(sky) for sky in skies]
         return Pair((aa, bb), probes, n0, bench.windowed(kappa_a + kappa_b), measured)

@@ -8,14 +8,16 @@ which takes m² estimates rather than m⁴ spectra. One map, m = 1, gives the pl
 """
 
 from collections.abc import Callable, Sequence
-from itertools import combinations, product
+from itertools import combinations, combinations_with_replacement
 
 import numpy as np
 
 from flatrec.arrays import Array
 from flatrec.debiasing.power import BinnedPower
 from flatrec.estimators.coupling import is_b
+from flatrec.filtering.model import Filtering
 from flatrec.quadratic.pipeline import Filtered, Pipeline
+from flatrec.sky.matrix import Matrix
 
 
 class Dataset:
@@ -49,14 +51,15 @@ class Dataset:
 
     def diagonal_n0(self) -> Array:
         """N0 from this sky's own power in each mode: a cheap stand-in for the realisation-dependent one."""
-        area, matrices = self._pipeline.grid.area, {}
+        area = self._pipeline.grid.area
+        matrices: dict[Filtering, Matrix] = {}
         for key, fields in self.filtered[0].items():
-            modes = {i: [filtered[key][i].astype(complex) for filtered in self.filtered] for i in fields}
-            matrices[key] = {
-                (i, j): area * _distinct_mean(lambda a, b: a.real * b.real + a.imag * b.imag, modes[i], modes[j])
-                for i, j in product(fields, repeat=2)
-                if is_b(i) == is_b(j)
-            }
+            modes = {i: [filtered[key][i] for filtered in self.filtered] for i in fields}
+            matrices[key] = {}
+            for i, j in combinations_with_replacement(fields, 2):
+                if is_b(i) == is_b(j):
+                    power = area * _distinct_mean(lambda a, b: a.real * b.real + a.imag * b.imag, modes[i], modes[j])
+                    matrices[key][i, j] = matrices[key][j, i] = power
         return self._power.mean(self._pipeline.normalisation.realised_n0(self._pipeline.estimators, matrices))
 
     def _bilinear(self, i: int, other: "Dataset", j: int) -> Array:

@@ -152,7 +152,12 @@ def _result(
             lead = "r = {:.4f} ± {:.4f}, against {:.4f} ± {:.4f} with no delensing. ".format(*fitted) + lead
         if not plan.template.exclude_b:
             lead += " These B modes were used in φ, so the measured residual and any tensors are biased low."
-        notes = (observation.describe(), *observation.notes, plan.analysis.covariance.describe())
+        notes = (
+            observation.describe(),
+            *observation.notes,
+            *plan.for_phi.notes[1:],
+            plan.analysis.covariance.describe(),
+        )
         return About(f"Delensing of {name}", lead, observation.settings | settings, notes, observation.inputs)
 
     spectra = Lazy(lambda: meters().spectra(meters().measure(observed, template))) if plan.measures_b else None

@@ -41,7 +41,7 @@ class Engine:
     def __init__(self, plan: Plan, filters: Filters | None = None, mean_field: Array | float = 0.0):
         self.plan, self._solver, self.mean_field = plan, solver_for(plan.for_phi), mean_field
         analysis, own = plan.analysis, self._solver.filters
-        if filters is None or (filters.solves, filters.footprint.gap_arcmin) != (own.solves, own.footprint.gap_arcmin):
+        if filters is None or filters.layout != own.layout:
             filters = own
         self.wiener = WienerFilter(filters, InverseCovariance(analysis.covariance, analysis.names[0].joint))
         self.out, self.local = plan.for_phi.out, self._solver.local()

@@ -17,7 +17,7 @@ from flatrec.reconstruct.analysis import Analysis
 from flatrec.sky.fields import B, E
 from flatrec.sky.grid import around
 
-_CHOSEN = ("gap_arcmin", "phi_filter")
+_CHOSEN = ("gap_arcmin", "block", "phi_filter")
 
 
 @dataclass(frozen=True)

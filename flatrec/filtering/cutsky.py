@@ -5,14 +5,15 @@ from numpy.typing import DTypeLike
 
 from flatrec.arrays import Array
 from flatrec.errors import InputError
-from flatrec.filtering.fourier import Fields
+from flatrec.filtering.decimation import Decimation
+from flatrec.filtering.fourier import Fields, Mixing, from_stokes
 from flatrec.filtering.model import InverseCovariance
 from flatrec.filtering.solver import CutSkySolver, Solution
 from flatrec.instrument.footprint import Footprint
 from flatrec.sky import fft
-from flatrec.sky.fields import B, E, T
-from flatrec.sky.grid import Band, Grid, direction, modulus, to_eb, to_qu
-from flatrec.sky.matrix import between_stokes
+from flatrec.sky.fields import E, T
+from flatrec.sky.grid import Band, Grid, direction, modulus, to_qu
+from flatrec.sky.matrix import between_stokes, multiply
 
 _UNKNOWN = 1e6  # the variance of a mode that is to have no weight, over that of the sky and noise
 
@@ -20,13 +21,8 @@ _UNKNOWN = 1e6  # the variance of a mode that is to have no weight, over that of
 class CutSkyFilter:
     """X̄ = beam × the modes of C⁻¹ d, cut to the multipoles in use, with C the covariance of the pixels.
 
-    The grid is periodic: pad a map that is not, and mask the padding.
+    The footprint is periodic, as a padded one is. Its ivar takes the place of the experiment's white level.
 
-    mask: (ny, nx), positive where there are data. Its size there does not matter.
-    ivar: the inverse variance of each pixel's white noise in µK⁻², in place of the experiment's white level;
-        pixels where it is 0 or NaN are masked. Either (2, ny, nx), for T and for each of Q and U, or one map,
-        for the first Stokes map: with T, Q and U, polarization then keeps the experiment's ratio to T.
-    anisotropy: that of the noise of Q and U, as `Footprint` has it.
     tolerance: the relative rms error allowed in the whitened fields, and so roughly in φ.
     max_steps: a solve that needs more raises ConvergenceError.
     blind: whether the modes below a field's lmin, or cut by lx_min or ly_min, are taken to be unknown, so that
@@ -35,53 +31,50 @@ class CutSkyFilter:
 
     def __init__(
         self,
-        grid: Grid,
+        footprint: Footprint,
         model: InverseCovariance,
         *,
-        mask: Array | None = None,
-        ivar: Array | None = None,
         tolerance: float = 1e-3,
         max_steps: int = 1000,
-        anisotropy: Array | None = None,
         blind: bool = False,
         dtype: DTypeLike = np.float64,
         threads: int = 1,
     ):
         if not 0 < tolerance < 1 or max_steps < 1:
             raise InputError(f"Give a tolerance between 0 and 1 and max_steps ≥ 1, not {tolerance} and {max_steps}.")
-        self.band = band = Band(grid, model.assumed.lmax)
-        self._tolerance, self._max_steps, self._dtype, self._threads = tolerance, max_steps, dtype, threads
-        experiment = model.assumed.experiment
-        if not all(map(experiment.white_noise, model.fields)):
+        self.band = band = Band(footprint.grid, model.assumed.lmax)
+        self._tolerance, self._max_steps, self._threads = tolerance, max_steps, threads
+        experiment, fields = model.assumed.experiment, model.fields
+        if not all(map(experiment.white_noise, fields)):
             raise InputError("The cut-sky filter needs some white noise in every map. Give a level above 0.")
-        self.variance = variance = Footprint(grid, mask, ivar).variance(experiment, model.fields)
-        power = stationary_power(grid, model) + (_unknown_power(grid, model) if blind else 0)
-        self.solver = CutSkySolver(grid, power, variance, anisotropy=anisotropy, threads=threads)
-        self._gains = {
-            i: model.assumed.window(i, band.lx, band.ly) / grid.pixel_area * experiment.used(i, band.lx, band.ly)
-            for i in model.fields
-        }
-        self._phase = band.phase(2)
+        self.coarsen = coarsen = Decimation(footprint)
+        grid, variance = coarsen.coarse.grid, coarsen.coarse.variance(experiment, fields)
+        power = stationary_power(grid, model)
+        if footprint.block > 1:
+            grid.require(band.lmax)
+            power *= abs(coarsen.window(*grid.half_plane())) ** 2
+        if blind:
+            power += _unknown_power(grid, model)
+        self.solver = CutSkySolver(grid, power, variance, anisotropy=coarsen.coarse.anisotropy, threads=threads)
+        lx, ly = band.lx[:, band.shape[1] // 2 :], band.ly
+        used, scale = {i: experiment.used(i, lx, ly) for i in fields}, coarsen.window(lx, ly).conj() / grid.pixel_area
+        gains = {(i, i): model.assumed.window(i, lx, ly) * scale * used[i] for i in fields}
+        self._mixing = Mixing(multiply(gains, from_stokes(fields, lx, ly), self.solver.even_modes(band)), dtype)
         # The solver's error is a share of all the modes, but it could lie wholly in those that are used.
-        used = sum(np.count_nonzero(gain) for gain in self._gains.values())
-        self.share = np.sqrt(max(used, 1) / variance.size)
+        self.share = np.sqrt(max(2 * sum(map(np.count_nonzero, used.values())), 1) / variance.size)
 
     def __call__(self, maps: Array) -> Fields:
-        return self.fields(self.solve(maps).filtered)
+        return self.fields(self.solve(maps))
 
     def solve(self, maps: Array, tolerance: float | None = None, start: Array | None = None) -> Solution:
-        """C⁻¹ d in pixels, with the steps that it took, for maps (n, ny, nx) in µK."""
+        """For maps (n, ny, nx) in µK."""
         tolerance = (tolerance or self._tolerance) * self.share
-        return self.solver.solve(maps, tolerance=tolerance, max_steps=self._max_steps, start=start)
+        return self.solver.solve(self.coarsen(maps), tolerance=tolerance, max_steps=self._max_steps, start=start)
 
-    def fields(self, filtered: Array) -> Fields:
-        """X̄ on the band, from C⁻¹ d in pixels."""
-        stokes = self.band.analyse(filtered, threads=self._threads)
-        modes = {T: stokes[0]}
-        if E in self._gains:
-            modes[E], modes[B] = to_eb(stokes[-2], stokes[-1], self._phase)
-        dtype = fft.complex_type(self._dtype)
-        return {field: (gain * modes[field]).astype(dtype) for field, gain in self._gains.items()}
+    def fields(self, solution: Solution) -> Fields:
+        """X̄ on the band."""
+        shape, threads = self.band.shape, self._threads
+        return self._mixing([fft.analyse_half(image, shape, image.dtype, threads=threads) for image in solution.rest])
 
 
 def stationary_power(grid: Grid, model: InverseCovariance, *, noise: bool = True) -> Array:

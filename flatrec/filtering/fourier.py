@@ -1,5 +1,6 @@
 """The filter that is diagonal in Fourier space: exact for a periodic map of even depth."""
 
+from collections.abc import Sequence
 from typing import Protocol
 
 import numpy as np
@@ -11,6 +12,7 @@ from flatrec.filtering.model import InverseCovariance
 from flatrec.sky import fft
 from flatrec.sky.fields import B, E, T
 from flatrec.sky.grid import Band, Grid, direction, to_eb
+from flatrec.sky.matrix import Matrix, multiply
 
 Fields = dict[int, Array]
 """The filtered modes X̄ on a band, by channel."""
@@ -23,6 +25,33 @@ class Filter(Protocol):
 
     def __call__(self, maps: Array) -> Fields:
         """Filter maps (n, ny, nx) in µK: T, or Q and U, or all three, as the model's fields require."""
+
+
+def from_stokes(fields: tuple[int, ...], lx: Array, ly: Array) -> Matrix:
+    """The matrix from the modes of the Stokes maps, by their places, to those of the fields."""
+    one, zero, phase = np.ones(()), np.zeros(()), direction(lx, ly) ** 2
+    rotation: Matrix = {(T, 0): one} if T in fields else {}
+    if E in fields:
+        for place, unit in enumerate(((one, zero), (zero, one)), start=len(fields) - 2):
+            rotation[E, place], rotation[B, place] = to_eb(*unit, phase)
+    return rotation
+
+
+class Mixing:
+    """A matrix from half of each Stokes map's modes to whole bands, by channel."""
+
+    def __init__(self, matrix: Matrix, dtype: DTypeLike):
+        self._dtype = fft.complex_type(dtype)
+        self._weights: dict[int, list[tuple[int, Array]]] = {}
+        for (channel, stokes), weight in sorted(matrix.items(), key=lambda item: item[0]):
+            self._weights.setdefault(channel, []).append((stokes, weight.astype(self._dtype)))
+
+    def __call__(self, modes: Sequence[Array]) -> Fields:
+        half = np.empty(modes[0].shape, self._dtype)
+        return {
+            channel: fft.unfold(fft.weighted_sum([(weight, modes[stokes]) for stokes, weight in weights], half))
+            for channel, weights in self._weights.items()
+        }
 
 
 class FourierFilter:
@@ -46,16 +75,11 @@ class FourierFilter:
         # One matrix from the modes of T, Q, U to those of T̄, Ē, B̄: the rotation, the beam and C⁻¹.
         # All of these are real maps, so half of the band is enough.
         lx, ly = band.lx[:, band.shape[1] // 2 :], band.ly
-        phase, deconvolution = direction(lx, ly) ** 2, {i: model.assumed.deconvolution(i, lx, ly) for i in model.fields}
-        one, zero = np.ones(()), np.zeros(())
-        (eq, bq), (eu, bu) = to_eb(one, zero, phase), to_eb(zero, one, phase)
-        q, u = len(model.fields) - 2, len(model.fields) - 1
-        rotation = {T: [(0, one)], E: [(q, eq), (u, eu)], B: [(q, bq), (u, bu)]}
-        self._weights: dict[int, list[tuple[int, Array]]] = {}
-        for (channel, field), inverse in model.response(lx, ly).items():
-            for stokes, factor in rotation[field]:
-                weight = (inverse * deconvolution[field] * factor).astype(fft.complex_type(dtype))
-                self._weights.setdefault(channel, []).append((stokes, weight))
+        deconvolution = {i: model.assumed.deconvolution(i, lx, ly) for i in model.fields}
+        response = {
+            (channel, i): inverse * deconvolution[i] for (channel, i), inverse in model.response(lx, ly).items()
+        }
+        self.filter_modes = Mixing(multiply(response, from_stokes(model.fields, lx, ly)), dtype)
 
     def __call__(self, maps: Array) -> Fields:
         return self.filter_modes(self.modes(maps))
@@ -69,13 +93,6 @@ class FourierFilter:
             bad = ~(abs(maps) < LARGEST_VALUE).all(axis=0)
             raise missing_pixels(int(np.count_nonzero(bad if self._taper is None else bad & (self._taper > 0))))
         return modes
-
-    def filter_modes(self, modes: list[Array]) -> Fields:
-        half = np.empty_like(modes[0])
-        return {
-            channel: fft.unfold(fft.weighted_sum([(weight, modes[stokes]) for stokes, weight in weights], half))
-            for channel, weights in self._weights.items()
-        }
 
     def _tapered(self, image: Array) -> Array:
         if self._taper is None:

@@ -11,28 +11,38 @@ that bounds the squared, whitened error of C⁻¹ d, which is the error that a l
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property, partial
 
 import numpy as np
 
 from flatrec.arrays import LARGEST_VALUE, Array
 from flatrec.errors import ConvergenceError, InputError, missing_pixels
-from flatrec.filtering.schwarz import Schwarz
-from flatrec.sky import fft
-from flatrec.sky.grid import Grid
-from flatrec.sky.matrix import PixelMatrix, dot
+from flatrec.filtering.preconditioner import Piece, preconditioner
+from flatrec.filtering.stationary import Stationary
+from flatrec.sky.crew import Crew, alone, crew_of
+from flatrec.sky.grid import Band, Grid
+from flatrec.sky.matrix import Matrix, PixelMatrix, dot
 
 _MARGIN = 1e-3  # n₀ is this much below the least variance, so that W is finite
-_REFRESH = 1e-4  # the residual is recomputed in double precision each time its square falls by this
+_REFRESH = 1e-4  # in double precision, the residual is recomputed each time its square falls by this
+_ROUNDING = 3e-7  # of the data's rms: the white error of a transform in single precision
+_FINEST_SINGLE = 1e-4
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Solution:
-    """`filtered` is C⁻¹ d. `correction` is z, from which a solve for similar data can start."""
+    """`correction` is z in µK, from which a solve for similar data can start; `rest` is d − z."""
 
-    filtered: Array
+    solver: "CutSkySolver"
+    rest: Array
     correction: Array
     steps: int
     error: float
+
+    @cached_property
+    def filtered(self) -> Array:
+        """C⁻¹ d in pixels."""
+        return self.solver.even(self.rest)
 
 
 class CutSkySolver:
@@ -53,7 +63,8 @@ class CutSkySolver:
         self.observed = np.isfinite(variance)
         if not self.observed.any(axis=(1, 2)).all():
             raise InputError("Every pixel is masked. The mask and ivar must be positive where there are data.")
-        self.grid, self._threads = grid, threads
+        self.grid, self._threads, self._counts = grid, threads, self.observed.sum(axis=(1, 2))
+        self._count = int(self._counts.sum())
         anisotropy = None if n == 1 else anisotropy
         spread = (
             np.zeros((n, 1, 1))
@@ -66,14 +77,14 @@ class CutSkySolver:
         relative = variance / self._unit**2
         weight = 1 / (relative * (1 + spread) - 1)  # for Q and U, in the direction of their greater noise
         inverse = _inverse(power / (grid.pixel_area * self._unit * self._unit[:, None]), nx)
-        self._weight = {dtype: weight.astype(dtype) for dtype in "fd"}
-        self._inverse = {
-            dtype: [[(j, row[j].astype(dtype).repeat(2, -1)) for j in range(n) if row[j].any()] for row in inverse]
-            for dtype in "fd"
-        }
+        self._stationary, self._weight = Stationary(inverse, nx), {dtype: weight.astype(dtype) for dtype in "fd"}
+        self._diagonal = np.empty(weight.shape, "f")
+        self._pieces: list[tuple[slice, Piece]] = []
         # T and (Q, U) are preconditioned apart: joint blocks would be twice the size.
-        groups = [slice(0, 1)] * (n != 2) + [slice(n - 2, n)] * (n > 1)
-        self._parts = [(g, Schwarz(_whole_plane(inverse[g, g], nx), weight[g.start])) for g in groups]
+        for group in [slice(n - 2, n)] * (n > 1) + [slice(0, 1)] * (n != 2):
+            symbol = _whole_plane(inverse[group, group], nx)
+            self._diagonal[group], pieces = preconditioner(symbol, weight[group.start])
+            self._pieces += [(group, piece) for piece in pieces]
         self._matrix: dict[str, PixelMatrix] = {}
         self._scaling = None
         if anisotropy is not None:
@@ -96,104 +107,178 @@ class CutSkySolver:
         `tolerance` is the rms error allowed in the whitened result, as a share of that result's own rms.
         `start` is the `correction` of an earlier solution.
         """
-        data = self._prepared(data)
-        z = np.zeros_like(data) if start is None else start / self._unit
-        error = np.inf
-        for steps, error in enumerate(self._descend(data, z)):
-            if error <= tolerance:
-                return Solution(self._stationary(data - z) / self._unit, z * self._unit, steps, error)
-            if steps >= max_steps:
-                break
-        raise ConvergenceError(
-            f"The cut-sky filter has an error of {error:.1e} after {steps} steps, not {tolerance:.1e}. "
-            "Allow more steps, check the units of the map and its noise, or use the taper."
-        )
+        steps, z = 0, start
+        with crew_of(self._threads) as crew:
+            for dtype in "fd" if tolerance > _FINEST_SINGLE else "d":
+                seen, unit, size = self._prepared(data, dtype, crew)
+                cold = z is None or not size
+                z = np.zeros_like(seen) if z is None or cold else (z / unit).astype(dtype)
+                count = self._count * float(self._unit[0, 0, 0] / unit[0, 0, 0]) ** 2
+                for step, (excess, chi2) in enumerate(self._descend(seen, z, crew, cold)):
+                    # χ² is capped at the number of data, so that a bright source cannot loosen the rule.
+                    chi2, steps = min(abs(chi2), count), steps + (step > 0)
+                    if (error := np.sqrt(excess / chi2) if excess else 0.0) <= tolerance:
+                        break
+                    if steps >= max_steps:
+                        raise ConvergenceError(
+                            f"The cut-sky filter has an error of {error:.1e} after {steps} steps, not {tolerance:.1e}. "
+                            "Allow more steps, check the units of the map and its noise, or use the taper."
+                        )
+                unit = unit.astype(dtype)
+                crew(partial(_finish, seen, z, unit), self._stationary.rows)
+                if _ROUNDING * size <= tolerance * np.sqrt(chi2) / 2:
+                    break
+        assert z is not None
+        return Solution(self, seen, z, steps, error)
 
-    def _prepared(self, data: Array) -> Array:
+    def even(self, maps: Array) -> Array:
+        """M times maps in µK: the inverse covariance of a whole sky at the greatest depth."""
+        result = np.empty(maps.shape)
+        self._stationary(lambda rows: maps[:, rows] / self._unit, result, lambda _: 0.0, alone)
+        return result / self._unit
+
+    def even_modes(self, band: Band) -> Matrix:
+        """The same as a matrix between the maps, on the columns of a band at and to the right of its centre."""
+        ky, kx = (n // 2 for n in band.shape)
+        matrix = self._stationary.symbol[:, :, np.arange(-ky, ky + 1), : kx + 1] / (self._unit * self._unit[:, None])
+        return {(i, j): entry for i, row in enumerate(matrix) for j, entry in enumerate(row) if entry.any()}
+
+    def _prepared(self, data: Array, dtype: str, crew: Crew) -> tuple[Array, Array, float]:
+        """The data where they are seen, in a unit for each map that keeps any size in range; and their norm."""
         if data.shape != self.observed.shape:
             raise InputError(f"The filter takes maps of shape {self.observed.shape}, not {data.shape}.")
-        seen = np.where(self.observed, data, 0).astype(float)
-        if not (usable := abs(seen) < LARGEST_VALUE).all():
-            raise missing_pixels(int(np.count_nonzero(~usable.all(axis=0))))
+
+        def survey(rows: slice) -> tuple[Array, Array]:
+            seen = np.where(self.observed[:, rows], data[:, rows], 0)
+            return seen.sum(axis=(1, 2), dtype=float), abs(seen).max(axis=(1, 2))
+
+        with np.errstate(invalid="ignore", over="ignore"):
+            sums, peaks = np.swapaxes(crew(survey, self._stationary.rows), 0, 1)
+        if not (peaks < LARGEST_VALUE).all():
+            raise missing_pixels(int(np.count_nonzero((self.observed & ~(abs(data) < LARGEST_VALUE)).any(axis=0))))
         # C⁻¹ ignores the mean, but an offset would make a cliff at the mask's edge and cost steps.
-        mean = seen.sum(axis=(1, 2), keepdims=True) / self.observed.sum(axis=(1, 2), keepdims=True)
-        return (seen - mean * self.observed) / self._unit
+        mean = (sums.sum(axis=0) / self._counts)[:, None, None]
+        unit, result = self._unit * ((peaks / self._unit.ravel()).max() or 1), np.empty(data.shape, dtype)
 
-    def _descend(self, data: Array, z: Array) -> Iterator[float]:
-        """Improve z in place, yielding the estimated error at the start and after each step."""
-        scale = abs(data).max()
-        if scale == 0:
-            z[...] = 0
-            yield 0.0
-            return
-        count = int(self.observed.sum())
+        def fill(rows: slice) -> float:
+            result[:, rows] = (np.where(self.observed[:, rows], data[:, rows], mean) - mean) * (1 / unit)
+            return dot(result[:, rows], result[:, rows])
 
-        def refresh() -> tuple[Array, float]:
-            rest = data - z
-            pull, push = self._stationary(rest), self._weighted(z)
-            return ((pull - push) / scale).astype("f"), (dot(rest, pull) + dot(z, push)) / scale**2
+        return result, unit, np.sqrt(sum(crew(fill, self._stationary.rows)))
 
-        residual, chi2 = refresh()
-        direction = self._precondition(residual)
-        rho = refreshed = dot(residual, direction)
+    def _descend(self, data: Array, z: Array, crew: Crew, cold: bool) -> Iterator[tuple[float, float]]:
+        """Improve z in place, yielding the estimated excess of χ², and χ², at the start and after each step.
+
+        The steps are in single precision. Each pass over the maps does all that it can while they are in the cache.
+        From a `cold` start the first step only fills in the mask: the cliff at its edge would mislead the diagonal.
+        """
+        stationary, blocks = self._stationary, self._stationary.rows
+        residual, direction, work = (np.zeros(data.shape, "f") for _ in range(3))
+        alpha = beta = 0.0
+
+        def refresh() -> float:
+            pull = residual if data.dtype == residual.dtype else np.empty_like(data)
+
+            def finish(rows: slice) -> float:
+                push = self._weighted(z, rows)
+                chi2 = dot(data[:, rows] - z[:, rows], pull[:, rows]) + dot(z[:, rows], push)
+                residual[:, rows] = pull[:, rows] - push
+                return chi2
+
+            return stationary(lambda rows: data[:, rows] - z[:, rows], pull, finish, crew)
+
+        def turn(rows: slice) -> Array:
+            direction[:, rows] *= beta
+            direction[:, rows] += work[:, rows]
+            return direction[:, rows]
+
+        def curvature(rows: slice) -> float:
+            work[:, rows] += self._weighted(direction, rows)
+            return dot(direction[:, rows], work[:, rows])
+
+        def move(rows: slice) -> None:
+            z[:, rows] += alpha * direction[:, rows]
+            work[:, rows] *= alpha
+            residual[:, rows] -= work[:, rows]
+
+        chi2 = largest = refresh()
+        rho = self._precondition(residual, work, crew, diagonal=False) if cold and self._pieces else 0.0
+        filling = int(rho > 0)
+        rho = refreshed = rho if filling else self._precondition(residual, work, crew)
         gains: list[float] = []
-        yield np.inf if rho else 0.0
+        yield np.inf if rho else 0.0, chi2
         while rho > 0:
-            image = self._stationary(direction)
-            image += self._weighted(direction)
-            alpha = rho / dot(direction, image)
-            z += (alpha * scale) * direction
-            residual -= alpha * image
+            alpha = rho / stationary(turn, work, curvature, crew)
+            crew(move, blocks)
             gains.append(alpha * rho)
             chi2 -= gains[-1]
-            if gains[-1] < _REFRESH * refreshed or len(gains) == 1:
-                (residual, chi2), refreshed = refresh(), gains[-1]
-            search = self._precondition(residual)
-            previous, rho = rho, dot(residual, search)
-            direction *= rho / previous
-            direction += search
-            # Hestenes and Stiefel: what χ² fell by in the last steps is at most what was left before them,
-            # and more than is left now if they halved it. A slow descent gets a longer look back.
-            recent = sum(gains[-(3 + len(gains) // 10) :]) if rho else 0.0
-            yield np.sqrt(recent / min(abs(chi2), count / scale**2))
+            if chi2 < _REFRESH * largest or (data.dtype == float and gains[-1] < _REFRESH * refreshed):
+                chi2 = largest = refresh()
+                refreshed = gains[-1]
+            previous, rho = rho, self._precondition(residual, work, crew)
+            beta = rho / previous * (len(gains) > filling)
+            yield _excess(gains[filling:]) if rho else 0.0, chi2
 
-    def _stationary(self, maps: Array) -> Array:
-        """M times maps, in their own precision."""
-        modes = fft.rfft2(maps, threads=self._threads)
-        parts = modes.view(maps.dtype)
-        result, work = np.empty_like(parts), np.empty_like(parts[0])
-        for total, ((j, first), *others) in zip(result, self._inverse[maps.dtype.char], strict=True):
-            np.multiply(first, parts[j], out=total)
-            for j, entry in others:
-                total += np.multiply(entry, parts[j], out=work)
-        return fft.irfft2(result.view(modes.dtype), self.grid.shape, threads=self._threads)
-
-    def _weighted(self, maps: Array) -> Array:
-        """W times maps, in their own precision."""
-        result = self._weight[maps.dtype.char] * maps
+    def _weighted(self, maps: Array, rows: slice) -> Array:
+        """W times some rows of the maps, in their own precision."""
+        result = self._weight[maps.dtype.char][:, rows] * maps[:, rows]
         if self._matrix:
-            result[-2:] = self._matrix[maps.dtype.char](maps[-2:])
+            result[-2:] = self._matrix[maps.dtype.char].rows(rows)(maps[-2:, rows])
         return result
 
-    def _precondition(self, residual: Array) -> Array:
+    def _precondition(self, residual: Array, result: Array, crew: Crew, *, diagonal: bool = True) -> float:
+        """Into `result`. Returns the product of the two."""
+        scaled, blocks = residual, self._stationary.rows
         if self._scaling is not None:
-            residual = np.concatenate([residual[:-2], self._scaling(residual[-2:])])
-        result = np.concatenate([part(residual[group]) for group, part in self._parts])
+            scaled = np.concatenate([residual[:-2], self._scaling(residual[-2:])])
+        solved = crew(lambda each: each[1].solve(scaled[each[0]]), self._pieces)
+        if diagonal:
+            crew(lambda rows: np.multiply(self._diagonal[:, rows], scaled[:, rows], out=result[:, rows]), blocks)
+        else:
+            result[...] = 0
+        for (group, piece), values in zip(self._pieces, solved, strict=True):
+            piece.add(values, result[group])
         if self._scaling is not None:
             result[-2:] = self._scaling(result[-2:])
-        return result
+        return sum(crew(lambda rows: dot(residual[:, rows], result[:, rows]), blocks))
+
+
+def _excess(gains: list[float]) -> float:
+    """After Hestenes and Stiefel: what χ² fell by in the last steps is at most what was left before them.
+
+    It is more than is left now if they halved that. So look back until the steps before gained four times as much.
+    """
+    for back in range(1 + len(gains) // 10, len(gains) // 2 + 1):
+        if 4 * (recent := sum(gains[-back:])) <= sum(gains[-2 * back : -back]):
+            return recent
+    return sum(gains[len(gains) // 2 :]) if len(gains) > 3 else np.inf
+
+
+def _finish(data: Array, z: Array, unit: Array, rows: slice) -> None:
+    """To d − z and z, in µK."""
+    data, z = data[:, rows], z[:, rows]
+    data -= z
+    data *= unit
+    z *= unit
 
 
 def _inverse(power: Array, nx: int) -> Array:
     """(A + 1)⁻¹ for each mode, and 0 at l = 0."""
-    total = np.moveaxis(power, (0, 1), (2, 3)) + np.eye(len(power))
+    n = len(power)
+    total = power + np.eye(n)[..., None, None]
     if nx % 2 == 0:
         # The last column is its own mirror image, and a real covariance is even in l.
-        total[:, -1] = (total[:, -1] + total[-np.arange(len(total)), -1]) / 2
-    total[0, 0] = np.eye(len(power))
-    inverse = np.moveaxis(np.linalg.inv(total), (2, 3), (0, 1))
-    inverse[..., 0, 0] = 0
-    return inverse
+        total[..., -1] = (total[..., -1] + total[..., -np.arange(total.shape[2]), -1]) / 2
+    total[..., 0, 0] = np.eye(n)
+    # Gauss and Jordan's elimination, on all the modes at once. A positive definite matrix needs no pivoting.
+    for k in range(n):
+        pivot, total[k, k] = 1 / total[k, k], 1
+        total[k] *= pivot
+        for i in set(range(n)) - {k}:
+            factor, total[i, k] = total[i, k].copy(), 0
+            total[i] -= factor * total[k]
+    total[..., 0, 0] = 0
+    return total
 
 
 def _whole_plane(half: Array, nx: int) -> Array:

@@ -33,6 +33,7 @@ class Footprint:
     relative: whether ivar is only a pattern, which waits for `levelled` to give it a scale.
     anisotropy: (a, b) by pixel, where the covariance of Q and U is [[1 + a, b], [b, 1 − a]] over their ivar.
     measured: the noise that simulations are to have, where that is not the experiment's.
+    block: how many pixels, each way, the cut-sky filter takes as one. It divides the padded grid.
     """
 
     grid: Grid
@@ -43,6 +44,7 @@ class Footprint:
     relative: bool = False
     anisotropy: Array | None = None
     measured: MeasuredNoise | None = None
+    block: int = 1
 
     def __post_init__(self) -> None:
         for name, most in ("mask", 1), ("ivar", 2):
@@ -101,7 +103,8 @@ class Footprint:
         sizes = []
         for axis, (n, pixel) in enumerate(zip(self.grid.shape, self.grid.pixel_arcmin, strict=True)):
             used = np.flatnonzero(self.seen.any(axis=1 - axis))
-            sizes.append(fft.fast_size(max(n, used[-1] - used[0] + 1 + np.ceil(self.gap_arcmin / pixel))))
+            least = max(n, used[-1] - used[0] + 1 + np.ceil(self.gap_arcmin / pixel))
+            sizes.append(self.block * fft.fast_size(np.ceil(least / self.block)))
         grid = Grid((sizes[0], sizes[1]), self.grid.pixel_arcmin)
         mask = _extended(np.ones(self.grid.shape) if self.mask is None else self.mask, grid)
         ivar, anisotropy = (None if maps is None else _extended(maps, grid) for maps in (self.ivar, self.anisotropy))

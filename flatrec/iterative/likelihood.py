@@ -61,7 +61,8 @@ class Likelihood:
         self._model, self._reference, self._maps, self._max_steps = model, reference, maps, max_steps
         self._mean = {entry: values.astype(model.real) for entry, values in mean.items()}
         if isinstance(reference, CutSky):
-            self.first, self._fill = reference.filter(maps, _FIRST_TOLERANCE)
+            self._maps = reference.coarsen(maps)
+            self.first, self._fill = reference.filter(self._maps, _FIRST_TOLERANCE)
         else:
             self.first = reference.filter(maps)
         self._filtered = self.first.astype(model.dtype)

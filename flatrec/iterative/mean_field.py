@@ -44,19 +44,19 @@ def mask_mean_field(
     that of the same sky seen whole and at even depth, times the mask: this has no mean, and it cancels the
     noise everywhere but near the edges. Each ring of L is then scaled down by its share of noise.
     """
-    grid, seen = out.grid, np.isfinite(cut.variance)
+    grid, seen = out.grid, cut.coarsen.seen
     whole = EvenSky(cut.band, model, threads=threads)
     stationary = stationary_power(grid, model, noise=noise.stationary_excess)
     values, vectors = np.linalg.eigh(np.moveaxis(stationary, (0, 1), (2, 3)))
     root = (vectors * np.sqrt(values.clip(0) / grid.pixel_area)[..., None, :]) @ vectors.swapaxes(-1, -2)
     total, squares = np.zeros(out.shape, complex), np.zeros(out.shape)
     for _ in range(simulations):
-        draws, white = rng.standard_normal((2, *seen.shape))
+        draws, white = rng.standard_normal((2, len(model.fields), *seen.shape))
         uneven, even = noise.coupled(white)
         sky = fft.irfft2(np.einsum("yxij,jyx->iyx", root, fft.rfft2(draws)), grid.shape)
         control = estimate(whole.filter(sky + even))
         sample = estimate(cut.filter(sky + uneven, _TOLERANCE)[0])
-        sample = sample - out.analyse(seen[0] * out.synthesise(control))
+        sample = sample - out.analyse(seen * out.synthesise(control))
         total += sample
         squares += abs(sample) ** 2
     mean = total / simulations

@@ -45,20 +45,12 @@ class CutSky:
 
     def __init__(self, band: Band, model: InverseCovariance, footprint: Footprint, *, max_steps: int, threads: int = 1):
         self.band, self.fields, self._threads = band, model.fields, threads
-        self._filter = CutSkyFilter(
-            band.grid,
-            model,
-            mask=footprint.mask,
-            ivar=footprint.ivar,
-            anisotropy=footprint.anisotropy,
-            max_steps=max_steps,
-            blind=True,
-            threads=threads,
-        )
-        self.variance, experiment = self._filter.variance, model.assumed.experiment
+        self._filter = CutSkyFilter(footprint, model, max_steps=max_steps, blind=True, threads=threads)
+        self.coarsen, experiment = self._filter.coarsen, model.assumed.experiment
         used = np.stack([experiment.used(field, band.lx, band.ly) for field in model.fields])
         self._beam = used * np.stack([model.assumed.window(field, band.lx, band.ly) for field in model.fields])
-        self._phase = band.phase(2)
+        self._beam = self._beam * self.coarsen.window(band.lx, band.ly)
+        self._phase, self._pixels = band.phase(2), Band(self._filter.solver.grid, band.lmax)
 
     def __call__(self, modes: Array) -> Array:
         """G times modes, roughly."""
@@ -70,11 +62,11 @@ class CutSky:
     def filter(self, maps: Array, tolerance: float, start: Array | None = None) -> tuple[Array, Array]:
         """X̄ for maps (n, ny, nx), to a relative `tolerance`, and a `start` for maps that are like them."""
         solution = self._filter.solve(maps, tolerance, start)
-        return np.stack(list(self._filter.fields(solution.filtered).values())), solution.correction
+        return np.stack(list(self._filter.fields(solution).values())), solution.correction
 
     def observe(self, modes: Array) -> Array:
-        """The Stokes maps of the modes in use, through the beam."""
+        """The Stokes maps of the modes in use, through the beam and on the filter's pixels."""
         stokes = self._beam * modes
         if E in self.fields:
             stokes[-2:] = to_qu(stokes[-2], stokes[-1], self._phase)
-        return self.band.synthesise(stokes, threads=self._threads)
+        return self._pixels.synthesise(stokes, threads=self._threads)

@@ -76,6 +76,13 @@ class Method(Options):
         Need.CUT_OUT,
         former=60.0,
     )
+    block: int | None = option(
+        None,
+        kinds.whole(least=1),
+        "The cut-sky filter takes N × N pixels as one; 1 keeps them all. [default: as many as lmax and the mask allow]",
+        Need.SOLVE,
+        former=1,
+    )
     qu_depth: str | None = option(
         None,
         kinds.choice("matrix", "mean"),

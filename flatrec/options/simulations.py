@@ -10,6 +10,7 @@ from flatrec.options.declare import Need, Options, option
 from flatrec.options.kinds import FLAG, PROFILE, SWITCH, FilePath, Kind, Tabulated
 
 SIMS = 100
+MARGIN_ARCMIN = 300.0  # the CMB's correlations no longer matter this far apart: see docs/cut-sky-filter.md
 
 _PATTERNS = kinds.files("PATTERN", repeated=True)
 
@@ -36,17 +37,16 @@ class Draw(Options):
     margin_arcmin: float | None = option(
         None,
         kinds.positive("ARCMIN"),
-        "By how much the sky that a cut-out is taken from is wider than it. [default: its own width, from 240 to 510]",
+        f"By how much the sky that a cut-out is taken from is wider than it. [default: {MARGIN_ARCMIN:g}]",
         Need.CUT_OUT,
         Need.SIMS,
         Need.OWN_SIMS,
         former=60.0,
     )
 
-    def on(self, periodic: bool, side_arcmin: float) -> Self:
-        """With the margin settled, for a patch whose longer side is given."""
-        margin = self.margin_arcmin or float(min(max(round(side_arcmin), 240), 510))
-        return replace(self, margin_arcmin=None if periodic else margin)
+    def on(self, periodic: bool) -> Self:
+        """With the margin settled."""
+        return replace(self, margin_arcmin=None if periodic else self.margin_arcmin or MARGIN_ARCMIN)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

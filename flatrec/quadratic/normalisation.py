@@ -1,11 +1,11 @@
 """The analytic side of estimators, for each mode of a patch."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from functools import cache, cached_property
 
 import numpy as np
 
 from flatrec.arrays import Array
-from flatrec.biases.contraction import Sampled
 from flatrec.biases.gaussian import GaussianBiases, combined
 from flatrec.biases.on_grid import GridDomain
 from flatrec.errors import InputError
@@ -32,12 +32,12 @@ class Normalisation:
 
     def coefficients(self, estimators: Iterable[Estimator]) -> list[Array]:
         """(parts, out) for each. Estimators that are asked for together share their transforms."""
-        biases, results = self._biases(), []
+        biases, results = cache(self._biases), []
         for estimator in estimators:
             if estimator not in self._coefficients:
-                self._coefficients[estimator] = biases.coefficients(estimator) * self.out.inside
+                self._coefficients[estimator] = biases().coefficients(estimator) * self.out.inside
                 if len(estimator.parts) > 1:  # the coefficients have already paid for it
-                    self.n0(estimator, biases)
+                    self.n0(estimator, biases())
             results.append(self._coefficients[estimator])
             if not results[-1].any():
                 raise InputError(
@@ -59,14 +59,13 @@ class Normalisation:
         n0 = combined(coefficients, biases.part_covariance(local))
         return response, np.where(n0 > 0, n0, np.inf)
 
-    def realised_n0(self, estimators: Iterable[Estimator], power: dict[Filtering, Matrix]) -> list[Array]:
-        """Each estimator's N0 for filtered fields with this power in each mode."""
-        biases = self._biases()
-        sampled = {filtering: Sampled(matrix, biases.domain.points) for filtering, matrix in power.items()}
-        return [
-            combined(self._coefficients[estimator], biases.part_covariance(estimator, sampled[estimator.filter]))
-            for estimator in estimators
-        ]
+    def realised_n0(self, estimators: Sequence[Estimator], power: dict[Filtering, Matrix]) -> list[Array]:
+        """Each estimator's N0 for filtered fields with this power in each mode, in single precision."""
+        return GaussianBiases(self._rough).realised_n0(estimators, power, self.coefficients(estimators))
+
+    @cached_property
+    def _rough(self) -> GridDomain:
+        return GridDomain(self.band, self.out, dtype=np.float32, threads=self._threads)
 
     def _biases(self) -> GaussianBiases:
         # Made afresh, since on a large grid what it remembers is larger than the pipeline itself.

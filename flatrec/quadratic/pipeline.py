@@ -57,7 +57,7 @@ class Pipeline:
         for estimator in estimators:
             self._groups.setdefault(estimator.filter, []).append(estimator)
         self._evaluators = {
-            filtering: Evaluator(band, out, group, dtype=dtype, threads=method.threads)
+            filtering: Evaluator(band, out, group, dtype=self.filters.dtype, threads=method.threads)
             for filtering, group in self._groups.items()
         }
 

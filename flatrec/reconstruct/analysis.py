@@ -5,8 +5,10 @@ from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Self
 
+from flatrec.errors import InputError
 from flatrec.estimators.catalogue import Catalogue, EstimatorOptions
 from flatrec.estimators.estimator import Estimator
+from flatrec.filtering.decimation import block_size
 from flatrec.filtering.gap import gap_arcmin
 from flatrec.filtering.model import Covariance
 from flatrec.instrument.choice import spectra_of
@@ -67,9 +69,32 @@ class Analysis:
 
     @cached_property
     def footprint(self) -> Footprint:
-        exact = solves(self.method, self.coverage) or any(name.iterative for name in self.names)
-        chosen = gap_arcmin(self.covariance) if exact and not self.coverage.periodic else None
-        return self._levelled.with_gap(self.method.gap_arcmin or chosen)
+        if not self._solves:
+            return self._levelled.with_gap(self.method.gap_arcmin)
+        footprint = self._levelled
+        if not footprint.periodic:
+            footprint = footprint.with_gap(self.method.gap_arcmin or gap_arcmin(self.covariance))
+        block = self.method.block or block_size(footprint, self.covariance.lmax)
+        if footprint.periodic and (footprint.grid.shape[0] % block or footprint.grid.shape[1] % block):
+            raise InputError(f"block = {block} does not divide this periodic map's sides. Choose one that does.")
+        if block > 1 and footprint.grid.nyquist <= block * self.covariance.lmax:
+            raise InputError(f"block = {block} makes pixels too coarse for lmax = {self.covariance.lmax}. Lower it.")
+        return footprint if block == footprint.block else replace(footprint, block=block)
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What flatrec has made of the options, in sentences."""
+        block = self.footprint.block
+        coarse = (
+            f"The pixels are finer than lmax needs, so the filter takes {block} × {block} as one. "
+            "The results are on the map's own pixels; --block 1 filters at full resolution."
+        )
+        return self.covariance.describe(), *[coarse] * (block > 1)
+
+    @property
+    def _solves(self) -> bool:
+        iterates = any(name.iterative for name in self.names)
+        return solves(self.method, self.coverage) or (iterates and not self.coverage.whole)
 
     @cached_property
     def _fields(self) -> tuple[int, ...]:
@@ -120,8 +145,7 @@ class Analysis:
         yield from self.covariance.meets
         yield from (need for name in self.names for need in name.meets)
         if not self.coverage.whole:
-            exact = solves(self.method, self.coverage) or any(name.iterative for name in self.names)
-            yield from (Need.CUT_SKY, Need.SOLVE if exact else Need.TAPER)
+            yield from (Need.CUT_SKY, Need.SOLVE if self._solves else Need.TAPER)
         if self.coverage.ivar is not None:
             yield Need.IVAR
         if self.coverage.relative or any(name.iterative for name in self.names):
@@ -146,6 +170,7 @@ class Analysis:
         method = replace(
             method,
             gap_arcmin=None if self.coverage.periodic else self.footprint.gap_arcmin,
+            block=self.footprint.block,
             qu_depth=None if self.footprint.anisotropy is None else "matrix",
             phi_filter="local" if self.follows_depth else None,
         )

@@ -40,7 +40,7 @@ class Theory:
 
     @cached_property
     def about(self) -> About:
-        return About(settings=self.analysis.settings, notes=(self.analysis.covariance.describe(),))
+        return About(settings=self.analysis.settings, notes=self.analysis.notes)
 
 
 @dataclass(frozen=True, eq=False)

@@ -43,12 +43,16 @@ def correlate(cmb: CMBSpectra, l: Array) -> tuple[Array, Array, Array, Array]:
 class GaussianCMB:
     """Correlated T, E and B with the given spectra, on the modes of a band that are within its lmax."""
 
-    def __init__(self, band: Band, cmb: CMBSpectra):
-        self._band = band
-        self._t, self._e_from_t, self._e, b = (amplitude * band.inside for amplitude in correlate(cmb, band.l))
-        self._b = b if b.any() else None
+    def __init__(self, band: Band, cmb: CMBSpectra, dtype: np.dtype):
+        self._band, self._dtype, real, turn = band, dtype, np.finfo(dtype).dtype, -band.phase(2).astype(dtype)
+        t, e_from_t, e, b = ((amplitude * band.inside).astype(real) for amplitude in correlate(cmb, band.l))
+        self._t, self._p = t, [turn * e_from_t, turn * e, *([1j * turn * b] if b.any() else [])]
 
-    def __call__(self, rng: np.random.Generator) -> tuple[Array, Array, Array]:
-        first, second = white_modes(self._band, rng), white_modes(self._band, rng)
-        b = np.zeros_like(first) if self._b is None else self._b * white_modes(self._band, rng)
-        return self._t * first, self._e_from_t * first + self._e * second, b
+    def __call__(self, rng: np.random.Generator) -> Array:
+        """The modes of T and of Q + iU."""
+        spins, first = np.empty((2, *self._band.shape), self._dtype), white_modes(self._band, rng, self._dtype)
+        np.multiply(self._t, first, out=spins[0])
+        np.multiply(self._p[0], first, out=spins[1])
+        for amplitude in self._p[1:]:
+            spins[1] += amplitude * white_modes(self._band, rng, self._dtype)
+        return spins

@@ -1,6 +1,8 @@
 """Lensed skies on a periodic patch."""
 
 import warnings
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -9,8 +11,8 @@ from flatrec.errors import FlatrecWarning
 from flatrec.simulation.gaussian import GaussianCMB
 from flatrec.sky import fft
 from flatrec.sky.gaussian import white_modes
-from flatrec.sky.grid import Band, Grid, to_qu
-from flatrec.sky.remap import DEFAULT_ACCURACY, Remap
+from flatrec.sky.grid import Band, Grid
+from flatrec.sky.remap import DEFAULT_ACCURACY, Remap, deflection, precision_for
 from flatrec.sky.spectra import Spectra
 
 _HEADROOM = 2500  # the lensed BB at lmax draws on E and φ this far above it
@@ -42,22 +44,57 @@ class LensedSkies:
         limit = sky_lmax(spectra, lmax)
         ny, nx = (fft.fast_size(max(4, 2 * int(limit / step) + 1)) for step in grid.fundamental)
         self.band = Band(grid.resampled((ny, nx)), limit)
-        self._cmb = GaussianCMB(self.band, spectra.unlensed)
+        self.dtype = precision_for(accuracy)
+        self.unlensed = GaussianCMB(self.band, spectra.unlensed, self.dtype)
         self._phi = np.sqrt(spectra.phi(self.band.l)) * self.band.inside
-        self._phase, self._accuracy, self._threads = self.band.phase(2), accuracy, threads
-
-    def unlensed(self, rng: np.random.Generator) -> Array:
-        """The modes of T, Q and U."""
-        t, e, b = self._cmb(rng)
-        return np.stack([t, *to_qu(e, b, self._phase)])
+        self._accuracy, self._threads = accuracy, threads
 
     def potential(self, rng: np.random.Generator) -> Array:
         """The modes of φ."""
-        return self._phi * white_modes(self.band, rng)
+        modes = white_modes(self.band, rng)
+        modes *= self._phi
+        return modes
 
-    def lens(self, tqu: Array, phi: Array) -> Array:
-        """The modes of T, Q and U after lensing."""
-        band, threads = self.band, self._threads
-        remap = Remap.by_potential(band, band.grid, phi, accuracy=self._accuracy, threads=threads)
-        t, p = remap(np.stack([tqu[0], tqu[1] + 1j * tqu[2]]))
-        return np.stack([band.analyse(image, threads=threads) for image in (t.real, p.real, p.imag)])
+    def deflection(self, phi: Array, curl: Array | None = None) -> Array:
+        """(d_y, d_x) in radians, from the modes of the two potentials."""
+        twist = None if curl is None else curl.astype(self.dtype)
+        return deflection(self.band, phi.astype(self.dtype), self.band.grid, curl=twist, threads=self._threads)
+
+    def lens(self, spins: Array, displacement: Array) -> Array:
+        """T and Q + iU as maps, from their unlensed modes."""
+        return Remap(self.band, self.band.grid, displacement, accuracy=self._accuracy, threads=self._threads)(spins)
+
+    def stokes(self, maps: Array) -> Array:
+        """The modes of T, Q and U in such maps."""
+        t, p = maps
+        modes = np.empty((3, *self.band.shape), self.dtype)
+        for own, image in zip(modes, (t.real, p.real, p.imag), strict=True):
+            fft.unfold(fft.analyse_half(image, self.band.shape, image.dtype, threads=self._threads), own)
+        return modes
+
+
+@dataclass(frozen=True, eq=False)
+class Lens:
+    """The modes of the potential `phi`, and of any `curl` potential Ω, on the band of the `skies`."""
+
+    skies: LensedSkies
+    phi: Array
+    curl: Array | None = None
+
+    @property
+    def acts(self) -> bool:
+        return self.curl is not None or bool(self.phi.any())
+
+    def scaled(self, factor: float) -> "Lens":
+        lens = replace(self, phi=factor * self.phi, curl=None if self.curl is None else factor * self.curl)
+        if factor:
+            lens.__dict__["_displacement"] = factor * self._displacement
+        return lens
+
+    def __call__(self, spins: Array) -> Array:
+        """T and Q + iU as maps, from their unlensed modes."""
+        return self.skies.lens(spins, self._displacement)
+
+    @cached_property
+    def _displacement(self) -> Array:
+        return self.skies.deflection(self.phi, self.curl)

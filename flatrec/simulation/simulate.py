@@ -76,7 +76,7 @@ def _simulated(
     given: Given, spectra: Spectra, experiment: Experiment, sources: Sources | None, place: Place, footprint: Footprint
 ) -> Simulation:
     sky, patch, threads = OneSky.take(given), PlacedPatch.take(given), Method.take(given).threads
-    sky = sky.on(footprint.periodic, footprint.grid.side_arcmin)
+    sky = sky.on(footprint.periodic)
     footprint = footprint.with_gap(sky.margin_arcmin)
     spectra, splitter = spectra.with_tensors(sky.r), None
     maps: dict[str, Lazy[Array]]

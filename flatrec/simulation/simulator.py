@@ -12,7 +12,7 @@ from flatrec.instrument.experiment import Experiment
 from flatrec.instrument.footprint import Footprint
 from flatrec.instrument.second_map import SecondMap
 from flatrec.simulation.gaussian import Stream, generator
-from flatrec.simulation.lensing import LensedSkies
+from flatrec.simulation.lensing import Lens, LensedSkies
 from flatrec.simulation.sources import Sources
 from flatrec.sky import fft
 from flatrec.sky.fields import T
@@ -51,7 +51,8 @@ class Simulator:
         grid = footprint.padded.grid
         self.skies = LensedSkies(grid, spectra, lmax, accuracy=accuracy, threads=threads)
         self.band = band = Band(grid, self.skies.band.lmax)
-        self.windows = np.array([experiment.window(field, band.lx, band.ly, grid) for field in fields])
+        windows = [experiment.window(field, band.lx, band.ly, grid) for field in fields]
+        self.windows = np.array(windows, np.finfo(self.skies.dtype).dtype)
         self.noise = noise_draws(footprint.padded, experiment, fields)
         self.foregrounds = None
         if experiment.foreground_t is not None or experiment.foreground_p is not None:
@@ -61,18 +62,20 @@ class Simulator:
             }
             self.foregrounds = StationaryPower(band, power)
 
-    def __call__(self, seed: int, index: int = 0, *, phi_index: int | None = None) -> "Realisation":
-        """The sky of this seed and index; `phi_index` gives it the φ of another."""
-        return Realisation(self, seed, index, index if phi_index is None else phi_index)
+    def __call__(self, seed: int, index: int = 0) -> "Realisation":
+        """The sky of this seed and index."""
+        lens = Lens(self.skies, self.skies.potential(generator(seed, index, Stream.PHI)))
+        return Realisation(Draws(self, seed, index), lens)
 
     def maps(self, modes: Array) -> Array:
         """Modes of the sky on the map's own pixels."""
-        return self.footprint.crop(self.band.synthesise(self.band.take(modes), threads=self.threads))
+        return self.footprint.crop(self.band.synthesise(self.band.take(modes).astype(complex), threads=self.threads))
 
     def beamed(self, modes: Array) -> Array:
         """The simulator's Stokes maps, or T alone (ny, nx), through the beam and on the padded grid."""
-        windows = self.windows if modes.ndim > 2 else self.windows[0]
-        return self.band.synthesise(self.band.take(modes) * windows, threads=self.threads)
+        modes = self.band.take(modes)
+        modes *= self.windows if modes.ndim > 2 else self.windows[0]
+        return self.band.synthesise(modes, threads=self.threads)
 
 
 def simulation_bytes(grid: Grid, lmax: int) -> float:
@@ -81,25 +84,52 @@ def simulation_bytes(grid: Grid, lmax: int) -> float:
     return 400 * modes + 100 * grid.shape[0] * grid.shape[1]
 
 
-class Realisation:
-    """The parts of one sky, each made when it is first needed. Modes are on `simulator.skies.band`."""
+@dataclass(frozen=True, eq=False)
+class Draws:
+    """The parts of one sky that no lens changes, each made when it is first needed."""
 
-    def __init__(self, simulator: Simulator, seed: int, index: int, phi_index: int):
-        self.simulator, self._seed, self._index = simulator, seed, index
-        self.phi = simulator.skies.potential(generator(seed, phi_index, Stream.PHI))
+    simulator: Simulator
+    seed: int
+    index: int
 
     def generator(self, stream: Stream) -> np.random.Generator:
-        return generator(self._seed, self._index, stream)
+        return generator(self.seed, self.index, stream)
 
     @cached_property
+    def spins(self) -> Array:
+        """The unlensed modes of T and of Q + iU."""
+        return self.simulator.skies.unlensed(self.generator(Stream.CMB))
+
+    @cached_property
+    def noise(self) -> Array:
+        """On the padded grid."""
+        return self.simulator.noise(self.generator(Stream.NOISE))
+
+
+class Realisation:
+    """One sky, whose parts are made when they are first needed. Modes are on `simulator.skies.band`."""
+
+    def __init__(self, draws: Draws, lens: Lens):
+        self._draws, self.lens, self.simulator, self.generator = draws, lens, draws.simulator, draws.generator
+
+    def behind(self, lens: Lens) -> "Realisation":
+        """The same CMB and noise, with another lens."""
+        return Realisation(self._draws, lens)
+
+    @property
+    def phi(self) -> Array:
+        return self.lens.phi
+
+    @property
     def unlensed(self) -> Array:
         """The modes of T, Q and U."""
-        return self.simulator.skies.unlensed(self.generator(Stream.CMB))
+        t, p = self._draws.spins
+        return np.array([t, (p + fft.mirror(p)) / 2, (p - fft.mirror(p)) * -0.5j])
 
     @cached_property
     def lensed(self) -> Array:
         """The modes of T, Q and U."""
-        return self.simulator.skies.lens(self.unlensed, self.phi)
+        return self.simulator.skies.stokes(self.lens(self._draws.spins)) if self.lens.acts else self.unlensed
 
     @cached_property
     def sources(self) -> Array:
@@ -113,7 +143,7 @@ class Realisation:
     def signal(self) -> Array:
         """The Stokes maps of the simulator's fields, without their noise."""
         simulator = self.simulator
-        maps = simulator.beamed(self.lensed[list(simulator.fields)])
+        maps = simulator.beamed(self.lensed[simulator.fields[0] : simulator.fields[-1] + 1])
         if simulator.foregrounds is not None:
             maps += simulator.foregrounds(self.generator(Stream.FOREGROUNDS))
         maps = simulator.footprint.masked(maps)
@@ -121,21 +151,21 @@ class Realisation:
             maps[0] += self.sources
         return maps
 
-    @cached_property
-    def _padded_noise(self) -> Array:
-        return self.simulator.noise(self.generator(Stream.NOISE))
-
     @property
     def noise(self) -> Array:
-        return self.simulator.footprint.masked(self._padded_noise)
+        return self.simulator.footprint.masked(self._draws.noise)
 
     @cached_property
     def observed(self) -> Array:
-        return self.signal + self.noise
+        maps = self.noise.astype(float, copy=self.simulator.footprint.mask is None)
+        maps += self.signal
+        return maps
 
     @property
     def splitter(self) -> "Splitter":
-        return Splitter(self.observed, self.simulator.footprint, self.simulator.noise, self._seed, self._index)
+        return Splitter(
+            self.observed, self.simulator.footprint, self.simulator.noise, self._draws.seed, self._draws.index
+        )
 
     @property
     def kappa(self) -> Array:
@@ -151,7 +181,7 @@ class Realisation:
         simulator, band = self.simulator, whole_band(self.simulator.band.grid)
         gain, extra = maps.recipe(band.lx, band.ly, band.grid)
         rng, footprint = self.generator(Stream.CLEANING), simulator.footprint
-        noise = band.synthesise(gain * band.analyse(self._padded_noise[0]))
+        noise = band.synthesise(gain * band.analyse(self._draws.noise[0]))
         # The part of it that follows: all, or the white floor that the second map has beyond the first one's.
         local = extra * (footprint.ivar is not None)
         if simulator.noise.stationary_excess:

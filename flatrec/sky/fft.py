@@ -79,6 +79,20 @@ def ifft2(modes: Array, *, threads: int = 1) -> Array:
     return ducc0.fft.c2c(modes, axes=(-2, -1), forward=False, nthreads=threads)
 
 
+def to_rows(maps: Array, out: Array) -> Array:
+    """The transform of each real row. This and the next two divide by nothing, so a round trip gains ny × nx."""
+    return ducc0.fft.r2c(maps, axes=(-1,), out=out)
+
+
+def from_rows(modes: Array, out: Array) -> Array:
+    return ducc0.fft.c2r(modes, axes=(-1,), lastsize=out.shape[-1], forward=False, out=out)
+
+
+def along_columns(modes: Array, *, inverse: bool = False, out: Array | None = None) -> Array:
+    out = np.empty(modes.shape, modes.dtype) if out is None else out
+    return ducc0.fft.c2c(modes, axes=(-2,), forward=not inverse, out=out)
+
+
 def dct2(maps: Array, *, inverse: bool = False) -> Array:
     """The orthonormal cosine transform of real maps (..., ny, nx), whose edges need not join."""
     return ducc0.fft.dct(np.ascontiguousarray(maps, float), 3 if inverse else 2, axes=(-2, -1), inorm=1)
@@ -89,10 +103,10 @@ def mirror(modes: Array) -> Array:
     return modes[..., ::-1, ::-1].conj()
 
 
-def unfold(half: Array) -> Array:
+def unfold(half: Array, out: Array | None = None) -> Array:
     """The whole band of a real map, from its columns at and to the right of the centre."""
     kx = half.shape[1] - 1
-    modes = np.empty((len(half), 2 * kx + 1), half.dtype)
+    modes = np.empty((len(half), 2 * kx + 1), half.dtype) if out is None else out
     modes[:, kx:] = half
     np.conjugate(half[::-1, :0:-1], out=modes[:, :kx])
     return modes
@@ -132,13 +146,13 @@ def weighted_sum(pairs: Sequence[tuple[Array, Array]], out: Array) -> Array:
     return out
 
 
-def synthesise(modes: Array, shape: Shape, *, threads: int = 1) -> Array:
+def synthesise(modes: Array, shape: Shape, *, threads: int = 1, out: Array | None = None) -> Array:
     """The real map of a Hermitian band, on any grid that is at least as large as the band."""
     kx = modes.shape[1] // 2
     half = np.empty((shape[0], kx + 1), modes.dtype)
     _scatter(modes[:, kx:], half, axis=-2)
     ducc0.fft.c2c(half, axes=(0,), forward=False, out=half, nthreads=threads)
-    image = np.empty(shape, modes.real.dtype)
+    image = np.empty(shape, modes.real.dtype) if out is None else out
 
     def transform(rows: slice) -> None:
         plan, n = _plan("c2r", shape[1], half.dtype), rows.stop - rows.start

@@ -3,17 +3,19 @@
 from collections.abc import Mapping
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from flatrec.arrays import Array
 from flatrec.sky.fields import B, E, T
 from flatrec.sky.grid import Band, Grid, to_qu
 
 
-def white_modes(band: Band, rng: np.random.Generator) -> Array:
-    """The modes of a real Gaussian field with C_l = 1."""
-    draws = rng.standard_normal(band.shape) / (2 * np.sqrt(band.grid.area))
-    modes = np.empty(band.shape, complex)
-    modes.real, modes.imag = draws + draws[::-1, ::-1], draws - draws[::-1, ::-1]
+def white_modes(band: Band, rng: np.random.Generator, dtype: DTypeLike = complex) -> Array:
+    """The modes of a real Gaussian field with C_l = 1. The field is the same in either precision."""
+    draws, modes = rng.standard_normal(band.shape), np.empty(band.shape, dtype)
+    draws *= 1 / (2 * np.sqrt(band.grid.area))
+    np.add(draws, draws[::-1, ::-1], out=modes.real)
+    np.subtract(draws, draws[::-1, ::-1], out=modes.imag)
     return modes
 
 

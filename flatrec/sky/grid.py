@@ -47,11 +47,6 @@ class Grid:
         return self.pixel_area * self.shape[0] * self.shape[1]
 
     @property
-    def side_arcmin(self) -> float:
-        """The longer one."""
-        return max(n * side for n, side in zip(self.shape, self.pixel_arcmin, strict=True))
-
-    @property
     def fundamental(self) -> tuple[float, float]:
         """The spacing of the modes, (Δly, Δlx)."""
         return 2 * np.pi / (self.shape[0] * self.pixel[0]), 2 * np.pi / (self.shape[1] * self.pixel[1])
@@ -129,9 +124,10 @@ class Band:
 
     def synthesise(self, modes: Array, *, threads: int = 1) -> Array:
         """The real maps (..., ny, nx) of these modes."""
-        if modes.ndim > 2:
-            return np.stack([self.synthesise(field, threads=threads) for field in modes])
-        return fft.synthesise(modes, self.grid.shape, threads=threads)
+        maps = np.empty((*modes.shape[:-2], *self.grid.shape), modes.real.dtype)
+        for index in np.ndindex(modes.shape[:-2]):
+            fft.synthesise(modes[index], self.grid.shape, threads=threads, out=maps[index])
+        return maps
 
     def take(self, modes: Array) -> Array:
         """This band, from the modes of the same patch on another: cut down, or filled out with zeros."""

@@ -59,6 +59,9 @@ class PixelMatrix(NamedTuple):
         a, b = anisotropy * np.divide(high - low, 2 * size, out=np.zeros(high.shape), where=size > 0)
         return cls(*(part.astype(dtype) for part in ((high + low) / 2, a, b)))
 
+    def rows(self, chosen: slice) -> Self:
+        return type(self)(*(part[chosen] for part in self))
+
     def __call__(self, qu: Array) -> Array:
         q, u = qu
         return np.stack([(self.mean + self.a) * q + self.b * u, self.b * q + (self.mean - self.a) * u])

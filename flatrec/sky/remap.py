@@ -14,12 +14,18 @@ DEFAULT_ACCURACY = 1e-5
 _SINGLE_PRECISION_REACHES = 5e-6
 
 
+def precision_for(accuracy: float) -> np.dtype:
+    return np.dtype(np.complex64 if accuracy >= _SINGLE_PRECISION_REACHES else np.complex128)
+
+
 def deflection(band: Band, phi: Array, grid: Grid, *, curl: Array | None = None, threads: int = 1) -> Array:
     """(d_y, d_x) in radians on `grid`, from modes: d_x + i d_y = (∂_x + i ∂_y)(φ + iΩ)."""
-    dy, dx = 1j * band.ly * phi, 1j * band.lx * phi
-    if curl is not None:
-        dy, dx = dy + 1j * band.lx * curl, dx - 1j * band.ly * curl
-    return np.stack([fft.synthesise(modes, grid.shape, threads=threads) for modes in (dy, dx)])
+    y, x = ((1j * l).astype(fft.complex_type(phi.dtype)) for l in (band.ly, band.lx))
+    result = np.empty((2, *grid.shape), y.real.dtype)
+    for image, along, across in zip(result, (y, x), (x, -y), strict=True):
+        modes = along * phi if curl is None else along * phi + across * curl
+        fft.synthesise(modes, grid.shape, threads=threads, out=image)
+    return result
 
 
 class Remap:
@@ -34,11 +40,13 @@ class Remap:
         if not 1e-12 <= accuracy <= 1e-2:
             raise InputError(f"The lensing accuracy must be from 1e-12 to 1e-2, not {accuracy}.")
         self.band, self.grid = band, grid
-        self._dtype = np.complex64 if accuracy >= _SINGLE_PRECISION_REACHES else np.complex128
+        self._dtype = precision_for(accuracy)
         (ny, nx), (dy, dx) = grid.shape, grid.pixel
         points = np.empty((ny, nx, 2))
-        points[..., 0] = (np.arange(ny)[:, None] + displacement[0] / dy) / ny
-        points[..., 1] = (np.arange(nx) - displacement[1] / dx) / nx  # x falls with the column
+        np.add(np.arange(ny)[:, None] / ny, displacement[0] * (1 / (dy * ny)), out=points[..., 0])
+        np.subtract(
+            np.arange(nx) / nx, displacement[1] * (1 / (dx * nx)), out=points[..., 1]
+        )  # x falls with the column
         self._settings = {"coord": points.reshape(-1, 2), "epsilon": accuracy, "nthreads": threads, "periodicity": 1.0}
 
     @classmethod

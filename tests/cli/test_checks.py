@@ -73,7 +73,7 @@ def test_check_writes_what_it_finds(name, status, tmp_path, capsys, spectra):
     assert (direct.findings, direct.fits, direct.sources) == (result.findings, result.fits, result.sources)
     for source in result.sources:
         ra, dec = WCS(fits.Header(PLACE)).wcs_pix2world(140, 100, 0)
-        assert (source.ra, source.dec) == pytest.approx((ra, dec), abs=0.005)
+        assert (source.ra, source.dec) == pytest.approx((float(ra), float(dec)), abs=0.005)
 
 
 def test_check_takes_a_wrong_unit_as_a_finding_and_an_array_as_unplaced(spectra):

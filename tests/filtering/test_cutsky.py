@@ -1,5 +1,7 @@
 """The cut-sky filter against a dense solve, the Fourier filter, and itself run to convergence."""
 
+from itertools import product
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -8,16 +10,19 @@ from scipy.linalg import block_diag
 
 from flatrec.errors import ConvergenceError, InputError
 from flatrec.filtering.cutsky import CutSkyFilter, stationary_power
+from flatrec.filtering.decimation import Decimation
 from flatrec.filtering.fourier import FourierFilter
 from flatrec.filtering.model import Covariance, InverseCovariance
-from flatrec.filtering.schwarz import Schwarz
+from flatrec.filtering.preconditioner import preconditioner
 from flatrec.filtering.solver import CutSkySolver
+from flatrec.filtering.strips import Span, Strip
 from flatrec.instrument.coverage import footprint_on
 from flatrec.instrument.draws import noise_draws
 from flatrec.instrument.experiment import Experiment
 from flatrec.instrument.footprint import Footprint
 from flatrec.options.names import GMV
 from flatrec.reconstruct.analysis import Analysis
+from flatrec.reconstruct.reconstructor import Reconstructor
 from flatrec.simulation.simulate import simulate
 from flatrec.simulation.survey import mock_depth, mock_mask
 from flatrec.sky.grid import ARCMIN, Band, Grid
@@ -29,6 +34,10 @@ S4 = Experiment.preset("cmbs4")
 
 def model_of(experiment=S4, stokes="tqu", joint=True, grid=None):
     return InverseCovariance(Covariance.of(Spectra.fiducial(), experiment, stokes, grid), joint)
+
+
+def filter_of(grid, model, mask=None, ivar=None, anisotropy=None, block=1, **options):
+    return CutSkyFilter(Footprint(grid, mask, ivar, anisotropy=anisotropy, block=block), model, **options)
 
 
 def patch(grid, experiment=S4):
@@ -90,7 +99,7 @@ def test_equals_a_dense_solve(shape, stokes, joint):
     maps, mask, ivar = patch(grid)
     maps, ivar = maps[STOKES[stokes]], np.array([ivar, 0.4 * ivar[::-1]])
     variance = np.where(mask > 0, 1 / ivar[[0, 1, 1]], np.inf)[STOKES[stokes]]
-    cutsky = CutSkyFilter(grid, model_of(S4, stokes, joint), mask=mask, ivar=ivar, tolerance=1e-11)
+    cutsky = filter_of(grid, model_of(S4, stokes, joint), mask=mask, ivar=ivar, tolerance=1e-11)
     assert_close(cutsky(maps), dense_filter(grid, maps, variance, stokes, joint), 1e-8)
 
 
@@ -109,7 +118,7 @@ def test_a_weight_matrix_equals_a_dense_solve(stokes):
     given = np.moveaxis(weights, (2, 3), (0, 1))[STOKES[stokes], STOKES[stokes]]
     footprint = footprint_on(grid, mask, given, True)
     place = {"mask": mask, "ivar": footprint.ivar, "anisotropy": footprint.anisotropy}
-    cutsky = CutSkyFilter(grid, model_of(S4, stokes), **place, tolerance=1e-11)
+    cutsky = filter_of(grid, model_of(S4, stokes), **place, tolerance=1e-11)
     assert_close(cutsky(maps), dense_filter(grid, maps, variance, stokes, True, covariance[1, 2]), 1e-8)
 
     draw = noise_draws(footprint, S4, (0, 1, 2)[STOKES[stokes]])
@@ -121,7 +130,7 @@ def test_polarization_equals_a_dense_solve_on_even_sides():
     grid = Grid((24, 26), 2.0)
     maps, mask, ivar = patch(grid)
     variance = np.where(mask > 0, np.array([1, 2, 2])[:, None, None] / ivar, np.inf)
-    cutsky = CutSkyFilter(grid, model_of(), mask=mask, ivar=ivar, tolerance=1e-11)
+    cutsky = filter_of(grid, model_of(), mask=mask, ivar=ivar, tolerance=1e-11)
     assert_close(cutsky(maps), dense_filter(grid, maps, variance, "tqu", True), 1e-8)
 
 
@@ -132,14 +141,14 @@ def test_polarization_equals_a_dense_solve_on_even_sides():
 def test_equals_the_fourier_filter_with_no_mask(stokes, joint, changes):
     grid, experiment = Grid((40, 45), 2.0), Experiment.preset("so", **changes)
     maps, model = patch(grid, experiment)[0][STOKES[stokes]], model_of(experiment, stokes, joint, grid)
-    assert_close(CutSkyFilter(grid, model, tolerance=1e-11)(maps), FourierFilter(grid, model)(maps), 1e-9)
+    assert_close(filter_of(grid, model, tolerance=1e-11)(maps), FourierFilter(grid, model)(maps), 1e-9)
 
 
 @pytest.fixture(scope="module")
 def small():
     grid = Grid((36, 40), 2.0)
     maps, mask, ivar = patch(grid)
-    return maps, mask, CutSkyFilter(grid, model_of(), mask=mask, ivar=ivar)
+    return maps, mask, filter_of(grid, model_of(), mask=mask, ivar=ivar)
 
 
 @pytest.mark.parametrize("value", [np.nan, np.inf, -1.6375e30, 0.0])
@@ -179,8 +188,8 @@ def test_the_default_rule_gives_phi_to_a_thousandth_within_100_steps(name):
     maps = simulate(grid, spectra, experiment, seed=2, ivar=ivar).observed
     pipeline = Analysis(Footprint(grid), spectra, experiment, (GMV,)).pipeline()
     model = pipeline.estimators[0].filter
-    cutsky = CutSkyFilter(grid, model, mask=mask, ivar=ivar, max_steps=100)
-    exact = cutsky.fields(cutsky.solver.solve(maps, tolerance=1e-7).filtered)
+    cutsky = filter_of(grid, model, mask=mask, ivar=ivar, max_steps=100)
+    exact = cutsky.fields(cutsky.solver.solve(maps, tolerance=1e-7))
     phi, expected = (pipeline.quadratic({model: fields})[0] for fields in (cutsky(maps), exact))
     for low, high in (2, 100), (100, 300), (300, 1000), (1000, 3000):
         ring = (pipeline.out.l >= low) & (pipeline.out.l < high)
@@ -192,7 +201,7 @@ def test_a_wide_mask_and_a_steep_depth_converge_within_100_steps():
     maps, mask, ivar = patch(grid)
     mask[:, 80:] = 0
     ivar = ivar * np.geomspace(1e-4, 1, 150)[:, None]
-    assert CutSkyFilter(grid, model_of(), mask=mask, ivar=ivar).solve(maps).steps <= 100
+    assert filter_of(grid, model_of(), mask=mask, ivar=ivar).solve(maps).steps <= 100
 
 
 @settings(max_examples=15)
@@ -211,21 +220,91 @@ def test_any_mask_on_any_grid_gives_the_inverse(ny, nx, masked, seed):
     assert_close({0: solver.solve(maps, tolerance=1e-10).filtered}, {0: expected}, 1e-6)
 
 
-def test_the_preconditioner_is_symmetric_and_positive():
+@pytest.mark.parametrize("kind", ["wide", "strips", "holes"])
+def test_the_preconditioner_is_symmetric_and_positive(kind):
     k = np.hypot(*np.meshgrid(np.fft.fftfreq(27), np.fft.fftfreq(26)))
-    weight = np.zeros(k.shape)
-    weight[:5] = 2
-    schwarz = Schwarz((k**4 / (k**4 + 0.01))[None, None], weight)
-    matrix = np.array([schwarz(unit.reshape(1, *k.shape)).ravel() for unit in np.eye(k.size, dtype="f4")])
+    y, x = np.indices(k.shape)
+    masked = {
+        "wide": np.hypot(y - 13, x - 13) < 12,
+        "strips": (y > 18) | (abs(x - 13) > 9),
+        "holes": y % 25 + x % 26 < 3,
+    }
+    diagonal, pieces = preconditioner((k**4 / (k**4 + 0.01))[None, None], 2.0 * ~masked[kind])
+    assert {type(piece).__name__ for piece in pieces} == {
+        {"wide": "Schwarz", "strips": "Strip", "holes": "Patches"}[kind]
+    }
+    units = np.eye(k.size, dtype="f4").reshape(-1, 1, *k.shape)
+    matrix = diagonal * units
+    for piece, (unit, column) in product(pieces, zip(units, matrix, strict=True)):
+        piece.add(piece.solve(unit), column)
+    matrix = matrix.reshape(k.size, -1)
     assert abs(matrix - matrix.T).max() < 1e-5 * matrix.max()
     assert np.linalg.eigvalsh(matrix.astype(float)).min() > 0
+
+
+@pytest.mark.parametrize("stokes", ["t", "qu"])
+@pytest.mark.parametrize(("axis", "last"), [(0, 10), (0, 11), (1, 10)])
+def test_a_strip_is_inverted_exactly(stokes, axis, last):
+    grid = Grid((45, 40), 4.0)
+    power = stationary_power(grid, model_of(S4, stokes)) / grid.pixel_area
+    half = np.linalg.inv(np.moveaxis(power, (0, 1), (2, 3)) / 0.05 + np.eye(len(power)))
+    kernel = np.fft.irfft2(np.moveaxis(half, (2, 3), (0, 1)), grid.shape)
+    symbol, lines = np.fft.fft2(kernel).real, np.arange(-4, last) % grid.shape[axis]
+    inside = np.zeros((len(power), *grid.shape), "f")
+    inside.swapaxes(1, 1 + axis)[:, lines] = 1
+    fill = inside * np.random.default_rng(0).normal(size=inside.shape)
+    residual = np.fft.ifft2(np.einsum("ijyx,jyx->iyx", symbol, np.fft.fft2(fill))).real.astype("f")
+    strip, found = Strip(symbol, Span(axis, lines)), np.zeros_like(inside)
+    strip.add(strip.solve(residual), found)
+    assert np.linalg.norm(found - fill) < 0.01 * np.linalg.norm(fill)
+
+
+def test_threads_change_no_bit(small):
+    maps, mask, _ = small
+    one, two = (filter_of(Grid((36, 40), 2.0), model_of(), mask, threads=n).solve(maps).rest for n in (1, 2))
+    assert np.array_equal(one, two)
+
+
+def test_a_bright_sky_is_solved_in_double_precision(small):
+    maps, _, cutsky = small
+    bright = maps + 1e6 * np.cos(2 * np.pi * np.arange(40) / 40) * np.array([1, 0, 0])[:, None, None]
+    assert (cutsky.solve(maps).rest.dtype, cutsky.solve(bright).rest.dtype) == (np.float32, np.float64)
+    assert_close(cutsky(bright), cutsky.fields(cutsky.solve(bright, 1e-9)), 1e-3)
+
+
+@pytest.mark.parametrize("block", [2, 3, 5])
+def test_coarser_pixels_keep_noise_white_and_have_their_window(block):
+    grid = Grid((6 * block, 8 * block), (0.4, 0.5))
+    coarsen = Decimation(Footprint(grid, block=block))
+    matrix = coarsen(np.eye(48 * block**2).reshape(-1, *grid.shape)).reshape(-1, 48)
+    np.testing.assert_allclose(matrix.T @ matrix, np.eye(48) / block**2, atol=1e-14)
+    fine, coarse = (Band(each, 0.9 * grid.nyquist / block) for each in (grid, coarsen.coarse.grid))
+    modes = fine.analyse(np.random.default_rng(0).normal(size=grid.shape))
+    found = coarse.analyse(coarsen(fine.synthesise(modes)))
+    np.testing.assert_allclose(found, modes * coarsen.window(fine.lx, fine.ly), atol=1e-14)
+
+
+def test_fine_pixels_are_filtered_in_blocks_by_default_to_the_same_phi(spectra):
+    grid, experiment = Grid((400, 403), 1.5), Experiment.preset("cmbs4", lmax=1000)
+    place = {"mask": mock_mask(grid, border_arcmin=0, holes=3, hole_arcmin=15), "periodic": False}
+    place["ivar"] = mock_depth(grid, 0.6) * grid.pixel_area / experiment.white_noise(0)
+    sky = simulate(grid, spectra, experiment, seed=1, **place)
+    maps = np.where(place["mask"], sky.observed, np.nan)
+    quick, full = (Reconstructor(grid, spectra, experiment, **place, **more)(maps) for more in ({}, {"block": 1}))
+    assert (quick.about.settings["block"], full.about.settings.get("block")) == (2, None)
+    assert any("2 × 2 as one" in note for note in quick.about.notes)
+    assert quick.kappa.shape == grid.shape
+    inner = (slice(40, -40),) * 2
+    assert np.var((quick.kappa - full.kappa)[inner]) < 0.01 * np.var(full.kappa[inner])
+    with pytest.raises(InputError, match="too coarse"):
+        Reconstructor(grid, spectra, experiment, **place, block=8)
 
 
 def test_too_few_steps_raise():
     grid = Grid(32, 2.0)
     maps, mask, _ = patch(grid)
     with pytest.raises(ConvergenceError, match="after 3 steps"):
-        CutSkyFilter(grid, model_of(), mask=mask, max_steps=3)(maps)
+        filter_of(grid, model_of(), mask=mask, max_steps=3)(maps)
 
 
 @pytest.mark.parametrize(
@@ -240,7 +319,7 @@ def test_too_few_steps_raise():
 )
 def test_bad_settings_are_refused(experiment, options, message):
     with pytest.raises(InputError, match=message):
-        CutSkyFilter(Grid(16, 2.0), model_of(experiment), **options)
+        filter_of(Grid(16, 2.0), model_of(experiment), **options)
 
 
 def test_bad_maps_are_refused(small):

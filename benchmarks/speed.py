@@ -1,0 +1,210 @@
+"""This checkout beside release 0.1.0, through the public interface: python benchmarks/speed.py [JOB[:SIZE]]...
+
+masked      GMV on a 1024² cut-out of 2′ at CMB-S4 depth, with 640 holes and ivar varying by ±60 %
+ragged      the same with a ragged outline
+pixels      a 10° patch of that kind on 2′ pixels and on 0.5′
+bandpowers  a pair of simulations for the bandpowers of 1500 deg², at SO depth
+map         the MAP estimate on a masked 512² cut-out
+periodic    GMV, OH03 and a simulation on a periodic 1024² of 1.5′
+n1          N1 at every L
+command     flatrec reconstruct on files of 256² and 1024², and the share of the checks
+workers     a campaign on one worker and on two
+threads     the masked GMV on one thread and on two
+
+Each job runs in a process of its own, for the release and then for this checkout. An FFT is one scipy.fft.rfft2 of
+the map in that process. Times are CPU seconds on one thread, but for the last three jobs, which need an idle machine.
+"""
+
+import json
+import os
+import resource
+import subprocess
+import sys
+import tempfile
+import warnings
+from pathlib import Path
+from time import perf_counter, process_time
+
+import numpy as np
+import scipy.fft
+
+import flatrec as fr
+
+RELEASE, ROOT = "c921cac", Path(__file__).parents[1]
+SPECTRA, S4, SO = fr.Spectra.fiducial(), fr.Experiment.preset("cmbs4"), fr.Experiment.preset("so")
+
+
+def timed(call, repeats=1, clock=process_time):
+    times = []
+    for _ in range(repeats):
+        start = clock()
+        call()
+        times.append(clock() - start)
+    return min(times)
+
+
+def in_ffts(call, size, repeats):
+    """The two are timed by turns, so that a busy spell of the machine falls on both."""
+    image = np.random.default_rng(0).normal(size=(size, size))
+    rounds = [(timed(call), timed(lambda: scipy.fft.rfft2(image), 5)) for _ in range(repeats)]
+    seconds, unit = np.min(rounds, axis=0)
+    return seconds / unit
+
+
+def survey(size, pixel, experiment, *, ragged=False, seed=1):
+    """A grid, its footprint, and a sky that both versions are given: cut from a periodic one that is 5° wider."""
+    y, x = (np.indices((size, size)) + 0.5) / size
+    mask, side = np.ones((size, size), bool), size * pixel
+    for row, column in np.random.default_rng(0).random((round(640 * (side / 2048) ** 2), 2)):
+        near = slice(max(int((row - 7 / side) * size), 0), int((row + 7 / side) * size) + 1)
+        mask[near] &= np.hypot(y[near] - row, x[near] - column) > 6 / side
+    if ragged:
+        place = x - 0.5 + 1j * (y - 0.5)
+        mask &= abs(place) < 0.5 + 0.05 * np.sin(5 * np.angle(place)) + 0.01 * np.sin(37 * np.angle(place))
+    depth = 1 + 0.6 * np.sin(2 * np.pi * y) * np.cos(2 * np.pi * x)
+    clear = fr.Experiment(noise_t=0, beam=experiment.beam)
+    sky = fr.simulate(fr.Grid(size + round(300 / pixel), pixel), SPECTRA, clear, seed=seed)
+    sigma = experiment.noise_t / pixel / np.sqrt(depth) * np.sqrt([1, 2, 2])[:, None, None]
+    maps = sky.observed[:, :size, :size] + sigma * np.random.default_rng(seed).standard_normal(sigma.shape)
+    place = {"mask": mask, "ivar": 1 / sigma[0] ** 2, "periodic": False}
+    return fr.Grid(size, pixel), place, maps, sky.kappa[:size, :size]
+
+
+def masked(size=1024, ragged=False):
+    grid, place, maps, _ = survey(size, 2.0, S4, ragged=ragged)
+    start, gmv = process_time(), fr.Reconstructor(grid, SPECTRA, S4, **place)
+    first = timed(lambda: gmv(maps).phi)
+    return {"set-up and first map [s]": process_time() - start, "of which the call [s]": first} | {
+        "one map [FFTs]": in_ffts(lambda: gmv(maps).phi, size, 3)
+    }
+
+
+def ragged(size=1024):
+    return masked(size, ragged=True)
+
+
+def pixels(size=300):
+    results = {}
+    for pixel in 2.0, 0.5:
+        grid, place, maps, _ = survey(round(2 * size / pixel), pixel, S4)
+        start, gmv = process_time(), fr.Reconstructor(grid, SPECTRA, S4, **place)
+        _ = gmv(maps).phi
+        results[f"{pixel}′, set-up and first map [s]"] = process_time() - start
+        results[f"{pixel}′, one map [s]"] = timed(lambda gmv=gmv, maps=maps: gmv(maps).phi)
+    values = list(results.values())
+    return results | {"0.5′ over 2′, with set-up": values[2] / values[0], "0.5′ over 2′": values[3] / values[1]}
+
+
+class Enough(Exception):
+    pass
+
+
+def bandpowers(size=1162):
+    grid, place, maps, _ = survey(size, 2.0, SO)
+    stamps = []
+
+    def progress(done, _):
+        stamps.append(process_time())
+        if done == 4:  # the theory, the data, and two pairs
+            raise Enough
+
+    try:
+        fr.bandpowers(fr.Reconstructor(grid, SPECTRA, SO, **place), maps, sims=500, workers=1, progress=progress)
+    except Enough:
+        pair = stamps[-1] - stamps[-2]
+    hours = (stamps[-1] - stamps[0] + 248 * pair) / 3600
+    memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6)
+    return {"a pair [s]": pair, "500 simulations [core-hours]": hours, "peak memory [GB]": memory}
+
+
+def map_estimate(size=512):
+    small = fr.Grid(32, 2.0)
+    fixed = timed(lambda: fr.Reconstructor(small, SPECTRA, S4, "map").noise())
+    grid, place, maps, kappa = survey(size, 2.0, S4)
+    found = []
+    total = timed(lambda: found.append(fr.Reconstructor(grid, SPECTRA, S4, "map", **place)(maps)))
+    signal = np.fft.rfft2(kappa * place["mask"]), np.fft.rfft2(found[0].kappa * place["mask"])
+    l = np.hypot(np.fft.rfftfreq(size), np.fft.fftfreq(size)[:, None]) * 10800
+    a, b = (modes[(l > 80) & (l < 1000)] for modes in signal)
+    return {"fixed set-up [s]": fixed, "all [s]": fixed + total} | {
+        "correlation with the true κ": np.vdot(a, b).real / (np.linalg.norm(a) * np.linalg.norm(b))
+    }
+
+
+def periodic(size=1024):
+    grid, results = fr.Grid(size, 1.5), {}
+    maps = fr.simulate(grid, SPECTRA, SO, seed=1).observed
+    for name, precision in ("gmv", "double"), ("gmv", "single"), ("oh03", "double"):
+        estimator, given = fr.Reconstructor(grid, SPECTRA, SO, name, precision=precision), maps.astype(precision)
+        results[f"{name}, {precision} [FFTs]"] = in_ffts(lambda r=estimator, given=given: r(given).phi, size, 20)
+    return results | {"a simulation [FFTs]": in_ffts(lambda: fr.simulate(grid, SPECTRA, SO, seed=1), size, 3)}
+
+
+def n1():
+    return {
+        f"{name} [s]": timed(lambda n=name: fr.noise_curves(SPECTRA, SO, n, n1=True)) for name in ("gmv", "ee", "te")
+    }
+
+
+def command():
+    results = {}
+    with tempfile.TemporaryDirectory() as folder:
+
+        def run(*words, code="main()"):
+            script = f"from flatrec.cli.main import main; {code}"
+            subprocess.run([sys.executable, "-c", script, *words], cwd=folder, check=True, capture_output=True)
+
+        reconstruct = "reconstruct", "sky/observed.fits", "--experiment=so", "--overwrite"
+        for size in 256, 1024:
+            run("simulate", f"--size={size}", "--out=sky", "--overwrite")
+            results[f"{size}² [s]"] = timed(lambda: run(*reconstruct), 3, perf_counter)
+        if hasattr(fr, "check"):
+            code = "import flatrec.cli.steps as s; s.observe = s.read; main()"
+            unchecked = timed(lambda: run(*reconstruct, code=code), 3, perf_counter)
+            results["what the checks add at 1024²"] = results["1024² [s]"] / unchecked - 1
+        results["--help [s]"] = timed(lambda: run("--help"), 3, perf_counter)
+    return results
+
+
+def workers(sims=400):
+    one, two = (timed(lambda n=n: fr.validate(sims=sims, workers=n), clock=perf_counter) for n in (1, 2))
+    return {"one worker [s]": one, "two workers [s]": two, "speed-up": one / two}
+
+
+def threads(size=1024):
+    grid, place, maps, _ = survey(size, 2.0, S4)
+    made = [fr.Reconstructor(grid, SPECTRA, S4, **place, threads=n) for n in (1, 2)]
+    one, two = (timed(lambda gmv=gmv: gmv(maps).phi, 4, perf_counter) for gmv in made)
+    return {"one thread [s]": one, "two threads [s]": two, "speed-up": one / two}
+
+
+JOBS = {job.__name__: job for job in (masked, ragged, pixels, bandpowers, periodic, n1, command, workers, threads)}
+JOBS["map"] = map_estimate
+
+
+def measured(job, source):
+    environment = os.environ | {"PYTHONPATH": str(source), "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+    return json.loads(subprocess.check_output([sys.executable, __file__, "--one", job], env=environment))
+
+
+def main(jobs):
+    if not {job.partition(":")[0] for job in jobs} <= JOBS.keys():
+        sys.exit(__doc__)
+    with tempfile.TemporaryDirectory() as release:
+        archive = subprocess.check_output(["git", "archive", RELEASE, "flatrec"], cwd=ROOT)
+        subprocess.run(["tar", "-x", "-C", release], input=archive, check=True)
+        for job in jobs:
+            old, new = measured(job, release), measured(job, ROOT)
+            print(f"\n{job:38}{'release':>9}{'now':>9}{'ratio':>7}")
+            for name, value in new.items():
+                before = f"{old[name]:9.3g}{value:9.3g}{value / old[name]:7.2f}" if name in old else f"{value:18.3g}"
+                print(f"{name:38}{before}", flush=True)
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", fr.FlatrecWarning)
+    if sys.argv[1:2] == ["--one"]:
+        name, *size = sys.argv[2].split(":")
+        print(json.dumps(JOBS[name](*map(int, size))))
+    else:
+        main(sys.argv[1:] or list(JOBS))
