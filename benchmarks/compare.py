@@ -139,7 +139,8 @@ def lensing(spectra):
         np.random.default_rng(0),
     )
     band = Band(grid, skies.band.lmax)
-    maps, phi = (band.synthesise(band.take(modes)) for modes in (skies.unlensed(rng), skies.potential(rng)))
+    sky = fr.simulate(grid, spectra, SO, seed=1)
+    maps, phi = sky.unlensed, sky.phi
 
     def lens(maps, phi):
         t, q, u = band.analyse(maps, np.float32)

@@ -31,9 +31,11 @@ class Profile(NamedTuple):
     sampled: Sampled
     terms: tuple[tuple[int, Weight, tuple[int, int]], ...]
 
-    def values(self) -> Array:
+    def values(self, rows: slice = slice(None)) -> Array:
         matrix, points = self.sampled.matrix, self.sampled.points
-        first, *others = (sign * points.weight(weight) * matrix[entry] for sign, weight, entry in self.terms)
+        first, *others = (
+            sign * points.weight(weight, rows) * matrix[entry][rows] for sign, weight, entry in self.terms
+        )
         return sum(others, first)
 
 

@@ -149,12 +149,12 @@ def isotropic_biases(estimators: Iterable[Estimator], L: Array, *, resolution: f
     return GaussianBiases(IsotropicDomain(sorted(edges), L, resolution=resolution))
 
 
-def n0_curves(estimators: list[Estimator], L: Array) -> list[Array]:
+def n0_curves(estimators: list[Estimator], L: Array, *, resolution: float = 1.0) -> list[Array]:
     if all(estimator.filter.isotropic for estimator in estimators):
-        biases = isotropic_biases(estimators, L)
+        biases = isotropic_biases(estimators, L, resolution=resolution)
         return [biases.n0(estimator) for estimator in estimators]
     lmax = max(estimator.lmax for estimator in estimators)
-    grid = Grid(2 * _MODES_ACROSS, np.pi / (2 * lmax) / ARCMIN)
+    grid = Grid(2 * round(resolution * _MODES_ACROSS), np.pi / (2 * lmax) / ARCMIN)
     out = Band(grid, L[-1] + grid.fundamental[0])
     biases = GaussianBiases(GridDomain(Band(grid, lmax), out))
     return [azimuthal_n0(out, biases.n0(estimator), L) for estimator in estimators]

@@ -38,8 +38,8 @@ class GridDomain:
             total *= (size > _ROUNDING * size.max()) * (self._outputs.phase(-spin) / self._band.grid.area)
         return totals
 
-    def _modes(self, kernel: Kernel) -> Array:
-        return kernel.profile.values() * self.points.phase(kernel.spin)
+    def _modes(self, kernel: Kernel, rows: slice, out: Array) -> None:
+        np.multiply(kernel.profile.values(rows), self.points.phase(kernel.spin)[rows], out=out)
 
 
 def _batches(sums: Sequence[Convolutions], most: int) -> Iterator[Batch]:

@@ -43,7 +43,12 @@ class Bench:
         return [weights[row] for row in self.ensemble.rows.twin]
 
     def _by_depth(self, estimates: list[Array]) -> list[Array]:
-        return [self.local[0].blend(weights * modes) for weights, modes in zip(self.weights, estimates, strict=True)]
+        pairs = zip(self._kappa_weights, estimates, strict=True)
+        return [self.local[0].blend_kappa(each * modes for each in weights) for weights, modes in pairs]
+
+    @cached_property
+    def _kappa_weights(self) -> list[Array]:
+        return [(weights * self.pipeline.out.l**2).astype("f") for weights in self.weights]
 
     @cached_property
     def simulator(self) -> Simulator:

@@ -63,12 +63,16 @@ class _Pooled(Generic[R]):
 
 @dataclass(frozen=True)
 class Exchanged(Record):
-    """From skies that exchange their lenses: see `skies.py`. `cross` is the estimate's spectrum with the `truth`."""
+    """From skies that exchange their lenses: see `skies.py`. `cross` is the estimate's spectrum with the `truth`.
+
+    A pair that does not exchange them has zeros, and a `share` of 0. That is absent if all pairs do.
+    """
 
     n1: Array
     signal: Array
     cross: Array
     truth: Array
+    share: Array | None = None
 
 
 class ByExchange(Calibration[Exchanged]):
@@ -86,7 +90,8 @@ class ByExchange(Calibration[Exchanged]):
     def n1(self, means: Exchanged) -> Array:
         expected = self.expected
         leak = ratio(means.signal, means.truth) * expected.mean_square_window * expected.signal[self.rows.twin]
-        return ratio(means.n1 + self.rows.curl[:, None] * leak, self.normalisation(means))
+        n1 = means.n1 if means.share is None else ratio(means.n1, means.share)
+        return ratio(n1 + self.rows.curl[:, None] * leak, self.normalisation(means))
 
 
 @dataclass(frozen=True)

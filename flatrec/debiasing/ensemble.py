@@ -15,7 +15,7 @@ from flatrec.instrument.experiment import Experiment
 from flatrec.instrument.second_map import SecondMap
 from flatrec.options.declare import Settings
 from flatrec.options.names import GMV
-from flatrec.options.simulations import MonteCarlo, Trial
+from flatrec.options.simulations import EXCHANGE_EVERY, MonteCarlo, Trial
 from flatrec.quadratic.pipeline import pipeline_bytes
 from flatrec.reconstruct.analysis import Analysis
 from flatrec.simulation.simulator import Simulator, simulation_bytes
@@ -93,7 +93,9 @@ class Ensemble:
     @property
     def settings(self) -> Settings:
         own = (
-            drawn_on(self.analysis, self.draw).stored
+            replace(
+                drawn_on(self.analysis, self.draw), exchange_every=self.draw.exchange_every or EXCHANGE_EVERY
+            ).stored
             | self.trial.stored
             | {"bins": ",".join(f"{edge:g}" for edge in self.edges)}
         )

@@ -7,12 +7,15 @@ xy for CMB x lensed by potential y, one pair measures
     N1      C[q(aa, ba)] + C[q(ab, bb)] − N0
     signal  C[q(aa) − q(ab), q(ba) − q(bb)], to compare with the power of φ_a − φ_b; for a curl, the leak
 
-The mean field and most of the Gaussian noise cancel sky by sky in N1 and in the signal, so few pairs are needed.
+The mean field and most of the Gaussian noise cancel sky by sky in N1 and in the signal, so few pairs need to
+exchange their lenses. The rest give N0 from aa and bb alone.
 With splits, these four skies have no noise, since none enters the cross-only spectrum.
 """
 
 from collections.abc import Sequence
 from typing import NamedTuple, Protocol
+
+import numpy as np
 
 from flatrec.arrays import Array
 from flatrec.debiasing.bench import Bench
@@ -60,22 +63,27 @@ class SimulatedSkies:
 
     def pair(self, bench: Bench, number: int) -> Pair:
         a, b, whole = _FIRST_INDEX + 2 * number, _FIRST_INDEX + 2 * number + 1, bench.ensemble.trial.splits == 1
-        simulator, seed = bench.simulator, bench.ensemble.draw.seed
-        skies = [simulator(seed, a), simulator(seed, b)]
+        simulator, draw = bench.simulator, bench.ensemble.draw
+        skies = [simulator(draw.seed, a), simulator(draw.seed, b)]
 
         def seen(cmb: int, lens: int) -> Dataset:
             sky = skies[cmb].behind(skies[lens].lens)  # its maps go once they are filtered
             return bench.observed(sky) if whole else bench.dataset([sky.signal])
 
-        aa, bb, ab, ba = seen(0, 0), seen(1, 1), seen(0, 1), seen(1, 0)
-        first, second = aa.estimate - ab.estimate, ba.estimate - bb.estimate
-        kappa_a, kappa_b = (sky.truth("kappa") for sky in skies)
-        truth, n0 = bench.windowed(kappa_a - kappa_b), aa.mixed_power(bb) + ab.mixed_power(ba)
-        measured = Exchanged(
-            n1=aa.mixed_power(ba) + ab.mixed_power(bb) - n0,
-            signal=bench.power(first, second),
-            cross=bench.power((first + second) / 2, truth),
-            truth=bench.power(truth),
-        )
+        aa, bb, (kappa_a, kappa_b) = seen(0, 0), seen(1, 1), (sky.truth("kappa") for sky in skies)
+        n0, nothing = 2 * aa.mixed_power(bb), np.zeros(aa.offset.shape)
+        share = None if draw.exchange_every == 1 else nothing + draw.exchanges(number)
+        measured = Exchanged(nothing, nothing, nothing, nothing, share)
+        if draw.exchanges(number):
+            ab, ba = seen(0, 1), seen(1, 0)
+            first, second = aa.estimate - ab.estimate, ba.estimate - bb.estimate
+            truth, n0 = bench.windowed(kappa_a - kappa_b), n0 / 2 + ab.mixed_power(ba)
+            measured = Exchanged(
+                n1=aa.mixed_power(ba) + ab.mixed_power(bb) - n0,
+                signal=bench.power(first, second),
+                cross=bench.power((first + second) / 2, truth),
+                truth=bench.power(truth),
+                share=share,
+            )
         probes = (aa, bb) if whole else [bench.observed(sky) for sky in skies]
         return Pair((aa, bb), probes, n0, bench.windowed(kappa_a + kappa_b), measured)

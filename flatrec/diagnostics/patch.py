@@ -52,29 +52,33 @@ class Patch:
         """The rectangle of at most `most`² pixels that holds most data; less the empty margins of a cut-out."""
         if self.periodic and self.seen.size <= most**2:
             return self
-        spans = [np.flatnonzero(self.seen.any(axis=axis)) for axis in (1, 0)]
-        if min(span.size for span in spans) < 4:
-            return self
-        ny, nx = (int(span[-1] - span[0] + 1) for span in spans)
-        height = min(ny, max(most, most**2 // nx))
-        width = min(nx, max(most, most**2 // ny))
-        height, width = _smooth_size(height), _smooth_size(width)
-        starts = [
-            np.unique(np.linspace(span[0], span[-1] + 1 - n, 5).astype(int))[::-1]
-            for span, n in zip(spans, (height, width), strict=True)
-        ]
-        parts = [np.s_[y : y + height, x : x + width] for y in starts[0] for x in starts[1]]
-        middle = len(parts) // 2
-        part = max([parts[middle], *parts], key=lambda part: np.count_nonzero(self.seen[part][::4, ::4]))
+        part = best_rectangle(self.seen, most)
         return replace(
             self,
-            grid=Grid((height, width), self.grid.pixel_arcmin),
+            grid=Grid(self.seen[part].shape, self.grid.pixel_arcmin),
             maps=self.maps[:, part[0], part[1]],
             seen=self.seen[part],
             depth={field: depth[part] for field, depth in self.depth.items()},
             periodic=False,
             origin=(int(part[0].start), int(part[1].start)),
         )
+
+
+def best_rectangle(seen: Array, most: int) -> tuple[slice, slice]:
+    spans = [np.flatnonzero(seen.any(axis=axis)) for axis in (1, 0)]
+    if min(span.size for span in spans) < 4:
+        return np.s_[0 : len(seen), 0 : seen.shape[1]]
+    ny, nx = (int(span[-1] - span[0] + 1) for span in spans)
+    height = min(ny, max(most, most**2 // nx))
+    width = min(nx, max(most, most**2 // ny))
+    height, width = _smooth_size(height), _smooth_size(width)
+    starts = [
+        np.unique(np.linspace(span[0], span[-1] + 1 - n, 5).astype(int))[::-1]
+        for span, n in zip(spans, (height, width), strict=True)
+    ]
+    parts = [np.s_[y : y + height, x : x + width] for y in starts[0] for x in starts[1]]
+    middle = len(parts) // 2
+    return max([parts[middle], *parts], key=lambda part: np.count_nonzero(seen[part][::4, ::4]))
 
 
 def _smooth_size(most: int) -> int:

@@ -12,6 +12,7 @@ that cancels the legs' spin. The same w, summed against filtered fields, is the 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from types import EllipsisType
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -115,13 +116,13 @@ class Points:
             self._phases[spin] = self.phase(spin - 1) * self._direction if spin else np.ones(self.l.shape)
         return self._phases[spin]
 
-    def weight(self, weight: Weight) -> Array:
+    def weight(self, weight: Weight, rows: slice | EllipsisType = ...) -> Array:
         if not weight:
-            return self.phase(0)
+            return self.phase(0)[rows]
         if weight[-1] not in self._radials:
             self._radials[weight[-1]] = weight[-1](self.l)
-        last = self._radials[weight[-1]]
-        return self.weight(weight[:-1]) * last if len(weight) > 1 else last
+        last = np.asarray(self._radials[weight[-1]])[rows]
+        return self.weight(weight[:-1], rows) * last if len(weight) > 1 else last
 
     def leg(self, leg: Leg) -> dict[int, Array]:
         """The leg's value for each channel that it reads."""

@@ -31,27 +31,35 @@ class Evaluator:
         self._sums = [[self._product(term) for term in terms] for terms in sums]
         self._places = [[sums.index(part.terms) for part in estimator.parts] for estimator in estimators]
         points = Points(band.lx, band.ly)
-        self._weights = [
-            [(channel, weight.astype(precision)) for channel, weight in points.leg(leg).items()] for leg in self._legs
-        ]
-        self._modes = np.empty(band.shape, precision)
+        self._fields: list[fft.Multiple | list[tuple[int, Array]]] = []
+        first: dict[Leg, tuple[int, int]] = {}
+        for index, leg in enumerate(self._legs):
+            # Legs that differ only in their spin differ by a phase.
+            of, spin = first.setdefault(leg._replace(spin=0), (index, leg.spin))
+            if of != index:
+                self._fields.append(fft.Multiple(of, points.phase(leg.spin - spin).astype(precision)))
+            else:
+                self._fields.append([(channel, w.astype(precision)) for channel, w in points.leg(leg).items()])
 
     def __call__(self, fields: Fields) -> list[list[Array]]:
-        products = self._multiplier([partial(self._leg, weights, fields) for weights in self._weights], self._sums)
+        legs = [each if isinstance(each, fft.Multiple) else partial(_leg, each, fields) for each in self._fields]
+        products = self._multiplier(legs, self._sums)
         return [[products[place] for place in places] for places in self._places]
-
-    def _leg(self, weights: list[tuple[int, Array]], fields: Fields) -> Array:
-        return fft.weighted_sum([(weight, fields[channel]) for channel, weight in weights], self._modes)
 
     def _product(self, term: Term) -> fft.Product:
         factors, scale = [], term.scale
         for leg in term.a, term.b:
-            if leg not in self._legs and leg.conjugate() in self._legs:
-                factors.append(fft.Factor(self._legs[leg.conjugate()], conjugate=True))
+            twin = leg.conjugate()
+            if leg not in self._legs and any(twin[1:] == known[1:] != leg[1:] or twin == known for known in self._legs):
+                factors.append(fft.Factor(self._legs.setdefault(twin, len(self._legs)), conjugate=True))
                 scale *= (-1) ** leg.spin
             else:
                 factors.append(fft.Factor(self._legs.setdefault(leg, len(self._legs))))
         return fft.Product(factors[0], factors[1], scale)
+
+
+def _leg(weights: list[tuple[int, Array]], fields: Fields, rows: slice, out: Array) -> None:
+    fft.weighted_sum([(weight[rows], fields[channel][rows]) for channel, weight in weights], out)
 
 
 class Combination:

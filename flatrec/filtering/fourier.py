@@ -47,11 +47,12 @@ class Mixing:
             self._weights.setdefault(channel, []).append((stokes, weight.astype(self._dtype)))
 
     def __call__(self, modes: Sequence[Array]) -> Fields:
-        half = np.empty(modes[0].shape, self._dtype)
-        return {
-            channel: fft.unfold(fft.weighted_sum([(weight, modes[stokes]) for stokes, weight in weights], half))
-            for channel, weights in self._weights.items()
-        }
+        (ny, width), fields = modes[0].shape, {}
+        for channel, weights in self._weights.items():
+            whole = np.empty((ny, 2 * width - 1), self._dtype)
+            half = fft.weighted_sum([(weight, modes[stokes]) for stokes, weight in weights], whole[:, width - 1 :])
+            fields[channel] = fft.unfold(half, whole)
+        return fields
 
 
 class FourierFilter:

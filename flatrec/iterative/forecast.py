@@ -20,6 +20,7 @@ from flatrec.sky.spectra import CMBSpectra, Spectra
 
 _HEADROOM = 1500  # the φ that is measured moves little power from further above lmax than this
 _MOST_PASSES = 30
+_ROUGH = 0.01  # the tolerance from which coarser integrals will do
 
 
 class IteratedNoise(NamedTuple):
@@ -64,20 +65,23 @@ def iterate(
     L = checked_multipoles(np.arange(2, lmax_phi + 1), covariance.lmax)
     l = np.arange(min(covariance.lmax + _HEADROOM, spectra.lmax) + 1)
 
+    rough = tolerance >= _ROUGH
+
     def noise(partial: Spectra) -> Array:
-        return n0_curves([curve_catalogue(partial, covariance.experiment, fields, weights)(estimator)], L)[0]
+        described = curve_catalogue(partial, covariance.experiment, fields, weights)(estimator)
+        return n0_curves([described], L, resolution=0.4 if rough else 1)[0]
 
     n0, signal = noise(spectra), spectra.phi.cut(L)
     finite = np.isfinite(n0)
     unlensed, phi = spectra.unlensed.table[:, l], spectra.phi.table[l]
     tables = np.array([spectra.lensed.table[:, l], spectra.gradient.table[:, l]])
-    whole = np.array(lens_spectra(unlensed, phi))
+    whole = np.array(lens_spectra(unlensed, phi, rough=rough))
     hidden = unlensed[1] * (1 - _measured_e(covariance, l))
     last = None
     for _ in range(_MOST_PASSES):
         known = np.interp(l, L, signal**2 / (signal + n0), left=0, right=0)
         # Changes are added to the given spectra, which keep their own accuracy.
-        change = np.array(lens_spectra(unlensed, phi - known)) - whole
+        change = np.array(lens_spectra(unlensed, phi - known, rough=rough)) - whole
         change[0, 2] += first_order_bb(hidden, known)  # B made from E that was not measured stays
         if delens == "bb":
             change[:, [0, 1, 3]] = change[1] = 0

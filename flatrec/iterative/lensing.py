@@ -96,7 +96,9 @@ class Lens:
     def __init__(self, model: SkyModel, phi: Array):
         self.model = model
         displacement = deflection(model.out, phi, model.grid, threads=model.threads)
-        self._remap = Remap(model.unlensed, model.grid, displacement, accuracy=model.accuracy, threads=model.threads)
+        self._remap = Remap(
+            model.unlensed, model.grid, displacement, accuracy=model.accuracy, rounded=True, threads=model.threads
+        )
 
     def __call__(self, unlensed: Array) -> Array:
         return self.model.modes(self._remap(self.model.to_spin(unlensed)))

@@ -67,7 +67,7 @@ class Likelihood:
             self.first = reference.filter(maps)
         self._filtered = self.first.astype(model.dtype)
         self._shift = np.zeros_like(self._filtered)
-        self._count = max(int(np.count_nonzero(self.first)), 1)
+        self._count = max(np.count_nonzero(self.first) * reference.share, 1)
 
     def __call__(self, phi: Array, tolerance: float) -> Fit:
         """`tolerance` is the rms residual allowed in each whitened mode."""

@@ -20,6 +20,9 @@ _ROUGH = 0.07  # the error allowed in a preconditioning solve; at 0.3 the descen
 class EvenSky:
     """G for a periodic map of even depth, where it is diagonal."""
 
+    share = 1.0
+    """Of the grid's pixels, that have data."""
+
     def __init__(self, band: Band, model: InverseCovariance, *, threads: int = 1):
         self._filter = FourierFilter(band.grid, model, band=band, threads=threads)
         index = model.fields.index
@@ -47,6 +50,7 @@ class CutSky:
         self.band, self.fields, self._threads = band, model.fields, threads
         self._filter = CutSkyFilter(footprint, model, max_steps=max_steps, blind=True, threads=threads)
         self.coarsen, experiment = self._filter.coarsen, model.assumed.experiment
+        self.share = float(footprint.seen.mean())
         used = np.stack([experiment.used(field, band.lx, band.ly) for field in model.fields])
         self._beam = used * np.stack([model.assumed.window(field, band.lx, band.ly) for field in model.fields])
         self._beam = self._beam * self.coarsen.window(band.lx, band.ly)

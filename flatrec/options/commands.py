@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from flatrec.options import kinds
 from flatrec.options.analysis import DelensOptions, Estimation, Method, NoiseOptions, Robustness, Template
-from flatrec.options.declare import Options, declarations, option
+from flatrec.options.declare import Need, Options, declarations, option
 from flatrec.options.instrument import ExperimentOptions, Model
 from flatrec.options.kinds import FLAG, Kind
 from flatrec.options.maps import Corrections, Patch, PlacedPatch, Reading
@@ -34,7 +34,7 @@ _STATED = {name: each for name, each in _MODEL.items() if name != "measure_noise
 _ESTIMATOR = declarations(Estimation, Robustness)
 _MAPS = declarations(Reading, Corrections)
 _EXACT = {name: each for name, each in Method.declared().items() if name not in ("filter", "taper_arcmin")}
-_SKIES = {name: each for name, each in MonteCarlo.declared().items() if name != "bins"}
+_SKIES = {name: each for name, each in MonteCarlo.declared().items() if Need.SPECTRUM not in each.needs}
 
 VALIDATE = declarations(MonteCarlo, Trial, Tensors, Template, _ESTIMATOR, _STATED, Patch, SourceOptions, Method)
 SIMULATE = declarations(OneSky, _STATED, PlacedPatch, SourceOptions, Method.declared("threads"))

@@ -10,6 +10,7 @@ from flatrec.options.declare import Need, Options, option
 from flatrec.options.kinds import FLAG, PROFILE, SWITCH, FilePath, Kind, Tabulated
 
 SIMS = 100
+ALL_EXCHANGE, EXCHANGE_EVERY = 24, 10
 MARGIN_ARCMIN = 300.0  # the CMB's correlations no longer matter this far apart: see docs/cut-sky-filter.md
 
 _PATTERNS = kinds.files("PATTERN", repeated=True)
@@ -104,6 +105,19 @@ class MonteCarlo(Draw):
         strict=True,
         stored="never",
     )
+    exchange_every: int | None = option(
+        None,
+        kinds.whole(least=1),
+        f"Past the first {ALL_EXCHANGE} pairs of simulations, one in N also swaps its lenses, for N1 and the "
+        f"normalisation. [default: {EXCHANGE_EVERY}]",
+        Need.SIMS,
+        Need.OWN_SIMS,
+        Need.SPECTRUM,
+        former=1,
+    )
+
+    def exchanges(self, pair: int) -> bool:
+        return pair < ALL_EXCHANGE or pair % (self.exchange_every or EXCHANGE_EVERY) == 0
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -6,8 +6,9 @@ C ρ / (ρ² C + N0) there. This is the κ filter of Mirmelstein, Carron and Lew
 that the depth changes slowly.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -49,11 +50,18 @@ class LocalNoise:
         """The φ that is each level's own where the patch has that level. It is κ that is local, so that is blended."""
         if len(modes) == 1:
             return modes[0]
-        out, square = self.out, self.out.l**2
-        kappa = sum(
-            share * out.synthesise(square * each) for share, each in zip(self.levels.shares, modes, strict=True)
-        )
-        return (out.analyse(np.asarray(kappa)) * out.inside / np.maximum(square, 1)).astype(modes[0].dtype)
+        return self.blend_kappa(self.out.l**2 * modes).astype(modes[0].dtype)
+
+    def blend_kappa(self, modes: Iterable[Array]) -> Array:
+        """The same for the modes of L²φ. A weighting needs only single precision."""
+        out, kappa = self.out, np.zeros(self.out.grid.shape, "f")
+        for share, each in zip(self.levels.shares, modes, strict=True):
+            kappa += share * out.synthesise(each.astype(np.complex64, copy=False))
+        return out.analyse(kappa, np.float32) * self._to_potential
+
+    @cached_property
+    def _to_potential(self) -> Array:
+        return (self.out.inside / np.maximum(self.out.l**2, 1)).astype("f")
 
     def wiener(self, estimate: Array, signal: Array, guess: Array | float = 0.0) -> Array:
         """The most probable φ, if that is `guess` before the estimate is known, with an error of power `signal`."""

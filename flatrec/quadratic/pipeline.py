@@ -13,7 +13,7 @@ from flatrec.filtering.model import Filtering, InverseCovariance
 from flatrec.filtering.two_maps import SECOND
 from flatrec.instrument.footprint import Footprint
 from flatrec.options.analysis import Method
-from flatrec.quadratic.filters import PRECISIONS, Filters, solves
+from flatrec.quadratic.filters import Filters, solves
 from flatrec.quadratic.normalisation import Normalisation
 from flatrec.sky import fft
 from flatrec.sky.grid import Band
@@ -46,7 +46,7 @@ class Pipeline:
         fft.reserve_threads(method.threads)
         self.grid, self.filters = footprint.padded.grid, Filters(footprint, method)
         self.band, self.out = band, out = Band(self.grid, lmax), Band(self.grid, lmax_phi)
-        self.normalisation, dtype = Normalisation(band, out, method.threads), PRECISIONS[method.precision]
+        self.normalisation, dtype = Normalisation(band, out, method.threads), self.filters.dtype
         self._combinations = [
             Combination(estimator, coefficients, out, dtype)
             for estimator, coefficients in zip(estimators, self.normalisation.coefficients(estimators), strict=True)
@@ -57,7 +57,7 @@ class Pipeline:
         for estimator in estimators:
             self._groups.setdefault(estimator.filter, []).append(estimator)
         self._evaluators = {
-            filtering: Evaluator(band, out, group, dtype=self.filters.dtype, threads=method.threads)
+            filtering: Evaluator(band, out, group, dtype=dtype, threads=method.threads)
             for filtering, group in self._groups.items()
         }
 

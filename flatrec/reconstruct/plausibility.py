@@ -6,6 +6,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from flatrec.arrays import Array
+from flatrec.diagnostics.patch import best_rectangle
 from flatrec.diagnostics.result import Finding
 from flatrec.errors import FlatrecWarning, InputError
 from flatrec.filtering.fourier import FourierFilter
@@ -13,10 +14,11 @@ from flatrec.filtering.model import Covariance, InverseCovariance
 from flatrec.instrument.coverage import zero_filled
 from flatrec.instrument.footprint import Footprint
 from flatrec.sky.fields import E, T
-from flatrec.sky.grid import Band
+from flatrec.sky.grid import Band, Grid
 
 _WRONG_UNIT = 300.0
 _SEAM = 5.0
+_SIDE = 256  # pixels: enough to tell a unit
 _UNITS = {"K": 1e-12, "mK": 1e-6, "ΔT/T": 1 / 2.7255e6**2}
 
 
@@ -25,6 +27,10 @@ def power_ratios(maps: Array, footprint: Footprint, covariance: Covariance) -> d
 
     The median is blind to bright sources and to the stripes that edges leave in Fourier space.
     """
+    if maps[0].size > _SIDE**2:
+        part = best_rectangle(footprint.seen, _SIDE)
+        maps, seen = maps[:, part[0], part[1]], footprint.seen[part]
+        footprint = Footprint(Grid(seen.shape, footprint.grid.pixel_arcmin), seen, periodic=False)
     grid, taper = footprint.padded.grid, footprint.taper()
     model = InverseCovariance(covariance, joint=False)
     first = max(covariance.experiment.range(field)[0] for field in covariance.fields)

@@ -27,6 +27,7 @@ from flatrec.quadratic.normalisation import Normalisation
 from flatrec.reconstruct.analysis import Analysis
 from flatrec.reconstruct.estimate import Estimate, Theory
 from flatrec.reconstruct.observation import Observation
+from flatrec.sky.fft import complex_type
 
 Progress = Callable[[int, int], None]
 """Called with the number of steps done, and their total."""
@@ -86,7 +87,8 @@ class QuadraticSolver(Solver):
             used = {field: modes * self._used[field] for field, modes in filtered.items()}
             (parts,) = pipeline.products({pipeline.estimators[0].filter: used})
         curl = self._curl and Lazy(partial(self._curl, parts))
-        return Estimate(self.theory, pipeline.combine([parts])[0], curl)
+        dtype = complex_type(PRECISIONS[self.analysis.method.precision])
+        return Estimate(self.theory, pipeline.combine([parts])[0].astype(dtype, copy=False), curl)
 
     def local(self) -> LocalNoise:
         if not self.analysis.follows_depth:

@@ -3,29 +3,26 @@
 Fourier modes are series coefficients, X(x) = Σ_l X_l exp(i l·x), so they mean the same on a grid of
 any size. A band of modes is an odd-sided array with l = 0 at its centre.
 
-The band-limited transforms skip the columns that are all zero, and take rows in blocks that stay in
-the processor's cache from the transform to the product and back. Rows go to measured FFTW plans,
-which are quick to make for a block; columns go to ducc0, which is as fast there and needs no plan.
+The band-limited transforms skip the columns that are all zero, and take rows in blocks that stay in the processor's
+cache from the transform to the product and back; see `rows.py`. Columns go to ducc0.
 """
 
 import threading
 import warnings
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import ducc0
 import numpy as np
-import pyfftw
 from numpy.typing import DTypeLike
 
 from flatrec.arrays import Array
 from flatrec.errors import FlatrecWarning
+from flatrec.sky.crew import crew_of, slices
+from flatrec.sky.rows import BLOCK, complex_rows, real_rows_forward, real_rows_inverse
 
 Shape = tuple[int, int]
 
-_BLOCK_BYTES = 160_000
-_plans = threading.local()
 _resizing = threading.Lock()
 
 
@@ -107,7 +104,8 @@ def unfold(half: Array, out: Array | None = None) -> Array:
     """The whole band of a real map, from its columns at and to the right of the centre."""
     kx = half.shape[1] - 1
     modes = np.empty((len(half), 2 * kx + 1), half.dtype) if out is None else out
-    modes[:, kx:] = half
+    if not np.may_share_memory(half, modes):
+        modes[:, kx:] = half
     np.conjugate(half[::-1, :0:-1], out=modes[:, :kx])
     return modes
 
@@ -123,26 +121,21 @@ def analyse_half(image: Array, band: Shape, dtype: DTypeLike, *, threads: int = 
     columns = np.empty((ny, band[1] // 2 + 1), complex_type(dtype))
 
     def transform(rows: slice) -> None:
-        plan, n = _plan("r2c", nx, columns.dtype), rows.stop - rows.start
-        plan.input_array[:n] = image[rows]
-        plan.execute()
-        columns[rows] = plan.output_array[:n, : columns.shape[1]]
+        real_rows_forward(image[rows], columns[rows])
 
-    _over_rows(transform, (ny, nx), columns.dtype, threads)
+    _over_rows(transform, ny, threads)
     return _forward_columns(columns, band[0], nx, threads)
 
 
 def weighted_sum(pairs: Sequence[tuple[Array, Array]], out: Array) -> Array:
     """Σ weight × modes into `out`, a few rows at a time so that the partial sums stay in the cache."""
     (first_weight, first_modes), *others = pairs
-    work = np.empty((_block_rows(out.shape[1], out.dtype), out.shape[1]), out.dtype)
-
-    def add(rows: slice) -> None:
+    blocks = slices(len(out), 2 * out.shape[1] * out.itemsize)
+    work = np.empty_like(out[: blocks[0].stop if blocks else 0])
+    for rows in blocks:
         total = np.multiply(first_weight[rows], first_modes[rows], out=out[rows])
         for weight, modes in others:
             total += np.multiply(weight[rows], modes[rows], out=work[: len(total)])
-
-    _over_rows(add, (out.shape[0], out.shape[1]), out.dtype, 1)
     return out
 
 
@@ -155,14 +148,21 @@ def synthesise(modes: Array, shape: Shape, *, threads: int = 1, out: Array | Non
     image = np.empty(shape, modes.real.dtype) if out is None else out
 
     def transform(rows: slice) -> None:
-        plan, n = _plan("c2r", shape[1], half.dtype), rows.stop - rows.start
-        plan.input_array[:n, : kx + 1] = half[rows]
-        plan.input_array[:, kx + 1 :] = 0
-        plan.execute()
-        image[rows] = plan.output_array[:n]
+        real_rows_inverse(half[rows], image[rows])
 
-    _over_rows(transform, shape, half.dtype, threads)
+    _over_rows(transform, shape[0], threads)
     return image
+
+
+class Multiple(NamedTuple):
+    """The modes `of` an earlier field, times a factor for each."""
+
+    of: int
+    factor: Array
+
+
+Field = Callable[[slice, Array], object] | Multiple
+"""A function that writes some rows of a band of modes into an array."""
 
 
 class Factor(NamedTuple):
@@ -192,36 +192,40 @@ class Multiplier:
         self.dtype = complex_type(dtype)
         ny, nx = (fast_size(max(n + m // 2, m)) for n, m in zip(band, out, strict=True))
         self.shape = ny, nx
-        self._columns: list[Array] = []
+        self._columns = np.empty((0, ny, band[1]), self.dtype)
 
     @property
     def bytes_per_field(self) -> int:
         return self.shape[0] * self.band[1] * self.dtype.itemsize
 
-    def __call__(self, fields: Sequence[Callable[[], Array]], sums: Sequence[Sequence[Product]]) -> list[Array]:
-        """The output band of each sum. A field is a function that gives its modes when they are needed."""
-        ny, nx = self.shape
-        while len(self._columns) < len(fields):
-            self._columns.append(np.empty((ny, self.band[1]), self.dtype))
+    def __call__(self, fields: Sequence[Field], sums: Sequence[Sequence[Product]]) -> list[Array]:
+        """The output band of each sum."""
+        (ny, nx), ky = self.shape, self.band[0] // 2
+        if len(self._columns) < len(fields):
+            self._columns = np.empty((len(fields), ny, self.band[1]), self.dtype)
+        parts = (slice(ky, None), slice(ky + 1)), (slice(ky), slice(ny - ky, None))
         for field, columns in zip(fields, self._columns, strict=False):
-            _scatter(field(), columns, axis=-2)
-            ducc0.fft.c2c(columns, axes=(0,), forward=False, out=columns, nthreads=self.threads)
+            for rows, place in parts:
+                if isinstance(field, Multiple):
+                    np.multiply(field.factor[rows], self._columns[field.of, place], out=columns[place])
+                else:
+                    field(rows, columns[place])
+            columns[ky + 1 : ny - ky] = 0
+        used = self._columns[: len(fields)]
+        ducc0.fft.c2c(used, axes=(1,), forward=False, out=used, nthreads=self.threads)
         results = [np.empty((ny, self.out[1]), self.dtype) for _ in sums]
         conjugated = {f for terms in sums for term in terms for f in term[:2] if f.conjugate}
 
         def multiply(rows: slice) -> None:
-            n = rows.stop - rows.start
-            values = {}
+            n, values = rows.stop - rows.start, {}
             for index in range(len(fields)):
-                # These plans share their input and leave it as it is, so its zeros are written once.
-                plan = _plan("inverse", nx, self.dtype, copy=index)
-                _scatter(self._columns[index][rows], plan.input_array[:n], axis=-1, zeros=index == 0)
-                plan.execute()
-                values[Factor(index)] = plan.output_array[:n]
+                plan = complex_rows(nx, self.dtype, inverse=True, copy=index)
+                _scatter(self._columns[index, rows], plan.source[:n], axis=-1, zeros=index == 0)
+                values[Factor(index)] = plan()[:n]
             for factor in conjugated:
                 values[factor] = values[Factor(factor.field)].conj()
-            plan = _plan("forward", nx, self.dtype)
-            total, work = plan.input_array[:n], plan.output_array[:n]
+            plan = complex_rows(nx, self.dtype)
+            total, work = plan.source[:n], plan.target[:n]
             for terms, result in zip(sums, results, strict=True):
                 for position, (first, second, scale) in enumerate(terms):
                     term = np.multiply(values[first], values[second], out=work if position else total)
@@ -229,10 +233,9 @@ class Multiplier:
                         term.view(term.real.dtype)[...] *= scale
                     if position:
                         total += term
-                plan.execute()
-                _gather(work, result[rows], axis=-1)
+                _gather(plan()[:n], result[rows], axis=-1)
 
-        _over_rows(multiply, self.shape, self.dtype, self.threads)
+        _over_rows(multiply, ny, self.threads)
         return [_forward_columns(result, self.out[0], nx, self.threads) for result in results]
 
 
@@ -263,44 +266,6 @@ def _gather(wrapped: Array, centred: Array, axis: int) -> None:
     target[:k] = source[n - k :]
 
 
-def _block_rows(nx: int, dtype: np.dtype) -> int:
-    return int(np.clip(_BLOCK_BYTES // (nx * dtype.itemsize), 4, 64))
-
-
-def _over_rows(work: Callable[[slice], None], shape: Shape, dtype: np.dtype, threads: int) -> None:
-    step = _block_rows(shape[1], dtype)
-    blocks = [slice(start, min(start + step, shape[0])) for start in range(0, shape[0], step)]
-    if threads == 1:
-        for block in blocks:
-            work(block)
-    else:
-        # A pool of this call's own: a lasting one would hang a process that forks.
-        with ThreadPoolExecutor(threads) as pool:
-            list(pool.map(work, blocks))
-
-
-def _plan(kind: str, nx: int, dtype: np.dtype, copy: int = 0) -> pyfftw.FFTW:
-    """This thread's plan, with its own arrays, for one block of rows."""
-    key = f"{kind} {nx} {dtype.char} {copy}"
-    plan = _plans.__dict__.get(key)
-    if plan is None:
-        rows = _block_rows(nx, dtype)
-        if kind in ("r2c", "c2r"):
-            source = pyfftw.empty_aligned((rows, nx), np.finfo(dtype).dtype)
-            target = pyfftw.empty_aligned((rows, nx // 2 + 1), dtype)
-            if kind == "c2r":
-                source, target = target, source
-        elif copy:
-            source = _plan(kind, nx, dtype).input_array
-            target = pyfftw.empty_aligned((rows, nx), dtype)
-        else:
-            source, target = (pyfftw.empty_aligned((rows, nx), dtype) for _ in range(2))
-        plan = pyfftw.FFTW(
-            source,
-            target,
-            direction="FFTW_FORWARD" if kind in ("r2c", "forward") else "FFTW_BACKWARD",
-            flags=("FFTW_MEASURE" if nx > 256 else "FFTW_ESTIMATE",),
-        )
-        source[:] = 0  # a last, short block leaves rows unwritten, and planning leaves rubbish in them
-        _plans.__dict__[key] = plan
-    return plan
+def _over_rows(work: Callable[[slice], None], count: int, threads: int) -> None:
+    with crew_of(threads) as crew:
+        crew(work, [slice(start, min(start + BLOCK, count)) for start in range(0, count, BLOCK)])

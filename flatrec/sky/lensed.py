@@ -9,6 +9,7 @@ The gradient spectra C^{X∇Y} (Lewis, Challinor and Hanson, arXiv:1101.2234) ta
 """
 
 import math
+from functools import cache, lru_cache
 
 import numpy as np
 
@@ -21,28 +22,32 @@ _STEP = 6
 _TAIL = 2000  # lensing moves power by up to this much in l
 
 
-def lens_spectra(unlensed: Array, phi: Array) -> tuple[Array, Array]:
-    """The lensed and the gradient spectra, each (TT, EE, BB, TE) by integer l, like `unlensed`."""
+def lens_spectra(unlensed: Array, phi: Array, *, rough: bool = False) -> tuple[Array, Array]:
+    """The lensed and the gradient spectra, each (TT, EE, BB, TE) by integer l, like `unlensed`.
+
+    `rough` ones take a tenth of the time, and have the change that lensing makes to some tenths of a per cent.
+    """
     from scipy.interpolate import CubicSpline
 
-    size = unlensed.shape[1]
-    lmax = size + _TAIL
-    l = np.concatenate([np.arange(1, 200), np.arange(200, lmax + 1, _STEP)])
-    l = l[l <= lmax]
+    size, orders = unlensed.shape[1], _ORDERS - rough
+    l, weights, bessel = (_rough_nodes if rough else _nodes)(size + _TAIL)
     measure = l * np.gradient(l) / (2 * np.pi)
-    r, weights = radial_nodes(2.2 * lmax, _REACH)
-    bessel = Bessel(l, r)
-
     deflection = measure * l**2 * _continued(phi, l)
     variance, anisotropy = deflection.sum() - deflection @ bessel[0], deflection @ bessel[2]
     half_square = l[:, None] ** 2 / 2
     damping = np.exp(-half_square * variance)
-    factors = [damping * _modified_bessel(n, half_square * anisotropy) for n in range(_ORDERS + 1)]
+    factors = [damping * _modified_bessel(n, half_square * anisotropy) for n in range(orders + 1)]
     factors[0] -= 1  # only the change is transformed, so that the flat sky's error is of second order
 
+    @cache
+    def lensing(spin: int) -> Array:
+        return sum(
+            (factors[n] * (bessel[spin - 2 * n] + bessel[spin + 2 * n]) for n in range(1, orders + 1)),
+            factors[0] * bessel[spin],
+        )
+
     def change(kernel: Array, spin: int) -> Array:
-        lensing = sum(factors[abs(n)] * bessel[spin + 2 * n] for n in range(-_ORDERS, _ORDERS + 1))
-        return bessel[spin] @ (weights * ((measure * kernel) @ lensing))
+        return bessel[spin] @ (weights * ((measure * kernel) @ lensing(spin)))
 
     tt, ee, bb = (_continued(row, l) for row in unlensed[:3])
     te = np.interp(l, np.arange(size), unlensed[3], right=0)
@@ -61,6 +66,17 @@ def lens_spectra(unlensed: Array, phi: Array) -> tuple[Array, Array]:
         (change(l * te, 1) + change(l * te, 3)) / (2 * l),
     )
     return lensed, gradient
+
+
+def _nodes(lmax: int, step: int = _STEP, reach: float = _REACH) -> tuple[Array, Array, Bessel]:
+    l = np.concatenate([np.arange(1, 200), np.arange(200, lmax + 1, step)])
+    r, weights = radial_nodes(2.2 * lmax, reach)
+    return l[l <= lmax], weights, Bessel(l[l <= lmax], r)
+
+
+@lru_cache(maxsize=1)
+def _rough_nodes(lmax: int) -> tuple[Array, Array, Bessel]:
+    return _nodes(lmax, 2 * _STEP, 0.4 * _REACH)
 
 
 def _continued(spectrum: Array, l: Array) -> Array:

@@ -32,22 +32,33 @@ class Remap:
     """Evaluates the modes of a band at the deflected centres of a grid's pixels.
 
     `displacement` is (d_y, d_x) in radians. `accuracy` bounds the rms error, relative to the map's rms.
+    With `rounded` the points are in single precision, which moves them by 10⁻⁸ of the patch and is quicker.
     """
 
     def __init__(
-        self, band: Band, grid: Grid, displacement: Array, *, accuracy: float = DEFAULT_ACCURACY, threads: int = 1
+        self,
+        band: Band,
+        grid: Grid,
+        displacement: Array,
+        *,
+        accuracy: float = DEFAULT_ACCURACY,
+        rounded: bool = False,
+        threads: int = 1,
     ):
         if not 1e-12 <= accuracy <= 1e-2:
             raise InputError(f"The lensing accuracy must be from 1e-12 to 1e-2, not {accuracy}.")
         self.band, self.grid = band, grid
         self._dtype = precision_for(accuracy)
         (ny, nx), (dy, dx) = grid.shape, grid.pixel
-        points = np.empty((ny, nx, 2))
+        points = np.empty((ny, nx, 2), "f" if rounded and self._dtype == np.complex64 else "d")
         np.add(np.arange(ny)[:, None] / ny, displacement[0] * (1 / (dy * ny)), out=points[..., 0])
         np.subtract(
             np.arange(nx) / nx, displacement[1] * (1 / (dx * nx)), out=points[..., 1]
         )  # x falls with the column
-        self._settings = {"coord": points.reshape(-1, 2), "epsilon": accuracy, "nthreads": threads, "periodicity": 1.0}
+        settings = {"coord": points.reshape(-1, 2), "epsilon": accuracy, "nthreads": threads, "periodicity": 1.0}
+        self._nufft, self._given = ducc0.nufft, settings
+        if points.dtype == np.float32:
+            self._nufft, self._given = ducc0.nufft.plan(nu2u=False, grid_shape=band.shape, **settings), {}
 
     @classmethod
     def by_potential(
@@ -59,12 +70,12 @@ class Remap:
     def __call__(self, modes: Array) -> Array:
         """Complex maps (..., ny, nx) from modes (..., band): T, or Q + iU."""
         stack = np.ascontiguousarray(modes, self._dtype).reshape(-1, *self.band.shape)
-        values = ducc0.nufft.u2nu(grid=stack, forward=False, **self._settings)
+        values = self._nufft.u2nu(grid=stack, forward=False, **self._given)
         return values.reshape(*modes.shape[:-2], *self.grid.shape)
 
     def adjoint(self, maps: Array) -> Array:
         """Σ_x maps(x) exp(−i l·(x + d)): the exact adjoint of the call."""
         values = np.ascontiguousarray(maps, self._dtype).reshape(-1, self.grid.shape[0] * self.grid.shape[1])
         modes = np.empty((len(values), *self.band.shape), self._dtype)
-        ducc0.nufft.nu2u(points=values, forward=True, out=modes, **self._settings)
+        self._nufft.nu2u(points=values, forward=True, out=modes, **self._given)
         return modes.reshape(*maps.shape[:-2], *self.band.shape)

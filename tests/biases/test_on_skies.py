@@ -14,7 +14,7 @@ from flatrec.options.names import PAPER, parse_list
 from flatrec.reconstruct.analysis import Analysis
 from flatrec.simulation.gaussian import GaussianCMB
 from flatrec.simulation.simulator import Simulator
-from flatrec.sky.grid import to_qu
+from flatrec.sky.fft import mirror
 from flatrec.sky.remap import Remap, deflection
 
 GRID = fr.Grid((72, 81), (4.0, 3.5))
@@ -32,10 +32,10 @@ def test_unlensed_gaussian_skies_give_n0(spectra, noisier):
     biases = GaussianBiases(GridDomain(pipeline.band, pipeline.out))
     n0 = [biases.n0(e, data=InverseCovariance(e.filter.assumed, e.filter.joint, data)) for e in pipeline.estimators]
     power, simulator = BinnedPower.of(pipeline, EDGES), Simulator(Footprint(GRID), spectra, true)
-    cmb, rng, powers = GaussianCMB(pipeline.band, spectra.lensed), np.random.default_rng(0), []
+    cmb, rng, powers = GaussianCMB(pipeline.band, spectra.lensed, np.dtype(complex)), np.random.default_rng(0), []
     for _ in range(200):
-        t, e, b = cmb(rng)
-        maps = simulator.beamed(np.stack([t, *to_qu(e, b, pipeline.band.phase(2))])) + simulator.noise(rng)
+        t, p = cmb(rng)
+        maps = simulator.beamed(np.stack([t, (p + mirror(p)) / 2, (p - mirror(p)) / 2j])) + simulator.noise(rng)
         powers.append(power(pipeline(maps)))
     ratio = mean(np.array(powers) / power.mean(n0))
     assert ratio.error.max() < 0.025

@@ -26,7 +26,8 @@ def test_products_are_convolutions_without_aliasing(ky, kx, out_y, out_x, thread
     shape, out = (2 * ky + 1, 2 * kx + 1), (2 * out_y + 1, 2 * out_x + 1)
     a, b = np.random.default_rng(ky + kx).normal(size=(2, *shape, 2)).view(complex)[..., 0]
     terms = [fft.Product(fft.Factor(0), fft.Factor(1), 2.0), fft.Product(fft.Factor(0), fft.Factor(1, True))]
-    (product,) = fft.Multiplier(shape, out, threads=threads)([lambda: a, lambda: b], [terms])
+    fields = [lambda rows, out, modes=modes: np.copyto(out, modes[rows]) for modes in (a, b)]
+    (product,) = fft.Multiplier(shape, out, threads=threads)(fields, [terms])
     whole = np.pad(convolve2d(a, 2 * b + b[::-1, ::-1].conj()), 10)
     y, x = np.array(whole.shape) // 2
     np.testing.assert_allclose(product, whole[y - out_y : y + out_y + 1, x - out_x : x + out_x + 1], atol=1e-11)
