@@ -1,5 +1,6 @@
 """Which pixels of a file to read: those of a region of the sky, or those that match another map."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,6 +10,7 @@ from flatrec.errors import InputError
 from flatrec.io.geometry import LAYOUTS, Geometry, Layout, pixel_sides
 from flatrec.io.images import Image
 from flatrec.io.projection import Projection
+from flatrec.io.resampling import column_of, default_pixel
 
 Region = tuple[float, float, float, float]
 """(ra_min, ra_max, dec_min, dec_max) in degrees."""
@@ -84,19 +86,7 @@ def _unplaced(image: Image, pixel_arcmin: Pixel, periodic: bool, notes: list[str
 
 def cut_region(whole: Geometry, region: Region, source: str) -> tuple[Geometry, Cutout, bool]:
     """The smallest rectangle with every pixel of the region, and whether the map's edge cut it short."""
-    try:
-        ra_min, ra_max, dec_min, dec_max = map(float, region)
-    except (TypeError, ValueError):
-        raise InputError(f"A region is ra_min, ra_max, dec_min, dec_max in degrees, not {region!r}.") from None
-    width = (ra_max - ra_min) % 360
-    if not (0 < width <= 180 and -90 <= dec_min < dec_max <= 90):
-        raise InputError(
-            f"The region {region} is not ra_min, ra_max, dec_min, dec_max: RA must rise by at most 180° "
-            "(350, 10 crosses zero), and Dec must rise."
-        )
-    corners = np.arange(5), np.linspace(0, 4, 1025)
-    ra = ra_min + width * np.interp(corners[1], corners[0], [0, 1, 1, 0, 0])
-    dec = np.interp(corners[1], corners[0], [dec_min, dec_min, dec_max, dec_max, dec_min])
+    ra, dec = _outline(region)
     shape, turn = np.array(whole.file_shape), _turn(whole.projection, whole.file_shape)
     outline = whole.projection.pixel(np.radians(ra), np.radians(dec), near=shape / 2)
     # A centre on the boundary counts as inside, whatever the rounding.
@@ -113,6 +103,55 @@ def cut_region(whole: Geometry, region: Region, source: str) -> tuple[Geometry, 
     start, size = _pair(held[0]), _pair(held[1] - held[0])
     geometry = Geometry(whole.projection.shifted(*start).within_turn(size), size)
     return geometry, Cutout(start, size, geometry.layout, turn), bool((abs(held - wanted) > 1).any())
+
+
+def sphere_patch(image: Image, pixel_arcmin: Pixel, periodic: bool, region: Region | None) -> Geometry:
+    """The smallest ZEA patch in RA and Dec that holds a region of a HEALPix map or of alm, with north up."""
+    if periodic or region is None:
+        remedy = "Leave out --periodic" if periodic else "Choose a patch of it with --region"
+        raise InputError(f"{image.source} is a HEALPix map or an alm file, and covers the sphere. {remedy}.")
+    ra, dec = _outline(region, caps=True)
+    sides = pixel_sides(default_pixel(column_of(image)) if pixel_arcmin is None else pixel_arcmin)
+    lon, lat = (ra.min() + ra.max()) / 2, (dec.min() + dec.max()) / 2
+
+    def reach(lat: float) -> Array:
+        plane = Geometry.patch((1, 1), sides, centre=(lon, lat), projection="ZEA").projection
+        return plane.pixel(np.radians(ra), np.radians(dec), near=(0, 0))
+
+    if np.ptp(ra) == 360:
+        lat = math.copysign(90, lat)
+    else:
+        # Parallels curve, so the middle of the rows is poleward of the middle Dec.
+        for _ in range(4):
+            rows = reach(lat)[0]
+            lat = float(np.clip(lat + (rows.min() + rows.max()) / 2 * sides[0] / 60, -90, 90))
+    shape = np.ceil(2 * abs(reach(lat)).max(axis=1) - 1e-6)
+    if not (shape.min() >= 4 and np.hypot(*(shape * sides)) / 2 < 60 * 100):
+        raise InputError(
+            f"The region {region} is under 4 pixels of {max(sides):.4g} arcmin across, or far too wide for one "
+            "flat patch. Give ra_min, ra_max, dec_min, dec_max in degrees."
+        )
+    return Geometry.patch(_pair(shape), sides, centre=(round(lon, 9), round(lat, 9)), projection="ZEA")
+
+
+def _outline(region: Region, *, caps: bool = False) -> tuple[Array, Array]:
+    """RA and Dec in degrees around a region. With `caps`, it may be all that lies around one pole."""
+    try:
+        ra_min, ra_max, dec_min, dec_max = map(float, region)
+    except (TypeError, ValueError):
+        raise InputError(f"A region is ra_min, ra_max, dec_min, dec_max in degrees, not {region!r}.") from None
+    width = (ra_max - ra_min) % 360
+    if cap := caps and ra_max - ra_min == 360 and (dec_min == -90) != (dec_max == 90):
+        ra_min, width = 0.0, 360.0
+    if not ((cap or 0 < width <= 180) and -90 <= dec_min < dec_max <= 90):
+        raise InputError(
+            f"The region {region} is not ra_min, ra_max, dec_min, dec_max: RA must rise by at most 180° "
+            "(350, 10 crosses zero), and Dec must rise."
+        )
+    corners = np.arange(5), np.linspace(0, 4, 1025)
+    ra = ra_min + width * np.interp(corners[1], corners[0], [0, 1, 1, 0, 0])
+    dec = np.interp(corners[1], corners[0], [dec_min, dec_min, dec_max, dec_max, dec_min])
+    return ra, dec
 
 
 def cut_like(image: Image, like: Geometry) -> Cutout:

@@ -14,7 +14,8 @@ from flatrec.io.frames import Frame, read_frame
 from flatrec.io.geometry import Geometry
 from flatrec.io.images import Image, images_of
 from flatrec.io.labels import Measure, entry, file_label, is_companion, is_entry, measure
-from flatrec.io.stokes import best_weights
+from flatrec.io.resampling import area_ratio, averaged, with_system
+from flatrec.io.stokes import best_weights, temperature_first
 from flatrec.io.text import PathLike
 from flatrec.io.units import stated_unit, temperature_power
 from flatrec.io.weights import Matrix
@@ -25,13 +26,35 @@ _SETS = ("TT", "PP", "TT PP", "QQ UU", "TT QQ UU", "QQ QU UU", "TT QQ QU UU", "T
 _FORMS = "one map; T and P; T, Q and U; QQ, QU and UU or all six by name; or a matrix (2, 2, ny, nx) or (3, 3, ny, nx)"
 
 
+class NoWeightError(InputError):
+    """A mask or a weight that is zero all over a patch."""
+
+
+def mask_images(source: PathLike | Array, name: str = "the array") -> list[Image]:
+    """The planes of a mask or an ivar. Of a HEALPix table with masks among its columns, just those."""
+    images = images_of(source, name)
+    # Planck's TMASKINP and PMASKINP mark what was inpainted, in maps that are not read.
+    masks = [image for image in images if image.sphere and "MASK" in image.label and not image.label.endswith("INP")]
+    images = temperature_first(masks or images)
+    if len(images) > 3:
+        name, labels = images[0].source, ", ".join(image.label for image in images)
+        remedy = (
+            f"Choose one of {labels}, as {name}:COLUMN" if images[0].sphere else "Give one, or T and P, or T, Q and U"
+        )
+        raise InputError(f"{name} holds {len(images)} images. {remedy}.")
+    return images
+
+
 def weight_plane(image: Image, like: Geometry) -> Array:
     """A mask or a weight (ny, nx) on the pixels of `like`, in the file's unit; NaN is 0."""
-    return _positive(cut_like(image, like).read(image), image.source)
+    return _positive(averaged(image, like) if image.sphere else cut_like(image, like).read(image), image.source)
 
 
-def depth_images(sources: Sequence[PathLike | Array] | PathLike | Array, like: Geometry) -> list[Image]:
-    """The images of some files or arrays, without any maps and masks that lie beside weights."""
+def depth_images(sources: Sequence[PathLike | Array] | PathLike | Array, like: Geometry | None) -> list[Image]:
+    """The images of some files or arrays, without any maps and masks that lie beside weights.
+
+    `like` may be None for HEALPix maps.
+    """
     each = [sources] if isinstance(sources, str | os.PathLike | np.ndarray) else list(sources)
     if not each:
         raise InputError(f"No weights are given. Give {_FORMS}.")
@@ -67,6 +90,7 @@ def read_matrix(
     `map_unit` is the µK in one unit of the maps that they came with, which serves if they state none of their own.
     """
     source, notes = ", ".join(dict.fromkeys(image.source for image in images)), list[str]()
+    images = [with_system(image, like.cut_from) for image in images]
     names, unnamed = _names(images, source)
     units = [_unit(image, like, map_unit, notes) for image in images]
     powers, full = {power for _, power in units}, "QU" in names
@@ -74,12 +98,15 @@ def read_matrix(
         raise InputError(f"The entries of the matrix in {source} must all be weights, or all covariances. Mend BUNIT.")
     entries: dict[str, Array] = {}
     for name, image, (scale, power) in zip(names, images, units, strict=True):
-        values = _entry(image, like, name, power) * scale**power
+        values = _entry(image, like, name, power, full) * scale**power
         if power > 0 and not full:
             values = np.divide(1, values ** (2 // power), out=np.zeros_like(values), where=values > 1e-100)
         if name in entries and abs(values - entries[name]).max() > 1e-5 * entries.get(name[0] * 2, abs(values)).max():
             raise InputError(f"The matrix in {source} is not symmetric in {name}. Give {_FORMS}.")
         entries.setdefault(name, values)
+    if full and images[0].sphere:
+        # A pixel that touches a hole has lost its diagonal, and must lose the rest too.
+        entries = {name: each * (entries[name[0] * 2] * entries[name[1] * 2] > 0) for name, each in entries.items()}
     if "PP" in entries:
         entries["QQ"] = entries["UU"] = entries.pop("PP")
     if turn and "QQ" in entries:
@@ -96,10 +123,15 @@ def read_matrix(
     return replace(matrix, notes=tuple(dict.fromkeys(notes)))
 
 
-def _are_maps(images: list[Image], like: Geometry) -> bool:
+def _are_maps(images: list[Image], like: Geometry | None) -> bool:
     if any("ISWEIGHT" in image.header for image in images):
         return True
-    values = np.nan_to_num(cut_like(images[0], like).read(images[0]))
+    if images[0].sphere:
+        values = np.nan_to_num(images[0].sphere.load().real)
+    elif like is None:
+        return True
+    else:
+        values = np.nan_to_num(cut_like(images[0], like).read(images[0]))
     return bool(values.min() < -1e-6 * values.max())
 
 
@@ -154,8 +186,15 @@ def _unit(image: Image, like: Geometry, map_unit: float | None, notes: list[str]
     return scale, power
 
 
-def _entry(image: Image, like: Geometry, name: str, power: int) -> Array:
-    values = cut_like(image, like).read(image)
+def _entry(image: Image, like: Geometry, name: str, power: int, full: bool) -> Array:
+    if image.sphere:
+        # Resampling weights all pixels alike, so it is their variances that are averaged. A matrix stays definite
+        # only if all its entries are averaged in one way.
+        values = averaged(image, like, power=1 if full else 2 / power, positive=name[0] == name[1])
+        if not (temperature_power(stated_unit(image.header)) or (False,) * 3)[2]:
+            values *= area_ratio(image, like) ** (-power / 2)
+    else:
+        values = cut_like(image, like).read(image)
     if power > 0:
         values[np.isinf(values)] = 0
     return _positive(values, image.source) if name[0] == name[1] else _finite(values, image.source)
@@ -174,5 +213,5 @@ def _positive(values: Array, source: str) -> Array:
     if values.min() < -1e-6 * values.max():
         raise InputError(f"{source} has negative values, down to {values.min():.3g}, so it is no mask or weight.")
     if not values.any():
-        raise InputError(f"{source} is empty: it is zero all over the map. Pixels to keep must be positive.")
+        raise NoWeightError(f"{source} is empty: it is zero all over the map. Pixels to keep must be positive.")
     return np.maximum(values, 0, out=values)

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from flatrec.arrays import Array
 from flatrec.errors import InputError
+from flatrec.io.celestial import converted, system_of
 from flatrec.io.geometry import Geometry
 from flatrec.io.hdus import flag
 from flatrec.io.images import Image
@@ -14,15 +15,21 @@ class Frame(NamedTuple):
     """`iau`: U has the IAU's sign. `flat`: the file's latitude axis stands for north at every pixel.
 
     The sign of U is that seen on the sky, so it does not depend on the directions in which a file stores its axes.
+    `system` is that of a sphere whose north they refer to, which need not be the patch's.
     """
 
     iau: bool = False
     flat: bool = False
+    system: str | None = None
 
     def to_grid(self, planes: Array, geometry: Geometry) -> Array:
         """Canonical (..., n, ny, nx) that end in Q and U, in COSMO and on the grid's axes. It may reuse `planes`."""
         if self.iau:
             planes[..., -1, :, :] *= -1
+        if self.system is not None and self.system != system_of(geometry):
+            turn = converted(*geometry.sky_positions(), system_of(geometry), self.system)[2]
+            turned = (planes[..., -2, :, :] + 1j * planes[..., -1, :, :]) * turn
+            planes[..., -2, :, :], planes[..., -1, :, :] = turned.real, turned.imag
         if not self.flat:
             return geometry.to_grid(planes)
         if geometry.quarter_turned:
@@ -37,6 +44,8 @@ def read_frame(
     chosen = None if convention is None else convention_name(convention, "--convention")
     if not images:
         return None
+    if sphere := images[0].sphere:
+        return Frame(_is_iau(images, chosen, default, notes), False, sphere.system)
     return Frame(_is_iau(images, chosen, default, notes), _is_flat(images, flat_pol, default, notes))
 
 

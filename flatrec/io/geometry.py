@@ -59,12 +59,14 @@ class Geometry:
     """A patch, as its file describes it. A periodic one is exactly flat, whatever its projection.
 
     placed: whether the projection is the map's own. A bare array has one only for its pixels' size.
+    cut_from: the coordinate system of the sphere that it was cut from, which files that state none then share.
     """
 
     projection: Projection
     file_shape: tuple[int, int]
     periodic: bool = False
     placed: bool = field(default=True, compare=False)
+    cut_from: str | None = field(default=None, compare=False)
 
     @classmethod
     def patch(

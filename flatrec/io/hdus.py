@@ -132,6 +132,18 @@ def read_rows(path: PathLike, header: Header, start: int, plane: int, rows: slic
 
 
 @contextmanager
+def whole_hdu(path: PathLike, index: int) -> Iterator[Any]:
+    """As astropy reads it: memory-mapped, unless the file is compressed."""
+    from astropy.io import fits
+
+    try:
+        with warnings.catch_warnings(action="ignore"), _stream(path) as stream, fits.open(stream) as hdus:
+            yield hdus[index]
+    except (fits.VerifyError, KeyError, IndexError, TypeError, AttributeError, AssertionError) as error:
+        raise ValueError(error) from error
+
+
+@contextmanager
 def _tiled(path: PathLike, index: int) -> Iterator[Any]:
     from astropy.io import fits
 

@@ -1,4 +1,4 @@
-"""The two-dimensional images in a FITS or numpy file, each readable a rectangle at a time."""
+"""The two-dimensional images in a FITS or numpy file, each readable a rectangle at a time; or its spheres."""
 
 import math
 import os
@@ -8,22 +8,20 @@ import zipfile
 import zlib
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from flatrec.arrays import Array
 from flatrec.errors import InputError
 from flatrec.io.columns import require_known_format
 from flatrec.io.hdus import Header, flag, headers, image_shape, read_rows, read_tiles, tiled_header
-from flatrec.io.projection import HEALPIX_REMEDY
+from flatrec.io.sphere_files import Column, Found, array_columns, is_spherical, table_columns, unseen
 from flatrec.io.text import PathLike, read_bytes
 
-_UNSEEN = 1e23  # HEALPix marks with −1.6375e30, which a change of unit or of convention may have scaled.
 _SHARED = "BUNIT|UNITS|POLC?CONV|FLATPOL|WEIGHTED|PERIODIC|FLATREC"
 _OTHER_EXTENSIONS = ("BINTABLE", "TABLE", "A3DTABLE", "IUEIMAGE", "FOREIGN", "DUMP")
 _NOT_STOKES = "FREQ|WAV[EN]|AWAV|ENER|VELO|VRAD|VOPT|BAND|CHAN|TIME|SPLIT"
@@ -36,20 +34,13 @@ Reader = Callable[[int, slice, slice], Array]
 """The stored values of one plane of a cube, in a range of rows and of columns."""
 
 
-def unseen(array: Array) -> NDArray[np.bool_]:
-    """Where an array holds HEALPix's UNSEEN, in any unit of temperature and with either sign."""
-    values = np.asarray(array)
-    if values.dtype.kind != "f" or values.dtype.itemsize < 4:
-        return np.zeros(values.shape, bool)
-    return (abs(values) > _UNSEEN) & (values != np.inf)
-
-
 @dataclass(frozen=True, eq=False)
 class Image:
     """One plane. `label` is what its file calls it, in upper case, or ""; a STOKES axis adds ":T" and so on.
 
     `cube` is the shape of the array that it is a plane of, without axes of length one. `across` is the CTYPE of
-    an axis of that array along which the frequency or the time changes, or "".
+    an axis of that array along which the frequency or the time changes, or "". A HEALPix map or a set of alm has
+    a `sphere`, and no rectangles.
     """
 
     source: str
@@ -59,6 +50,7 @@ class Image:
     stored: Callable[[slice, slice], Array]
     cube: tuple[int, ...] = ()
     across: str = ""
+    sphere: Column | None = None
 
     def read(self, rows: slice, columns: slice) -> Array:
         """A new float64 array, with NaN for BLANK, UNSEEN and masked pixels."""
@@ -76,6 +68,14 @@ class Image:
         return values
 
 
+def sphere_image(source: str, found: Found) -> Image:
+    return Image(source, found.label, found.header, (0, 0), _no_rectangle, sphere=found.column)
+
+
+def _no_rectangle(rows: slice, columns: slice) -> Array:
+    raise InputError("A HEALPix map or alm file cannot be used here. Give an image on the map's pixels.")
+
+
 def _number(header: Header, key: str, default: float) -> float:
     value = header.get(key, default)
     if isinstance(value, bool) or not math.isfinite(float(value)):
@@ -89,7 +89,13 @@ def images_of(source: PathLike | Array, name: str = "the array") -> list[Image]:
 
 
 def open_images(path: PathLike) -> list[Image]:
-    """Every plane of a file, which is recognised by its content. Only an `.npz` is loaded by this."""
+    """Every plane of a file, which is recognised by its content. Only an `.npz` is loaded by this.
+
+    PATH:COLUMN is one column of a HEALPix table, by its name or its number from 1.
+    """
+    file_name, _, chosen = os.fspath(path).rpartition(":")
+    if file_name and not os.path.lexists(path) and Path(file_name).is_file():
+        return [_chosen_column(open_images(file_name), chosen)]
     magic, source = read_bytes(path, 6), str(path)
     with _reading(source):
         if magic == b"\x93NUMPY":
@@ -98,13 +104,26 @@ def open_images(path: PathLike) -> list[Image]:
             with Path(path).open("rb") as file, np.load(file) as archive:
                 arrays = {name: np.asarray(archive[name]) for name in archive.files}
             # Beside the maps there may be scalars and axes.
-            maps = {name: each for name, each in arrays.items() if each.ndim > 1 or _is_healpix(each.size)}
+            maps = {
+                name: each
+                for name, each in arrays.items()
+                if each.ndim > 1 or is_spherical(each.shape, each.dtype.kind)
+            }
             images = [image for name in maps for image in array_images(maps[name], source, name)]
         else:
             images = _fits_images(path)
     if not images:
         raise InputError(f"{path} holds no image. Give a map of (ny, nx) or (3, ny, nx) pixels.")
     return images
+
+
+def _chosen_column(images: list[Image], chosen: str) -> Image:
+    for number, image in enumerate(images, 1):
+        if image.sphere and chosen.strip().upper() in (str(number), image.label or "T"):
+            return replace(image, source=f"{image.source}:{chosen}")
+    names = ", ".join(image.label or str(number) for number, image in enumerate(images, 1) if image.sphere)
+    remedy = f"Choose from: {names}." if names else "Only a HEALPix table has columns to choose from."
+    raise InputError(f"{images[0].source} has no column {chosen!r}. {remedy}")
 
 
 def array_images(array: Array | Sequence[Array], source: str, label: str = "") -> list[Image]:
@@ -117,6 +136,8 @@ def array_images(array: Array | Sequence[Array], source: str, label: str = "") -
         values = np.ma.array(array, subok=False) if _has_mask(array) else np.asarray(array)
     except ValueError:
         raise InputError(f"The components of {source} differ in shape. Give (ny, nx) or (3, ny, nx).") from None
+    if is_spherical(values.squeeze().shape, values.dtype.kind):
+        return [sphere_image(source, each) for each in array_columns(values.squeeze(), source, label, header)]
     if values.dtype.kind not in "biuf":
         raise InputError(f"{source} holds values of type {values.dtype}, where real numbers are needed.")
     values = values.squeeze()
@@ -142,13 +163,9 @@ def _has_mask(array: Any) -> bool:
     return any(map(np.ma.isMaskedArray, array if isinstance(array, list | tuple) else [array]))
 
 
-def _is_healpix(count: int) -> bool:
-    return count >= 3072 and 12 * math.isqrt(count // 12) ** 2 == count
-
-
 def _planes(source: str, label: str, header: dict[str, Any], shape: tuple[int, ...], read: Reader) -> list[Image]:
-    if shape and _is_healpix(shape[-1]) and math.prod(shape[:-1]) <= 4:
-        raise InputError(f"{source} is a HEALPix map, and {HEALPIX_REMEDY}")
+    if is_spherical(shape, "f"):
+        raise InputError(f"{source} is a HEALPix map saved as an image. Give it as healpy's write_map saves it.")
     stack = tuple(n for n in shape[:-2] if n != 1)
     if len(shape) < 2 or 0 in shape or min(shape[-2:]) < 4 or (len(stack) > 1 and stack not in ((2, 2), (3, 3))):
         raise InputError(f"{source} has shape {shape}. Give (ny, nx) or (components, ny, nx), at least 4 × 4.")
@@ -190,8 +207,6 @@ def _fits_images(path: PathLike) -> list[Image]:
     images: list[Image] = []
     inherited: dict[str, Any] = {}
     for index, (header, start) in enumerate(headers(path)):
-        if str(header.get("PIXTYPE", "")).upper() == "HEALPIX" or {"NSIDE", "ORDERING", "TFIELDS"} <= set(header):
-            raise InputError(f"{path} is a HEALPix map, and {HEALPIX_REMEDY}")
         require_known_format(str(path), header.get("FRFORMAT", 0))
         read: Reader = partial(read_rows, path, header, start)
         if header.get("ZIMAGE"):
@@ -199,6 +214,7 @@ def _fits_images(path: PathLike) -> list[Image]:
         elif (kind := header.get("XTENSION", "IMAGE" if index == 0 else None)) != "IMAGE":
             if kind not in _OTHER_EXTENSIONS or "ZBITPIX" in header:
                 raise ValueError(f"HDU {index} is neither an image nor a table")
+            images += [sphere_image(str(path), each) for each in table_columns(path, index, inherited | header)]
             continue
         if shape := image_shape(header):
             images += _planes(str(path), _label(header, str(path)), inherited | header, shape, read)
@@ -206,6 +222,8 @@ def _fits_images(path: PathLike) -> list[Image]:
             # Extensions often leave the unit, the convention and even the WCS to the primary header.
             shared = _SHARED if shape else "(?!BSCALE|BZERO|BLANK).*"
             inherited = {key: value for key, value in header.items() if re.fullmatch(shared, key)}
+    if len({image.sphere is None for image in images}) > 1:
+        raise InputError(f"{path} holds both images and HEALPix maps or alm. Save the ones to use by themselves.")
     return images
 
 

@@ -1,48 +1,35 @@
 """Maps, masks and weights: from files and arrays to the canonical orientation, and back to FITS."""
 
 import io
-import json
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import replace
 
 import numpy as np
 
 from flatrec.arrays import Array
 from flatrec.errors import InputError
-from flatrec.io.cutouts import Cutout, Pixel, Region, cut_like, locate
-from flatrec.io.depth import depth_images, read_matrix, weight_plane
+from flatrec.io.canonical import Maps, is_weighted, microkelvin_in, require_microkelvin
+from flatrec.io.celestial import system_of
+from flatrec.io.cutouts import Cutout, Pixel, Region, cut_like, locate, sphere_patch
+from flatrec.io.depth import depth_images, mask_images, read_matrix, weight_plane
 from flatrec.io.frames import Frame, read_frame
 from flatrec.io.geometry import Geometry
-from flatrec.io.hdus import flag
-from flatrec.io.images import Image, array_images, images_of, open_images
-from flatrec.io.output import plain, write_atomically
+from flatrec.io.images import Image, array_images, open_images
+from flatrec.io.labels import is_depth
+from flatrec.io.output import write_atomically
 from flatrec.io.projection import Projection
-from flatrec.io.stokes import require_polarization, stokes_images, temperature_first
+from flatrec.io.resampling import area_ratio, scalar_signal, with_system
+from flatrec.io.sphere import Sphere
+from flatrec.io.sphere_maps import single_image
+from flatrec.io.stamps import stamp, unit_text
+from flatrec.io.stokes import require_polarization, stokes_images
 from flatrec.io.text import PathLike
-from flatrec.io.units import T_CMB, microkelvin, per_square_microkelvin, stated_unit, temperature_power
+from flatrec.io.units import per_square_microkelvin, temperature_power
 from flatrec.io.weights import Weights
-from flatrec.version import FORMAT_VERSION, __version__
 
 MapSource = PathLike | Sequence[PathLike] | Array | Sequence[Array]
 """A file or several; or an array or its planes, which may be a pixell ndmap, a masked array or a Quantity."""
-
-
-@dataclass(frozen=True, eq=False)
-class Maps:
-    """`data` (1, 2 or 3, ny, nx) is T, or Q and U, or T, Q and U: canonical, in µK, NaN where unobserved.
-
-    `notes` are sentences on what was assumed in reading them. `weights` are those that came in the same files, or
-    that the maps were divided by. `frame` is what Q and U referred to before they were read; None for T alone.
-    """
-
-    data: Array
-    geometry: Geometry
-    notes: tuple[str, ...]
-    weights: Weights | None = None
-    frame: Frame | None = None
-    declared: bool = False
-    """Whether the headers say that the `weights` are the maps' own; otherwise only their names suggest it."""
 
 
 def read_maps(
@@ -55,17 +42,29 @@ def read_maps(
     region: Region | None = None,
     flat_pol: bool | None = None,
     weights: Sequence[PathLike | Array] | PathLike | Array | None = None,
+    masks: Sequence[PathLike | Array] = (),
+    system: str | None = None,
 ) -> Maps:
     """CMB maps from one file or several. `unit`, `convention` and `flat_pol` take the place of what the headers say.
 
     `region` is (ra_min, ra_max, dec_min, dec_max) in degrees; only its pixels are loaded. `flat_pol` is whether
     Q and U refer to the file's pixel axes and not to local north. `weights` are read only to divide WEIGHTED maps
     that have none in their own files.
+
+    HEALPix maps and alm are resampled onto a ZEA patch that holds the `region`. `system` takes the place of their
+    COORDSYS. What lies under those `masks` and `weights` that are HEALPix maps is kept out of the resampling.
     """
     paths = [paths] if isinstance(paths, str | os.PathLike) else paths
     if not paths or len({os.path.realpath(path) for path in paths}) < len(paths):
         raise InputError("Give each map once: T, or Q and U, or T, Q and U.")
     images = [image for path in paths for image in open_images(path)]
+    if any(image.sphere for image in images):
+        hidden = [image for source in masks for image in mask_images(source)]
+        depth = (
+            [] if weights is None or (isinstance(weights, Sequence) and not weights) else depth_images(weights, None)
+        )
+        place = pixel_arcmin, periodic, region
+        return _sphere_maps(images, unit, convention, flat_pol, place, system, hidden, depth)
     return _maps(images, unit, convention, flat_pol, (pixel_arcmin, periodic, region), weights)
 
 
@@ -78,30 +77,37 @@ def as_maps(
     periodic: bool = False,
     region: Region | None = None,
     flat_pol: bool | None = None,
+    system: str | None = None,
 ) -> Maps:
     """`read_maps` for a pixell ndmap, a masked array or a bare array, which is left unchanged."""
-    return _maps(array_images(array, "the array"), unit, convention, flat_pol, (pixel_arcmin, periodic, region))
+    images, place = array_images(array, "the array"), (pixel_arcmin, periodic, region)
+    if images[0].sphere:
+        return _sphere_maps(images, unit, convention, flat_pol, place, system, [], [])
+    return _maps(images, unit, convention, flat_pol, place)
 
 
 def read_geometry(
     path: PathLike, *, region: Region | None = None, periodic: bool = False, pixel_arcmin: Pixel = None
 ) -> Geometry:
     """The geometry that `read_maps` would give, without loading the pixels."""
-    return locate(open_images(path)[0], pixel_arcmin, periodic, region)[0]
+    image = open_images(path)[0]
+    if image.sphere:
+        return replace(sphere_patch(image, pixel_arcmin, periodic, region), cut_from=image.sphere.system)
+    return locate(image, pixel_arcmin, periodic, region)[0]
 
 
 def read_weights(path: PathLike | Array, like: Geometry) -> Array:
     """Masks or inverse variances (n, ny, nx) on the pixels of `like`, from a file or an array; NaN is 0.
 
-    An inverse variance whose BUNIT is K⁻² or mK⁻² is converted to µK⁻².
+    An inverse variance whose BUNIT is K⁻² or mK⁻² is converted to µK⁻². A HEALPix column that its unit or its name
+    shows to be one is also rescaled to the area of the new pixels.
     """
-    images = temperature_first(images_of(path))
-    source = images[0].source
-    if len(images) > 3:
-        raise InputError(f"{source} holds {len(images)} images. Give one, or T and P, or T, Q and U.")
+    images = mask_images(path)
     weights = np.stack([weight_plane(image, like) for image in images])
     for plane, image in zip(weights, images, strict=True):
-        plane *= per_square_microkelvin(str(image.header.get("BUNIT", "")))
+        plane *= per_square_microkelvin(unit := str(image.header.get("BUNIT", "")))
+        if image.sphere and (is_depth(image.label) or (temperature_power(unit) or ())[1:] == (-2, False)):
+            plane *= area_ratio(image, like)
     return weights
 
 
@@ -123,10 +129,12 @@ def read_depth(
 
 def read_scalar(path: PathLike | Array, like: Geometry, *, missing: float = 0.0) -> Array:
     """A signed, dimensionless map (ny, nx), such as κ, on the pixels of `like`; NaN and UNSEEN become `missing`."""
-    image, *others = images_of(path)
-    if others:
-        raise InputError(f"{image.source} holds {1 + len(others)} images, where a single map is needed.")
-    values = cut_like(image, like).read(image)
+    image = single_image(path)
+    if image.sphere:
+        system_of(like)  # refuses a map with no place on the sphere, before the transform
+        values = scalar_signal(with_system(image, like.cut_from), like.pixel_arcmin).on(like)[0]
+    else:
+        values = cut_like(image, like).read(image)
     observed = np.isfinite(values)
     if not observed.any():
         raise InputError(f"{image.source} is empty: it is NaN or UNSEEN all over the map.")
@@ -147,24 +155,40 @@ def write_map(
     header.extend(geometry.projection.cards)
     if data.ndim == 3 and len(data) > 1:
         header.update(CTYPE3="STOKES", CRPIX3=1.0, CRVAL3=4.0 - len(data), CDELT3=1.0)
-    header["BUNIT"] = _card_text(unit.replace("µ", "u").replace("μ", "u"))[1:-1]
+    header["BUNIT"] = unit_text(unit)
     header["POLCCONV"] = "COSMO", f"Q and U refer to {'the grid' if geometry.periodic else 'local north'}"
     if not geometry.periodic:
         header["FLATPOL"] = False, "Q and U are not turned to the grid's axes"
     header["PERIODIC"] = bool(geometry.periodic), "exactly flat, with opposite edges joined"
-    header["FLATREC"] = __version__, "the release that wrote this file"
-    header["FRFORMAT"] = FORMAT_VERSION, "flatrec's format version"
-    header["LONGSTRN"] = "OGIP 1.0", "SETTINGS is JSON, over CONTINUE cards"
-    header["CONTENT"] = _card_text(content)[1:-1]
-    header["SETTINGS"] = _card_text(plain(settings))
+    stamp(header, content, settings)
     buffer = io.BytesIO()
     hdu.writeto(buffer)
     write_atomically(path, buffer.getvalue())
 
 
-def _card_text(value: object) -> str:
-    """JSON in printable ASCII, without the two characters that mean something in a long FITS string."""
-    return json.dumps(value).replace("'", "\\u0027").replace("&", "\\u0026")
+def _sphere_maps(
+    images: list[Image],
+    unit: str | None,
+    convention: str | None,
+    flat_pol: bool | None,
+    place: tuple[Pixel, bool, Region | None],
+    system: str | None,
+    masks: list[Image],
+    weights: list[Image],
+) -> Maps:
+    first = next(image for image in images if image.sphere)
+    if flat_pol:
+        raise InputError(
+            f"{first.source} covers the sphere, so its Q and U refer to local north. Leave out --flat-pol."
+        )
+    geometry = sphere_patch(first, *place)
+    masks, weights = ([image for image in some if image.sphere] for some in (masks, weights))
+    maps = Sphere.of(images, masks, weights, unit, convention, system, geometry.pixel_arcmin).maps(geometry)
+    if np.isnan(maps.data).all():
+        raise InputError(
+            f"{first.source} has no data in the region {place[2]}. Give RA and Dec, whatever its COORDSYS."
+        )
+    return maps
 
 
 def _maps(
@@ -177,13 +201,13 @@ def _maps(
 ) -> Maps:
     images, beside, named, notes = stokes_images(everything)
     geometry, cutout = locate(images[0], *place, notes)
-    weighted = _is_weighted(images)
-    scales = [_scale(image, unit, weighted, notes) for image in images]
+    weighted = is_weighted(images)
+    scales = [microkelvin_in(image, unit, weighted, notes) for image in images]
     frame = read_frame(images[-2:] if len(images) > 1 else [], convention, flat_pol, None, notes)
     # A weighted map is in the inverse of the map's unit.
     data = _values(images, geometry, cutout, [1 / scale for scale in scales] if weighted else scales)
     if not (named or weighted):
-        require_polarization(data, geometry.pixel_arcmin, images)
+        require_polarization(data, geometry.pixel_arcmin, ", ".join(dict.fromkeys(each.source for each in images)))
     data = data if frame is None else frame.to_grid(data, geometry)
     weights = None
     if weighted:
@@ -204,7 +228,7 @@ def _maps(
                 raise
             # Only a name suggested that these are weights, and the maps are of use without them.
             notes.append(f"The weights beside the maps are not used. {error}")
-    _require_microkelvin(images, data, unit)
+    require_microkelvin(images, data, unit)
     if count := np.count_nonzero(np.isnan(data).any(axis=0)):
         notes.append(f"{count} of the {data[0].size} pixels are NaN, UNSEEN or masked, and are taken as unobserved.")
     weights = None if weights is None else weights.checked_against(data)
@@ -226,40 +250,3 @@ def _values(images: list[Image], geometry: Geometry, first: Cutout, scales: list
         if np.isnan(plane).all():
             raise InputError(f"A map in {image.source} is NaN or UNSEEN all over the patch.")
     return data
-
-
-def _is_weighted(images: list[Image]) -> bool:
-    flags = {bool(flag(image.header, "WEIGHTED", image.source)) for image in images}
-    if len(flags) > 1:
-        raise InputError(f"Only some of the maps read with {images[0].source} are WEIGHTED. Save them all alike.")
-    return flags.pop()
-
-
-def _scale(image: Image, unit: str | None, weighted: bool, notes: list[str]) -> float:
-    """µK in one unit of the map, once any weights are removed."""
-    stated = stated_unit(image.header)
-    if unit is not None:
-        if stated and stated.lower() != unit.lower():
-            notes.append(f"The unit is taken as {unit}, as asked; {image.source} says {stated}.")
-        return microkelvin(unit, "--unit")
-    if weighted and (power := temperature_power(stated)) and power[1:] == (-1, False):
-        return power[0]
-    key = "BUNIT" if str(image.header.get("BUNIT", "")).strip() else "UNITS"
-    scale = microkelvin(stated, f"{key} of {image.source}") if stated else 1.0
-    if "FLATREC" in image.header and (not stated or scale == T_CMB):
-        raise InputError(f"{image.source} is flatrec's map of {image.header.get('CONTENT')}, not one of the CMB.")
-    if not stated:
-        notes.append(f"No unit is stated in {image.source}: µK is assumed (see --unit).")
-    return scale
-
-
-def _require_microkelvin(images: list[Image], data: Array, unit: str | None) -> None:
-    """Refuse to assume µK where that is absurd: the CMB's polarization alone is several µK."""
-    if unit is None and not any(stated_unit(image.header) for image in images):
-        with np.errstate(over="ignore", invalid="ignore"):
-            rms = np.nanstd(data[0])
-        if 0 < rms < 1e-3:
-            raise InputError(
-                f"There is no unit in {images[0].source}, and an rms of {rms:.1e} is far too small for µK. "
-                "Say which it is with --unit: K or dT/T."
-            )

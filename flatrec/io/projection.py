@@ -16,11 +16,6 @@ from flatrec.io.hdus import Header
 if TYPE_CHECKING:
     from astropy.wcs import WCS
 
-HEALPIX_REMEDY = (
-    "flatrec needs a flat patch. Cut one with pixell: `shape, wcs = enmap.geometry(pos=box, res=res)`, then "
-    "`reproject.healpix2map(healpix_map, shape, wcs, spin=[0, 2])`, which also rotates Q and U."
-)
-
 _KEYS = r"(CTYPE|CUNIT|CRVAL|CRPIX|CDELT|CROTA)[12]|(PC|CD)[12]_[12]|PV[12]_\d+|L(ON|AT)POLE|RADESYS|EQUINOX"
 _CYLINDRICAL = ("CAR", "CEA", "MER")
 _KNOWN = (*_CYLINDRICAL, "TAN", "ZEA", "SFL", "SIN", "ARC", "STG")
@@ -42,7 +37,7 @@ class Projection:
         if not all(celestial[:2]):
             raise InputError(f"The first two FITS axes of {source} are {types[:2]}. Put the sky on those two.")
         if types[0][5:] in ("HPX", "XPH"):
-            raise InputError(f"{source} is a HEALPix map, and {HEALPIX_REMEDY}")
+            raise InputError(f"{source} is a HEALPix map laid out as an image. Give it as healpy's write_map saves it.")
         if types[0][5:] not in _KNOWN:
             raise InputError(f"{source} has the projection {types[0]!r}. Use one of {', '.join(_KNOWN)}.")
         if str(header.get("RADESYS")).upper() == "ALTAZ" or str(header.get("COORDREF")).upper() == "LOCAL":

@@ -66,7 +66,7 @@ def stokes_images(images: list[Image]) -> Contents:
     return Contents([kept[names.index(name)] for name in expected], weights, all(labels), notes)
 
 
-def require_polarization(data: Array, pixel_arcmin: tuple[float, float], images: list[Image]) -> None:
+def require_polarization(data: Array, pixel_arcmin: tuple[float, float], sources: str) -> None:
     """Refuse maps (n, ny, nx) in µK of which two show one temperature sky, as frequencies or splits do.
 
     Blocks average the noise down, and steps between them remove the largest scales, which are too few to compare.
@@ -85,7 +85,7 @@ def require_polarization(data: Array, pixel_arcmin: tuple[float, float], images:
         return
     for first, second in combinations(steps[np.median(abs(steps), axis=1) > _TEMPERATURE_STEP], 2):
         if np.mean(np.sign(first) * np.sign(second)) > max(0.4, 8 / count**0.5):
-            raise _several(_sources(images), "two of them show the same sky, far brighter than its polarization")
+            raise _several(sources, "two of them show the same sky, far brighter than its polarization")
 
 
 def temperature_first(images: list[Image]) -> list[Image]:

@@ -189,7 +189,7 @@ def healpix():
 @pytest.mark.parametrize(
     ("hdus", "reason"),
     [
-        (healpix, "HEALPix map.*healpix2map"),
+        (healpix, "HEALPix map.*--region"),
         (lambda: [fits.PrimaryHDU(np.zeros((3, 12 * 16**2)))], "HEALPix"),
         (lambda: [fits.PrimaryHDU()], "no image"),
         (lambda: [hdu(np.zeros((5, 8, 8)))], "5 maps"),

@@ -7,6 +7,7 @@ from astropy.wcs import WCS
 from scipy.ndimage import gaussian_filter
 
 from flatrec.errors import InputError
+from flatrec.io.frames import Frame
 from flatrec.io.geometry import Geometry
 from flatrec.io.images import unseen
 from flatrec.io.maps import as_maps, read_depth, read_maps, read_weights, write_map
@@ -58,7 +59,7 @@ def test_spts_own_files(data):
     )
     np.testing.assert_array_equal(north.data[0], 1e3 * fits.getdata(data / "maps/spt3g/zea_north.fits.gz"))
     np.testing.assert_allclose(flat.data, north.data, atol=1e-4)
-    assert (north.notes, north.weights, north.frame, flat.frame) == ((), None, (False, False), (False, True))
+    assert (north.notes, north.weights, north.frame, flat.frame) == ((), None, Frame(), Frame(flat=True))
     np.testing.assert_array_equal(deep.data, north.data)
     for weights in deep.weights, read_depth([data / "maps/spt3g/zea_W.fits.gz"], north.geometry):
         for plane, level in zip((weights.t, weights.qq, weights.uu, weights.qu), (4, 2, 2, 0), strict=True):

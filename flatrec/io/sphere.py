@@ -1,0 +1,188 @@
+"""HEALPix or alm files, opened once, from which flat patches are cut anywhere at little cost."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from flatrec.arrays import Array
+from flatrec.errors import InputError
+from flatrec.io.canonical import Maps, microkelvin_in, require_microkelvin
+from flatrec.io.cutouts import Pixel
+from flatrec.io.depth import NoWeightError, depth_images, mask_images, read_matrix, weight_plane
+from flatrec.io.frames import Frame, read_frame
+from flatrec.io.geometry import Geometry, pixel_sides
+from flatrec.io.healpix import Healpix
+from flatrec.io.images import Image, images_of
+from flatrec.io.labels import entry
+from flatrec.io.resampling import (
+    Band,
+    Signal,
+    band_limit,
+    column_of,
+    default_pixel,
+    pixels_of,
+    scalar_signal,
+    with_system,
+)
+from flatrec.io.sphere_maps import exclude, ring_maps, single_image, sphere_contents, system_of_maps
+from flatrec.io.sphere_store import read_state, write_state
+from flatrec.io.stokes import require_polarization
+from flatrec.io.text import PathLike
+from flatrec.io.weights import Weights
+
+Sources = Sequence[PathLike | Array]
+
+
+@dataclass(frozen=True, eq=False)
+class Sphere:
+    """Maps with their masks and weights. One that `save` or `load` gave is memory-mapped, and pickles as its folder.
+
+    pixels: those of the input; None for alm.
+    pixel_arcmin: (dy, dx), the largest flat pixels that it was opened for.
+    unnamed: the sources of maps that only their order identified.
+    """
+
+    signal: Signal
+    pixels: Healpix | None
+    pixel_arcmin: tuple[float, float]
+    frame: Frame | None = None
+    notes: tuple[str, ...] = ()
+    masks: tuple[Image, ...] = ()
+    weights: tuple[Image, ...] = ()
+    unnamed: str = ""
+    folder: Path | None = None
+
+    @classmethod
+    def open(
+        cls,
+        sources: Sources,
+        *,
+        masks: Sources = (),
+        ivar: Sources = (),
+        unit: str | None = None,
+        convention: str | None = None,
+        system: str | None = None,
+        pixel_arcmin: Pixel = None,
+        threads: int = 1,
+    ) -> Self:
+        """CMB maps. `unit`, `convention` and the coordinate `system` take the place of what their headers say.
+
+        What lies under the `masks`, or has no `ivar`, is replaced before the transform, so that it cannot ring.
+        """
+        images = [image for source in sources for image in images_of(source)]
+        kept = [image for i, source in enumerate(masks, 1) for image in mask_images(source, f"mask {i}")]
+        weights = depth_images(ivar, None) if len(ivar) else []
+        if flat := next((image for image in kept + weights if image.sphere is None), None):
+            raise InputError(f"{flat.source} is a flat image, and the maps cover the sphere. Cut them with --region.")
+        return cls.of(images, kept, weights, unit, convention, system, pixel_arcmin, threads)
+
+    @classmethod
+    def of(
+        cls,
+        everything: list[Image],
+        masks: list[Image],
+        weights: list[Image],
+        unit: str | None,
+        convention: str | None,
+        system: str | None,
+        pixel_arcmin: Pixel,
+        threads: int = 1,
+    ) -> Self:
+        """`open`, for images that are all on the sphere."""
+        images, beside, named, notes = sphere_contents(everything)
+        system = system_of_maps(images, system, notes)
+        images = [replace(image, sphere=replace(column_of(image), system=system)) for image in images]
+        masks, weights = ([with_system(image, system) for image in some] for some in (masks, weights))
+        columns = [column_of(image) for image in images]
+        scales = [microkelvin_in(image, unit, False, notes) for image in images]
+        first, source = columns[0], images[0].source
+        frame = read_frame(images[-2:] if len(images) > 1 else [], convention, None, None, notes)
+        band = Band(min(band_limit(column, pixel_arcmin) for column in columns), first.nside)
+        if first.nside is None:
+            if frame is not None and frame.iau:
+                raise InputError(
+                    f"{source} holds E and B, which are the same in IAU and COSMO. Leave out --convention."
+                )
+            signal = Signal.of_alm(columns, scales, band.limit, system, threads)
+            require_microkelvin(images, signal.rings[:1, ::7, ::7], unit)
+        else:
+            missing = np.zeros(12 * first.nside**2, bool)
+            for image in masks + [image for image in weights if len(set(entry(image.label))) < 2]:
+                exclude(missing, image, Healpix(first.nside, False, system))
+            maps, mean = ring_maps(images, scales, unit, missing, notes)
+            if frame is not None and frame.iau:
+                # Only in COSMO is Q + iU the field of spin 2 that the transform takes it for.
+                maps[-1] *= -1
+            signal = Signal.of_maps(maps, mean, missing, band, system, threads)
+        notes.append(
+            f"{source} is resampled through its multipoles, and has no signal or noise above l = {band.limit}."
+        )
+        if beside and not weights:
+            notes.append("The weights beside the maps are not used. To use them, give that file as --ivar too.")
+        if not masks and any("MASK" in image.label for image in everything):
+            notes.append("The masks beside the maps are not used. To use them, give that file as --mask too.")
+        pixels, sides = pixels_of(first) if first.nside else None, pixel_sides(pixel_arcmin or default_pixel(first))
+        told = tuple(dict.fromkeys(notes))
+        return cls(signal, pixels, sides, frame, told, tuple(masks), tuple(weights), "" if named else source)
+
+    @classmethod
+    def open_scalar(
+        cls, source: PathLike | Array, *, system: str | None = None, pixel_arcmin: Pixel = None, threads: int = 1
+    ) -> Self:
+        """One signed, dimensionless map, such as κ or a tracer. `system` is assumed if it states none."""
+        image = single_image(source)
+        if image.sphere is None:
+            raise InputError(f"{image.source} is a flat image. Give a HEALPix map or an alm file.")
+        column = column_of(image := with_system(image, system))
+        pixels, sides = pixels_of(column) if column.nside else None, pixel_sides(pixel_arcmin or default_pixel(column))
+        return cls(scalar_signal(image, pixel_arcmin, threads), pixels, sides)
+
+    @property
+    def band(self) -> Band:
+        return self.signal.band
+
+    def maps(self, geometry: Geometry) -> Maps:
+        """As `read_maps` gives them. They are NaN all over a patch that has no data."""
+        data = self.signal.on(geometry)
+        if self.unnamed:
+            require_polarization(data, geometry.pixel_arcmin, self.unnamed)
+        if self.frame is not None:
+            data = self.frame._replace(iau=False).to_grid(data, geometry)
+        return Maps(data, replace(geometry, cut_from=self.signal.system), self.notes, frame=self.frame, band=self.band)
+
+    def mask(self, geometry: Geometry) -> Array:
+        """The product (ny, nx) of the masks; 1 if there are none. A file of several gives the least of them."""
+        product = np.ones(geometry.shape)
+        for source in dict.fromkeys(image.source for image in self.masks):
+            try:
+                product *= np.min([weight_plane(each, geometry) for each in self.masks if each.source == source], 0)
+            except NoWeightError:
+                return np.zeros(geometry.shape)
+        return product
+
+    def depth(self, geometry: Geometry) -> Weights | None:
+        """As `read_depth` gives it, or 0 all over a patch where any of it is; None if there is no ivar."""
+        try:
+            return read_matrix(list(self.weights), geometry, None, None, self.frame).weights() if self.weights else None
+        except NoWeightError:
+            return Weights(*np.zeros((3, *geometry.shape)))
+
+    def save(self, folder: PathLike) -> Self:
+        """Write its state to a folder of its own, and give it back as `load` does."""
+        write_state(Path(folder), {name: value for name, value in vars(self).items() if name != "folder"})
+        return self.load(folder)
+
+    @classmethod
+    def load(cls, folder: PathLike) -> Self:
+        return cls(**read_state(Path(folder)), folder=Path(folder).absolute())
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        return super().__reduce_ex__(protocol) if self.folder is None else (type(self).load, (self.folder,))
+
+
+def is_sphere(source: PathLike | Array) -> bool:
+    """Whether a file or an array holds HEALPix maps or alm."""
+    return images_of(source)[0].sphere is not None
