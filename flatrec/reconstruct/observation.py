@@ -18,6 +18,7 @@ from flatrec.instrument.splits import measure_noise
 from flatrec.io.maps import Maps, as_maps, read_geometry, read_maps
 from flatrec.io.options import paths_among
 from flatrec.io.place import Place
+from flatrec.io.resampling import Band
 from flatrec.options.declare import Settings
 from flatrec.options.kinds import Images
 from flatrec.options.maps import Corrections, Reading
@@ -34,6 +35,7 @@ class Observation:
     notes: sentences on what was assumed in reading them from the `files`.
     inputs: those files, and the ones of the footprint.
     corrections: what the maps have been corrected for.
+    band: the multipoles and the pixel window of maps that were resampled from the sphere.
     """
 
     maps: Array
@@ -45,6 +47,7 @@ class Observation:
     files: tuple[Path, ...] = ()
     inputs: tuple[Path, ...] = ()
     corrections: Corrections = field(default_factory=Corrections)
+    band: Band | None = None
 
     @classmethod
     def of(cls, maps: Array, footprint: Footprint) -> Self:
@@ -122,6 +125,7 @@ class Reader:
             files=files,
             inputs=(*files, *paths_among(vars(reading), Reading.declared())),
             corrections=self.corrections,
+            band=read[0].maps.band if read[0].maps else None,
         )
 
     def _noise(self, maps: Array, footprint: Footprint, reading: Reading) -> MeasuredNoise:
@@ -142,7 +146,7 @@ class Reader:
         if paths:
             ny, nx = read_geometry(paths[0], **where).shape
             require_memory(64 * ny * nx, f"Reading {ny} × {nx} pixels", "Cut a patch from the map with --region.")
-            maps = read_maps(paths, **meaning, **where, weights=files_in(reading.ivar))
+            maps = read_maps(paths, **meaning, **where, weights=files_in(reading.ivar), masks=files_in(reading.mask))
         else:
             maps = as_maps(source, **meaning, **where)
         return _Read(maps.data, Place.of(maps.geometry, pixell=_is_pixell(source)), maps)
