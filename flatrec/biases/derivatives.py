@@ -5,26 +5,33 @@ For a fixed fiducial estimator and a sky whose spectra differ by δC, the expect
     (1 + 2 Σ_XY response[XY] @ δC^XY) C^φφ + N1 + n1 @ δC^φφ.
 """
 
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from flatrec.arrays import Array, Radial
+from flatrec.biases.adjoint import Gradient, n1_gradient, response_gradient, swapped
 from flatrec.biases.curves import checked_multipoles, curve_catalogue, isotropic_biases
-from flatrec.biases.n1 import DEFAULT_TOLERANCE, N1
+from flatrec.biases.n1 import DEFAULT_TOLERANCE, N1, Converged
+from flatrec.biases.trispectrum import Lattice
 from flatrec.estimators import effects
-from flatrec.estimators.catalogue import EstimatorOptions
-from flatrec.estimators.coupling import Coupling, Leg, Term
+from flatrec.estimators.catalogue import Catalogue, EstimatorOptions
+from flatrec.estimators.coupling import Coupling, Term
 from flatrec.estimators.estimator import Estimator
 from flatrec.instrument.experiment import Experiment
-from flatrec.options.names import parse
+from flatrec.options.names import Name, parse
+from flatrec.sky.binning import at_integers
 from flatrec.sky.curve import Curve
 from flatrec.sky.spectra import CMBSpectra, Spectra
 
+CMB = ("tt", "ee", "bb", "te")
+
 _CMB_SPACING = 16
+_RESPONSE_STEP = 24.0  # finer than N1's lattice, which costs FFTs
 
 
 @dataclass(frozen=True)
@@ -57,37 +64,80 @@ def noise_derivatives(
     described = curve_catalogue(spectra, experiment, fields, weights, options)(parse(estimator, harden))
     multipoles = checked_multipoles(L, described.lmax)
     bias = N1(described, spectra.phi, n1_tolerance)
-    rows = np.array([_n1_row(bias, float(one)) for one in multipoles])
+    rows = np.array([_n1_row(bias.at(float(one)), spectra.phi) for one in multipoles])
     return NoiseDerivatives(multipoles, rows, _response_matrices(described, multipoles))
 
 
-def _n1_row(bias: N1, L: float) -> Array:
-    result, phi = bias.at(L), bias.phi.table
+class Sensitivity(NamedTuple):
+    """Derivatives of the response and of N1 by the gradient spectra (L, `CMB`, l), and of N1 by C^φφ (L, K)."""
+
+    response: Array
+    n1_cmb: Array
+    n1_phi: Array
+
+
+def sensitivity(catalogue: Catalogue, name: Name, L: Array, floor: Radial = np.zeros_like) -> Sensitivity:
+    """For any noise, as means over the direction of L. `floor` is that of `N1`.
+
+    Whatever its weights, the estimator is normalised to the gradient spectra, as simulations normalise it.
+    """
+    spectra = catalogue.covariance.spectra
+    estimator = replace(catalogue(name), target=replace(catalogue, weights="gradient").lensing)
+    cmb, bias = {xy: getattr(spectra.gradient, xy) for xy in CMB}, N1(estimator, spectra.phi, floor=floor)
+    nodes, envelope = _cmb_bands(estimator)
+    projection = _projection(nodes, envelope)
+
+    def rows(gradients: list[Gradient]) -> Array:
+        bands = [[_on_hats(nodes, l, by_name[xy] / (1 + l) ** 2) for xy in CMB] for l, by_name in gradients]
+        return np.mean(bands, axis=0) @ projection
+
+    response, n1_cmb, n1_phi = [], [], []
+    for one in L:
+        n1 = bias.at(float(one))
+        fine, coarse = (_lattices(estimator, one, step) for step in (min(_RESPONSE_STEP, n1.step), n1.step))
+        response.append(rows([response_gradient(estimator, cmb, lattice) for lattice in fine]))
+        n1_cmb.append(rows([n1_gradient(estimator, cmb, lattice, spectra.phi) for lattice in coarse]))
+        n1_phi.append(_n1_row(n1, spectra.phi))
+    return Sensitivity(np.array(response), np.array(n1_cmb), np.array(n1_phi))
+
+
+def _lattices(estimator: Estimator, L: float, step: float) -> Iterator[Lattice]:
+    for angle in [0.0] if estimator.filter.isotropic else np.pi * (np.arange(6) + 0.5) / 6:
+        vector = L * np.sin(angle), L * np.cos(angle)
+        ny, nx = (2 * max(1, int(np.ceil((estimator.lmax - abs(c) / 2) / step))) for c in vector)
+        yield Lattice(vector, (ny, nx), (step, step), estimator.edges[1:])
+
+
+def _n1_row(result: Converged, phi: Curve) -> Array:
     # A lattice resolves nothing finer than its step.
-    nodes = np.linspace(0, bias.phi.lmax, max(2, int(bias.phi.lmax / (2 * result.step))))
-    shares = result.kernel * bias.phi.cut(result.K)
-    below = np.minimum(result.K / nodes[1], nodes.size - 1)
-    index = np.minimum(below.astype(int), nodes.size - 2)
-    bands = np.bincount(index, shares * (index + 1 - below), nodes.size)
-    bands += np.bincount(index + 1, shares * (below - index), nodes.size)
-    return bands @ _projection(nodes, phi)
+    nodes = np.linspace(0, phi.lmax, max(2, int(phi.lmax / (2 * result.step))))
+    return _on_hats(nodes, result.K, result.kernel * phi.cut(result.K)) @ _projection(nodes, phi.table)
+
+
+def _on_hats(nodes: Array, l: Array, shares: Array) -> Array:
+    """The sum of the shares at multipoles l under each hat on evenly spaced nodes."""
+    place = np.clip((l.ravel() - nodes[0]) / (nodes[1] - nodes[0]), 0, nodes.size - 1)
+    return at_integers(place, shares, nodes.size)
+
+
+def _cmb_bands(estimator: Estimator) -> tuple[Array, Array]:
+    """The nodes of the hats that a change of the CMB spectra is made of, and their envelope at each l."""
+    first, last = estimator.edges[0], estimator.lmax
+    l = np.arange(last + 1.0)
+    return np.linspace(first, last, max(2, (last - first) // _CMB_SPACING)), (l >= first) / (1 + l) ** 2
 
 
 def _response_matrices(estimator: Estimator, L: Array) -> dict[str, Array]:
     """The response is linear in the sky's spectra, so take it for one narrow band of each at a time."""
     biases = isotropic_biases([estimator], L)
-    first, last = estimator.edges[0], estimator.lmax
-    nodes = np.linspace(first, last, max(2, (last - first) // _CMB_SPACING))
-    l = np.arange(last + 1.0)
-    envelope = (l >= first) / (1 + l) ** 2
+    nodes, envelope = _cmb_bands(estimator)
     bands = [partial(_band, nodes, row) for row in np.eye(nodes.size)]
     projection = _projection(nodes, envelope)
-    names = ("tt", "ee", "bb", "te")
-    markers = {name: Curve(np.zeros(2)) for name in names}
+    markers = {name: Curve(np.zeros(2)) for name in CMB}
     template = effects.lensing(CMBSpectra(**markers))
     return {
         name: biases.response(estimator, [_with_only(template, markers[name], band) for band in bands]).T @ projection
-        for name in names
+        for name in CMB
     }
 
 
@@ -97,13 +147,7 @@ def _band(nodes: Array, heights: Array, l: Array) -> Array:
 
 def _with_only(coupling: Coupling, spectrum: Radial, replacement: Radial) -> Coupling:
     """The terms of the lensing coupling that hold `spectrum`, with another function in its place."""
-
-    def change(leg: Leg) -> Leg:
-        kept = [(channel, weight) for channel, weight in leg.weights if spectrum in weight]
-        swapped = ((i, tuple(replacement if f is spectrum else f for f in weight)) for i, weight in kept)
-        return leg._replace(weights=tuple(swapped))
-
-    return coupling.with_terms(lambda term: Term(change(term.a), term.b, term.scale))
+    return coupling.with_terms(lambda term: Term(swapped(term.a, spectrum, replacement), term.b, term.scale))
 
 
 def _projection(nodes: Array, envelope: Array) -> Array:
