@@ -1,0 +1,1 @@
+"""From bandpowers to a likelihood, and to the files that samplers read."""

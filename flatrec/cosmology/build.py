@@ -1,0 +1,89 @@
+"""A likelihood, from a run or a forecast."""
+
+import warnings
+from dataclasses import replace
+
+import numpy as np
+
+from flatrec.arrays import Array
+from flatrec.cosmology.covariance import checked_widening, cmb_covariance
+from flatrec.cosmology.forecast import forecast
+from flatrec.cosmology.result import Likelihood
+from flatrec.cosmology.run import finished
+from flatrec.cosmology.theory import PP, Linear
+from flatrec.debiasing.result import Bandpowers
+from flatrec.errors import FlatrecWarning, InputError
+from flatrec.instrument.experiment import Experiment
+from flatrec.io.options import read_options
+from flatrec.options.cosmology import CALIBRATION_ERROR, LIKELIHOOD, LikelihoodOptions
+from flatrec.options.declare import Given, as_settings
+from flatrec.options.kinds import FilePath, Value
+from flatrec.options.names import GMV
+from flatrec.sky.spectra import Spectra
+
+_OF_GMV = "The corrections are GMV's, which stand in for those of the estimator map."
+
+
+def likelihood(
+    run: Bandpowers | FilePath | None = None,
+    *,
+    spectra: Spectra | FilePath | None = None,
+    experiment: Experiment | FilePath | None = None,
+    lensing_only: bool = False,
+    **more: Value,
+) -> Likelihood:
+    """The likelihood of a cosmology, given bandpowers or their folder; or with no `run`, that of a forecast.
+
+    spectra, experiment: those of a forecast. A run needs its own again only if they had tables of yours.
+    lensing_only: marginalise over the CMB spectra, for use with no CMB likelihood.
+    more: the other options of `flatrec likelihood`, such as a forecast's `fsky`, `bins` and `estimator`.
+    """
+    named = {"spectra": spectra, "experiment": experiment, "lensing_only": lensing_only, **more}
+    given = read_options(None, LIKELIHOOD, named)
+    return likelihood_of(run, {name: value for name, value in given.items() if value is not None})
+
+
+def likelihood_of(run: Bandpowers | FilePath | None, given: Given) -> Likelihood:
+    own = LikelihoodOptions.take(given)
+    if own.calibration_error is not None and not own.lensing_only:
+        raise InputError("calibration_error has no effect without lensing_only. Add that, or leave it out.")
+    source = forecast(given) if run is None else finished(run, given)
+    data, notes = source.data.filled, list(source.about.notes)
+    auto, empty = data.auto, source.data.auto.L.size - data.auto.L.size
+    if auto.L.size < 2:
+        raise InputError(
+            f"Samplers need two or more bins that hold modes, and there are {auto.L.size}. Use more --bins."
+        )
+    if empty:
+        warnings.warn(f"{empty} bin(s) hold no mode, and are left out.", FlatrecWarning, 3)
+
+    covariance = auto.covariance
+    if source.sims is not None:
+        factor = checked_widening(source.sims, auto.L.size)
+        covariance = covariance * factor
+        notes.append(
+            f"The covariance comes from {source.sims} simulations, and is multiplied by {factor:.3f} for that."
+        )
+    if not np.diag(covariance).min() > 0 or np.linalg.eigvalsh(_correlation(covariance))[0] < 1e-10:
+        raise InputError("The bandpowers' covariance cannot be inverted. Run reconstruct again with wider --bins.")
+
+    notes += [_OF_GMV] * source.name.iterative
+    model = Linear.expanded(
+        source.catalogue, GMV if source.name.iterative else source.name, auto.windows, auto.L_max[-1]
+    )
+    if own.lensing_only:
+        gain = CALIBRATION_ERROR if own.calibration_error is None else own.calibration_error
+        by_cmb, fiducial = model.correction[:, :PP], model.fiducial[:PP]
+        covariance = covariance + cmb_covariance(by_cmb, fiducial, source.catalogue.covariance, source.fsky, gain)
+        model = replace(model, correction=model.correction * (np.arange(PP + 1) == PP)[:, None])
+        notes.append(
+            "The CMB spectra are marginalised over: they are taken to be the fiducial ones, within the errors of "
+            f"these maps and of a gain that is known to {gain:.2%}."
+        )
+    settings = source.about.settings | own.stored | as_settings({"sims": source.sims})
+    return Likelihood(data, model, covariance, replace(source.about, settings=settings, notes=tuple(notes)))
+
+
+def _correlation(covariance: Array) -> Array:
+    errors = np.sqrt(np.diag(covariance))
+    return covariance / np.outer(errors, errors)

@@ -1,0 +1,55 @@
+"""The measured side of a likelihood."""
+
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from flatrec.arrays import Array
+from flatrec.estimators.catalogue import Catalogue
+from flatrec.io.records import Record
+from flatrec.options.names import Name
+from flatrec.report.page import About
+
+AUTO = -1
+"""In place of a tracer's number, for a bin of C^κκ."""
+
+
+@dataclass(frozen=True)
+class DataVector(Record):
+    """A row for each bin: of raw C^κκ where `tracer` is AUTO, and else of C^κg with the tracer of that number.
+
+    `windows` (row, L from 0) act on the row's own spectrum, and `covariance` is between all the rows.
+    """
+
+    tracer: Array
+    L: Array
+    L_min: Array
+    L_max: Array
+    power: Array
+    windows: Array
+    covariance: Array
+
+    def only(self, kept: Array) -> Self:
+        rows = {name: values[kept] for name, values in self.arrays.items()}
+        return type(self)(**rows | {"covariance": self.covariance[np.ix_(kept, kept)]})
+
+    @property
+    def filled(self) -> Self:
+        """Without the bins that hold no mode."""
+        return self.only(np.diag(self.covariance) != 0)
+
+    @property
+    def auto(self) -> Self:
+        return self.only(self.tracer == AUTO)
+
+
+class Source(NamedTuple):
+    """A run or a forecast. `name` is its own estimator, and `sims` is None if the covariance is analytic."""
+
+    data: DataVector
+    catalogue: Catalogue
+    name: Name
+    fsky: float
+    sims: int | None
+    about: About

@@ -1,0 +1,71 @@
+"""A finished run, as the source of a likelihood."""
+
+import os
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+from flatrec.cosmology.data import AUTO, DataVector, Source
+from flatrec.cosmology.rebuild import rebuilt
+from flatrec.debiasing.result import Bandpowers
+from flatrec.errors import FlatrecWarning, InputError
+from flatrec.options.cosmology import LikelihoodOptions
+from flatrec.options.declare import Given
+from flatrec.options.kinds import FilePath
+from flatrec.report.page import About
+from flatrec.report.result import Drawn
+
+
+def finished(run: Bandpowers | FilePath, given: Given) -> Source:
+    own = LikelihoodOptions.take(given)
+    if extra := sorted(given.keys() & {"fsky", "bins"}):
+        raise InputError(f"A run has its own patch and bins. Leave out {extra[0]}, which is for a forecast.")
+    folder = Path(run) if isinstance(run, str | os.PathLike) else None
+    bandpowers = run if folder is None else _read(folder)
+    if not isinstance(bandpowers, Bandpowers):
+        raise InputError(f"A likelihood needs Bandpowers or their folder, not {type(run).__name__}. See fr.bandpowers.")
+    sims, settings = _sims(bandpowers.sims, own.sims, folder), bandpowers.about.settings
+    catalogue, name = rebuilt(settings, bandpowers.lensing.noise, given)
+    covariance, data = catalogue.covariance, data_vector(bandpowers)
+    if not all(np.isfinite(values).all() for values in data.arrays.values()):
+        raise InputError("The bandpowers, their covariance or their windows hold NaN or infinity. Run them again.")
+    assert covariance.grid is not None
+    title = f"Lensing likelihood of {settings['maps']}"
+    about = About(title, "", settings, (covariance.describe(),), bandpowers.about.inputs)
+    return Source(data, catalogue, name, min(1, covariance.grid.area / (4 * np.pi)), sims, about)
+
+
+def data_vector(run: Bandpowers) -> DataVector:
+    count = run.L.size
+    if (len(run.windows), *run.covariance.shape) != (count,) * 3:
+        raise InputError(
+            "The bandpowers, their covariance and their windows differ in their bins. Use those of one run."
+        )
+    rows = np.full(count, AUTO), run.L, run.edges[:-1], run.edges[1:]
+    return DataVector(*rows, run.power, run.windows, run.covariance * np.outer(~run.empty, ~run.empty))
+
+
+def _read(folder: Path) -> Bandpowers:
+    if not (folder / Bandpowers.MARK).is_file():
+        raise InputError(f"{folder} holds no bandpowers. Name the --out of a finished `flatrec reconstruct --sims N`.")
+    try:
+        return Bandpowers.load(folder, Drawn.read(folder))
+    except KeyError as error:
+        raise InputError(f"{folder} lacks {error}, so it is not as flatrec wrote it. Name a run's folder.") from None
+
+
+def _sims(recorded: int | None, given: int | None, folder: Path | None) -> int:
+    if recorded is not None:
+        if given not in (None, recorded, recorded + 1):  # they come in pairs
+            raise InputError(f"The run had {recorded} simulations, not {given}. Leave out sims.")
+        return recorded
+    if given is not None:
+        return given // 2 * 2
+    if folder is None or not (count := 2 * len(list(folder.glob("sims/results/pair-*.npz")))):
+        raise InputError("This run does not record its number of simulations. Give it as sims (--sims).")
+    message = (
+        f"The run does not record its number of simulations. It has {count} in sims/; give --sims if it used fewer."
+    )
+    warnings.warn(message, FlatrecWarning, 2)
+    return count

@@ -1,0 +1,42 @@
+"""The options of a likelihood."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from flatrec.limits import MOST_SIMS
+from flatrec.options import kinds
+from flatrec.options.analysis import Estimation, Robustness
+from flatrec.options.declare import Options, declarations, option
+from flatrec.options.instrument import ExperimentOptions, Model
+from flatrec.options.kinds import FLAG, Kind
+
+CALIBRATION_ERROR = 0.0025
+"""Planck's, to which other maps are calibrated."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class LikelihoodOptions(Options):
+    lensing_only: bool = option(
+        False, FLAG, "Marginalise over the CMB spectra, for use with no CMB likelihood.", stored="always"
+    )
+    calibration_error: float | None = option(
+        None,
+        kinds.number("X", lambda error: 0 <= error <= 0.1, "a fraction from 0 to 0.1"),
+        f"With --lensing-only, the fractional error of the maps' gain. [default: {CALIBRATION_ERROR}]",
+    )
+    sims: int | None = option(
+        None, kinds.whole(most=MOST_SIMS), "The number of simulations of a RUN that does not record it."
+    )
+    fsky: float | None = option(
+        None, kinds.number("X", lambda fsky: 0 < fsky <= 1, "above 0 and at most 1"), "Sky fraction of a forecast."
+    )
+    bins: int | str | Sequence[float] | None = option(
+        None,
+        Kind("N|EDGES"),
+        "A forecast's number of bins in L, or a comma list of edges. [default: 10, from L = 40]",
+        stored="never",
+    )
+
+
+LIKELIHOOD = declarations(LikelihoodOptions, Estimation, Robustness, Model, ExperimentOptions)
+del LIKELIHOOD["measure_noise"]
