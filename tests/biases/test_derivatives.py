@@ -56,6 +56,7 @@ def tilted(cmb, name, step):
     return replace(cmb, **{name: Curve(curve.table + step * change)}), change[:901]
 
 
+@pytest.mark.slow
 def test_n1_follows_each_cmb_spectrum_as_its_forward_sum_does(spectra):
     catalogue, at = curve_catalogue(spectra, SMALL), np.array([500.0])
     estimator, by = catalogue(GMV), sensitivity(catalogue, GMV, at)
@@ -80,6 +81,7 @@ def test_n1_follows_each_cmb_spectrum_as_its_forward_sum_does(spectra):
         ("tt", {"lx_min": 90}, "gradient"),
     ],
 )
+@pytest.mark.slow
 def test_the_response_is_linear_in_the_spectra_and_n1_quadratic(spectra, name, changes, weights):
     options = fr.EstimatorOptions(cleaned_noise=5)
     catalogue = curve_catalogue(spectra, replace(SMALL, **changes), None, weights, options)

@@ -31,6 +31,7 @@ def test_more_lensing_changes_the_gradient_spectra_less_than_the_lensed_ones(spe
     np.testing.assert_allclose(np.subtract(*map(like.predict, skies)), full, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_forecast_has_the_noise_curves_significance(spectra):
     experiment = fr.Experiment.preset("so", lmax=800)
     like = fr.likelihood(experiment=experiment, fsky=0.3, bins=np.arange(40, 301, 10))

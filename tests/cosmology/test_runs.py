@@ -85,6 +85,7 @@ def test_a_run_of_the_map_takes_the_corrections_of_gmv(released, elsewhere):
     assert "GMV's" in of_map.about.notes[-1]
 
 
+@pytest.mark.slow
 def test_another_runs_n0_is_refused(released):
     whole, other = fr.read(released / "whole_gmv"), fr.read(released / "cut_own").lensing
     for settings in whole.about.settings, whole.about.settings | {"footprint": "ivar 0", "lmax": 700}:
@@ -97,6 +98,7 @@ def test_a_preset_that_is_not_the_runs_is_named(released):
         assert model_of(fr.read(released / "whole_gmv"), experiment="planck").experiment.noise_t == 8
 
 
+@pytest.mark.slow
 def test_empty_bins_are_left_out(released, of_run, spectra):
     run, kept = fr.read(released / "cut_bandpowers"), np.array([True, False, True])
     zeroed = {"power": run.power * kept, "windows": run.windows * kept[:, None]}
