@@ -14,6 +14,8 @@ if TYPE_CHECKING:
     from flatrec.biases.curves import noise_curves, pair_covariance
     from flatrec.biases.derivatives import noise_derivatives
     from flatrec.biases.result import NoiseCurves
+    from flatrec.cosmology.build import likelihood
+    from flatrec.cosmology.result import Likelihood
     from flatrec.debiasing.measure import bandpowers
     from flatrec.debiasing.result import Bandpowers
     from flatrec.delensing.delenser import Delenser
@@ -48,6 +50,7 @@ _HOMES = {
     "Experiment": "instrument.experiment",
     "Grid": "sky.grid",
     "Lensing": "reconstruct.result",
+    "Likelihood": "cosmology.result",
     "NoiseCurves": "biases.result",
     "Paper": "paper.result",
     "Reconstructor": "reconstruct.reconstructor",
@@ -60,6 +63,7 @@ _HOMES = {
     "check": "reconstruct.checks",
     "delensing_forecast": "delensing.forecast",
     "iterated_n0": "iterative.forecast",
+    "likelihood": "cosmology.build",
     "noise_curves": "biases.curves",
     "noise_derivatives": "biases.derivatives",
     "pair_covariance": "biases.curves",
@@ -84,6 +88,7 @@ __all__ = [
     "Grid",
     "InputError",
     "Lensing",
+    "Likelihood",
     "NoiseCurves",
     "Paper",
     "Reconstructor",
@@ -97,6 +102,7 @@ __all__ = [
     "check",
     "delensing_forecast",
     "iterated_n0",
+    "likelihood",
     "noise_curves",
     "noise_derivatives",
     "pair_covariance",

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from flatrec.biases.result import NoiseCurves
 from flatrec.campaigns.store import MANIFEST
+from flatrec.cosmology.result import Likelihood
 from flatrec.debiasing.result import Bandpowers
 from flatrec.delensing.forecast import DelensingForecast
 from flatrec.delensing.result import Delensing
@@ -22,6 +23,7 @@ _KINDS: tuple[type[Result], ...] = (
     Bandpowers,
     Delensing,
     Lensing,
+    Likelihood,
     Validation,
     Check,
     Paper,

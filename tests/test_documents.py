@@ -54,6 +54,7 @@ def test_a_campaigns_keys_are_the_options_of_validate():
 
 def test_imports_inside_functions_are_of_slow_or_optional_libraries():
     allowed = {"astropy", "camb", "fcntl", "jinja2", "lenspyx", "matplotlib", "mpi4py", "pixell", "rich", "scipy"}
+    allowed |= {"sacc"}
     for path in (ROOT / "flatrec").rglob("*.py"):
         tree = ast.parse(path.read_text(encoding="utf-8"))
         for function in (node for node in ast.walk(tree) if isinstance(node, ast.FunctionDef)):

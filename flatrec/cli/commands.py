@@ -2,6 +2,7 @@
 
 from flatrec.cli.flags import command, files
 from flatrec.options import commands
+from flatrec.options.cosmology import LIKELIHOOD
 from flatrec.options.declare import declarations
 from flatrec.options.simulations import Machine
 
@@ -59,6 +60,17 @@ COMMANDS = [
         MAP is a FITS, .npy or .npz file of Q and U, or of T, Q and U; or one file for each.
         """,
         _MAPS,
+    ),
+    command(
+        "likelihood",
+        LIKELIHOOD,
+        "Folder for the results. [default: out/likelihood]",
+        """Write a likelihood for Cobaya and candl, and a sacc file.
+
+        RUN is the folder of `reconstruct --sims`. It has its own settings: give again only the spectra and the
+        tables that it was made with. With no RUN this is a forecast, for --fsky and an experiment (SO by default).
+        """,
+        files("[RUN]"),
     ),
     command(
         "noise",
