@@ -10,8 +10,8 @@ from itertools import product
 import numpy as np
 
 from flatrec.arrays import Array, Radial
-from flatrec.biases.n1 import _near_origin
-from flatrec.biases.trispectrum import Lattice, _products, _reverse, _sky_weights, _transforms
+from flatrec.biases.n1 import near_origin
+from flatrec.biases.trispectrum import Lattice, array_transforms, leg_products, sky_weights
 from flatrec.estimators.coupling import Leg, Points
 from flatrec.estimators.estimator import Estimator
 from flatrec.sky import fft
@@ -31,8 +31,8 @@ def swapped(leg: Leg, spectrum: Radial, replacement: Radial) -> Leg:
 
 def response_gradient(estimator: Estimator, cmb: Mapping[str, Radial], lattice: Lattice) -> Gradient:
     """`cmb` names the spectra in the estimator's target, to which the response is 1."""
-    points, cell = lattice.first_leg(), _cell(lattice)
-    weights = _sky_weights(estimator, lattice, points, cell)
+    points, cell = lattice.first_leg(), lattice.cell
+    weights = sky_weights(estimator, lattice, points, cell)
     outer = estimator.target.outer(Points(np.array(lattice.L[1]), np.array(lattice.L[0])))
     gradient = {name: np.zeros(lattice.shape) for name in cmb}
     for a, b, scale in estimator.target.terms:
@@ -47,15 +47,15 @@ def response_gradient(estimator: Estimator, cmb: Mapping[str, Radial], lattice: 
 def n1_gradient(estimator: Estimator, cmb: Mapping[str, Radial], lattice: Lattice, phi: Curve) -> Gradient:
     """The same for the N1 of a sky with this C^φφ."""
     points, (ny, nx) = lattice.first_leg(), lattice.shape
-    weights = _sky_weights(estimator, lattice, points, _cell(lattice))
-    legs, _ = _products(estimator.target)
+    weights = sky_weights(estimator, lattice, points, lattice.cell)
+    legs, _ = leg_products(estimator.target)
     values = {
         (m, field): value.imag if part else value.real
         for m, (leg, part) in enumerate(legs)
         for field, value in points.leg(leg).items()
     }
     by_array = _by_array(estimator, lattice, weights, phi)
-    by_leg = multiply(by_array, _reverse(values), transpose(weights))
+    by_leg = multiply(by_array, lattice.at_second(values), transpose(weights))
     gradient = {name: np.zeros((ny, nx)) for name in cmb}
     for (m, (leg, part)), (name, spectrum) in product(enumerate(legs), cmb.items()):
         for field, value in _per_unit(points, leg, spectrum).items():
@@ -66,15 +66,15 @@ def n1_gradient(estimator: Estimator, cmb: Mapping[str, Radial], lattice: Lattic
 
 def _by_array(estimator: Estimator, lattice: Lattice, weights: Matrix, phi: Curve) -> Matrix:
     """∂N1/∂G_mn(l1), with the share of G_nm(l2) added, so that only the leg at l1 is left to vary."""
-    (ny, nx), (legs, products) = lattice.shape, _products(estimator.target)
+    (ny, nx), (legs, products) = lattice.shape, leg_products(estimator.target)
     shape = (fft.fast_size(2 * ny - 1), fft.fast_size(2 * nx - 1))
-    transforms, unit = _transforms(weights, legs, lattice.first_leg(), shape, np.float64)
+    transforms, unit = array_transforms(weights, legs, lattice.first_leg(), shape, np.float64)
     transforms |= {(n, m): modes.conj() for (m, n), modes in transforms.items() if m < n}
 
     ky, kx = (step * np.fft.fftfreq(n, 1 / n).round() for n, step in zip(shape, lattice.step, strict=True))
     K = Points(kx[None, :], ky[:, None])
     power, outer = phi.cut(K.l), estimator.target.outer(K)
-    power[np.ix_(*[(-1, 0, 1)] * 2)] *= _near_origin(phi, lattice.step[0])
+    power[np.ix_(*[(-1, 0, 1)] * 2)] *= near_origin(phi, lattice.step[0])
     outers = outer.real, outer.imag
 
     modes: Matrix = {}
@@ -91,17 +91,13 @@ def _by_array(estimator: Estimator, lattice: Lattice, weights: Matrix, phi: Curv
         np.exp(-1j * np.pi * (ny - 1) * np.arange(shape[0]) / shape[0]),
         np.exp(-1j * np.pi * (nx - 1) * np.arange(shape[1] // 2 + 1) / shape[1]),
     )
-    factor = 2 * _cell(lattice) ** 2 * unit * power.size
+    factor = 2 * lattice.cell**2 * unit * power.size
     result: Matrix = {}
     for (m, n), values in modes.items():
         derivative = factor * fft.irfft2(values * uncentring, shape)[:ny, :nx]
         add_to(result, (m, n), derivative)
         add_to(result, (n, m), derivative[::-1, ::-1])
     return result
-
-
-def _cell(lattice: Lattice) -> float:
-    return lattice.step[0] * lattice.step[1] / (2 * np.pi) ** 2
 
 
 def _per_unit(points: Points, leg: Leg, spectrum: Radial) -> dict[int, Array]:

@@ -5,7 +5,7 @@ For a fixed fiducial estimator and a sky whose spectra differ by δC, the expect
     (1 + 2 Σ_XY response[XY] @ δC^XY) C^φφ + N1 + n1 @ δC^φφ.
 """
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
@@ -94,18 +94,11 @@ def sensitivity(catalogue: Catalogue, name: Name, L: Array, floor: Radial = np.z
     response, n1_cmb, n1_phi = [], [], []
     for one in L:
         n1 = bias.at(float(one))
-        fine, coarse = (_lattices(estimator, one, step) for step in (min(_RESPONSE_STEP, n1.step), n1.step))
+        fine, coarse = (Lattice.covering(estimator, one, step) for step in (min(_RESPONSE_STEP, n1.step), n1.step))
         response.append(rows([response_gradient(estimator, cmb, lattice) for lattice in fine]))
         n1_cmb.append(rows([n1_gradient(estimator, cmb, lattice, spectra.phi) for lattice in coarse]))
         n1_phi.append(_n1_row(n1, spectra.phi))
     return Sensitivity(np.array(response), np.array(n1_cmb), np.array(n1_phi))
-
-
-def _lattices(estimator: Estimator, L: float, step: float) -> Iterator[Lattice]:
-    for angle in [0.0] if estimator.filter.isotropic else np.pi * (np.arange(6) + 0.5) / 6:
-        vector = L * np.sin(angle), L * np.cos(angle)
-        ny, nx = (2 * max(1, int(np.ceil((estimator.lmax - abs(c) / 2) / step))) for c in vector)
-        yield Lattice(vector, (ny, nx), (step, step), estimator.edges[1:])
 
 
 def _n1_row(result: Converged, phi: Curve) -> Array:

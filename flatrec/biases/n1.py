@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -10,7 +11,7 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 from flatrec.arrays import Array, Radial
-from flatrec.biases.trispectrum import Lattice, n1_kernel
+from flatrec.biases.trispectrum import Lattice, mirrored_n1_kernel, n1_kernel
 from flatrec.errors import FlatrecWarning, InputError
 from flatrec.estimators.estimator import Estimator
 from flatrec.sky.curve import Curve
@@ -97,17 +98,17 @@ class N1:
             step /= _REFINEMENT
 
     def _on_lattice(self, L: float, step: float) -> Converged:
-        # The mean over directions, where they differ; L and −L are alike.
-        angles = [0.0] if self.estimator.filter.isotropic else np.pi * (np.arange(6) + 0.5) / 6
-        multipoles, kernels = [], []
-        for angle in angles:
-            vector = L * np.sin(angle), L * np.cos(angle)
-            ny, nx = (2 * max(1, int(np.ceil((self.estimator.lmax - abs(c) / 2) / step))) for c in vector)
-            lattice = Lattice(vector, (ny, nx), (step, step), self.estimator.edges[1:])
-            K, kernel = n1_kernel(self.estimator, lattice, np.float32 if self.tolerance >= _SINGLE else float)
-            kernel[np.ix_(*[(-1, 0, 1)] * 2)] *= _near_origin(self.phi, step)
+        lattices, dtype = Lattice.covering(self.estimator, L, step), np.float32 if self.tolerance >= _SINGLE else float
+        multipoles, kernels, weights = [], [], near_origin(self.phi, step)
+        for lattice in lattices:
+            if self.estimator.filter.isotropic:
+                K, kernel = mirrored_n1_kernel(self.estimator, lattice, dtype)
+                kernel[:2, :2] *= weights[1:, 1:]
+            else:
+                K, kernel = n1_kernel(self.estimator, lattice, dtype)
+                kernel[np.ix_(*[(-1, 0, 1)] * 2)] *= weights
             multipoles.append(K.ravel())
-            kernels.append(kernel.ravel() / len(angles))
+            kernels.append(kernel.ravel() / len(lattices))
         K, kernel = np.concatenate(multipoles), np.concatenate(kernels)
         shares = kernel * self.phi.cut(K)
         scale = max(abs(shares.sum()), 0.05 * abs(shares).sum(), float(self.floor(np.array(L))))
@@ -119,7 +120,8 @@ def share_of(share: float, L: Array, n0: Array) -> Radial:
     return lambda at: share * np.interp(at, L, n0 * np.asarray(L, float) ** 4) / at**4
 
 
-def _near_origin(phi: Curve, step: float) -> Array:
+@lru_cache(maxsize=32)
+def near_origin(phi: Curve, step: float) -> Array:
     """Weights (3, 3) for the lattice points around K = 0, which remove the sum's error of order step².
 
     There the summand is K⁴ C^φφ(K) (a + b cos 4θ + …). A square lattice neither resolves the first factor

@@ -104,7 +104,7 @@ def parse_table(text: str, source: str) -> Table:
     preamble: list[str] = []
     titles: set[str] = set()
     rows: dict[int, list[str]] = {}
-    lines = _plain(text).split("\n")
+    lines, plain = _plain(text).split("\n"), None
     for number, line in enumerate(lines, 1):
         if len(line) > _LONGEST_LINE:
             raise InputError(
@@ -115,6 +115,9 @@ def parse_table(text: str, source: str) -> Table:
         if not rows and not _is_row(cells):
             preamble.append(line.strip(" "))
             titles.add(line.strip(" "))
+        elif not rows and (plain := _plain_numbers(lines[number - 1 :])) is not None:
+            rows[number] = cells
+            break
         elif cells and line.strip(" ") not in titles and not re.fullmatch(r"[-=+|`\s]+", line):
             require_size(source, 0, len(cells))
             rows[number] = cells
@@ -124,10 +127,20 @@ def parse_table(text: str, source: str) -> Table:
     if stamp := re.search(r"format_version\W+([0-9]{1,9})", above):
         require_known_format(source, int(stamp[1]))
     _require_whole(rows, preamble, source, ends_cleanly=text[-1].isspace())
-    values = _numbers(rows, source)
+    values = _numbers(rows, source) if plain is None else plain
     width = values.shape[1]
     names = _names(preamble, width) or _names_of_filled(preamble, width, lines[min(rows) - 1])
     return Table(source, values, names, above)
+
+
+def _plain_numbers(lines: list[str]) -> Array | None:
+    """The quick way with the usual table: whole rows of bare numbers, and nothing else."""
+    if lines[-1] or max(map(len, lines)) > 1000 or re.search(r"[^-+.\deE \n]", "\n".join(lines), re.ASCII):
+        return None
+    try:
+        return np.loadtxt(lines, ndmin=2)
+    except ValueError:
+        return None
 
 
 def _plain(text: str) -> str:

@@ -47,7 +47,12 @@ class LensedSkies:
         self.dtype = precision_for(accuracy)
         self.unlensed = GaussianCMB(self.band, spectra.unlensed, self.dtype)
         self._phi = np.sqrt(spectra.phi(self.band.l)) * self.band.inside
-        self._accuracy, self._threads = accuracy, threads
+        self._spectra, self._accuracy, self._threads = spectra, accuracy, threads
+
+    @cached_property
+    def exact(self) -> GaussianCMB:
+        """It draws what `unlensed` does, in double precision."""
+        return GaussianCMB(self.band, self._spectra.unlensed, np.dtype(complex))
 
     def potential(self, rng: np.random.Generator) -> Array:
         """The modes of φ."""

@@ -122,14 +122,14 @@ class Realisation:
 
     @property
     def unlensed(self) -> Array:
-        """The modes of T, Q and U."""
-        t, p = self._draws.spins
-        return np.array([t, (p + fft.mirror(p)) / 2, (p - fft.mirror(p)) * -0.5j])
+        """The modes of T, Q and U, in double precision whatever that of the lensing."""
+        return _stokes(self.simulator.skies.exact(self.generator(Stream.CMB)))
 
     @cached_property
     def lensed(self) -> Array:
         """The modes of T, Q and U."""
-        return self.simulator.skies.stokes(self.lens(self._draws.spins)) if self.lens.acts else self.unlensed
+        spins = self._draws.spins
+        return self.simulator.skies.stokes(self.lens(spins)) if self.lens.acts else _stokes(spins)
 
     @cached_property
     def sources(self) -> Array:
@@ -190,6 +190,11 @@ class Realisation:
         if local.any():
             noise += footprint.padded.relative_rms((T,))[0] * StationaryPower(band, {T: local})(rng)[0]
         return footprint.masked(simulator.beamed(self.lensed[T]) + noise)
+
+
+def _stokes(spins: Array) -> Array:
+    t, p = spins
+    return np.array([t, (p + fft.mirror(p)) / 2, (p - fft.mirror(p)) * -0.5j])
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,7 +8,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import flatrec as fr
-from flatrec.options.names import HALVES, PAPER
+from flatrec.biases.curves import curve_catalogue
+from flatrec.biases.trispectrum import Lattice, mirrored_n1_kernel, n1_kernel
+from flatrec.options.names import HALVES, PAPER, parse
 from flatrec.sky.curve import Curve
 from tests.reference.direct import Direct, n0_by_quadrature, n1_by_sampling
 
@@ -113,3 +115,16 @@ def test_planck_detects_lensing_at_about_forty_sigma(spectra):
     curves = fr.noise_curves(spectra, fr.Experiment.preset("planck", lmax=2048, lmin=100), L=np.arange(8, 2049))
     assert 35 < curves.signal_to_noise("gmv", 0.67) < 55
     assert curves.signal_to_noise("gmv", 0.4) == pytest.approx(2 * curves.signal_to_noise("gmv", 0.1))
+
+
+@pytest.mark.parametrize("name", ["gmv", "oh03", "te", "eb", "gmv+source"])
+@pytest.mark.parametrize("curl", [False, True])
+def test_n1_with_a_mirror_is_n1_without(name, curl, spectra):
+    estimator = curve_catalogue(spectra, fr.Experiment.preset("so", lmax=900))(parse(name))
+    estimator = estimator.curl() if curl else estimator
+    (lattice,) = Lattice.covering(estimator, 330, 70)
+    plain, folded = (
+        np.sum(kernel * spectra.phi.cut(K))
+        for K, kernel in (f(estimator, lattice) for f in (n1_kernel, mirrored_n1_kernel))
+    )
+    assert folded == pytest.approx(plain, rel=1e-9, abs=0)
