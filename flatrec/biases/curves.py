@@ -18,8 +18,12 @@ from flatrec.estimators.catalogue import Catalogue, EstimatorOptions
 from flatrec.estimators.estimator import Estimator
 from flatrec.estimators.ho02 import CURVE_TOLERANCE
 from flatrec.filtering.model import Covariance
+from flatrec.instrument.coverage import surveyed
 from flatrec.instrument.experiment import Experiment
+from flatrec.instrument.footprint import Footprint
+from flatrec.instrument.levels import Levels
 from flatrec.options.declare import as_settings
+from flatrec.options.kinds import Images
 from flatrec.options.names import PAIRS, Name, parse, parse_list
 from flatrec.report.page import About
 from flatrec.sky.binning import Bins
@@ -43,16 +47,21 @@ def noise_curves(
     options: EstimatorOptions | None = None,
     fields: str | None = None,
     n1_tolerance: float = DEFAULT_TOLERANCE,
+    ivar: Images | None = None,
+    mask: Images | None = None,
+    pixel_arcmin: float | tuple[float, float] | None = None,
 ) -> NoiseCurves:
     """N0, and on request N1 and the curl twins, on the infinite flat sky.
 
     L: rising multipoles; by default every integer from 2 to the largest lmax.
     fields: "t", "qu" or "tqu"; by default all that the experiment has.
     n1_tolerance: the relative accuracy to which N1 is refined, wherever it is above 1 % of N0.
+    ivar, mask, pixel_arcmin: a survey. N0 is then that of an even sky of its area which measures C^φφ as well.
     Where the noise is not isotropic, 1/N0 and N1 are averaged over the direction of L.
     """
-    catalogue = curve_catalogue(spectra, experiment, fields, weights, options)
-    return forecast_noise(catalogue, parse_list(estimators, harden), L, n1=n1, curl=curl, n1_tolerance=n1_tolerance)
+    footprint, experiment = surveyed({"ivar": ivar, "mask": mask, "pixel": pixel_arcmin}, experiment, fields)
+    catalogue, names = curve_catalogue(spectra, experiment, fields, weights, options), parse_list(estimators, harden)
+    return forecast_noise(catalogue, names, L, n1=n1, curl=curl, n1_tolerance=n1_tolerance, footprint=footprint)
 
 
 def forecast_noise(
@@ -63,6 +72,7 @@ def forecast_noise(
     n1: bool,
     curl: bool,
     n1_tolerance: float = DEFAULT_TOLERANCE,
+    footprint: Footprint | None = None,
 ) -> NoiseCurves:
     covariance = catalogue.covariance
     multipoles, described = checked_multipoles(L, covariance.lmax), catalogue.each(names, curl=curl)
@@ -70,7 +80,25 @@ def forecast_noise(
     about = About(
         "Lensing noise", covariance.describe(), settings | covariance.experiment.stored | catalogue.options.stored
     )
-    return replace(curves_of(described, covariance.spectra, multipoles, n1_tolerance if n1 else None), about=about)
+    curves = replace(curves_of(described, covariance.spectra, multipoles, n1_tolerance if n1 else None), about=about)
+    follows = covariance.experiment.noise_follows_ivar
+    return curves if footprint is None else _over_footprint(curves, described, footprint, follows=follows)
+
+
+def _over_footprint(
+    curves: NoiseCurves, estimators: Iterable[Estimator], footprint: Footprint, *, follows: bool
+) -> NoiseCurves:
+    """From the curves at the mean depth. N0 becomes that of an even sky which measures C^φφ as well."""
+    levels, n0 = Levels.of(footprint, 2), {}
+    for estimator in estimators:
+        local = [replace(estimator, filter=estimator.filter.at_depth(t, p, follows=follows)) for t, p in levels.noise]
+        rest = curves.signal * (not estimator.target.curl) + curves.n1.get(estimator.name, 0)
+        information = levels.areas @ (np.array(n0_curves(local, curves.L)) + rest) ** -2.0
+        n0[estimator.name] = (
+            np.divide(1, np.sqrt(information), out=np.full(curves.L.shape, np.inf), where=information > 0) - rest
+        )
+    about = replace(curves.about, settings=curves.about.settings | {"footprint": repr(footprint)})
+    return replace(curves, n0=n0, about=about, fsky=min(1.0, footprint.observed_area / (4 * np.pi)))
 
 
 def curves_of(

@@ -13,6 +13,7 @@ from scipy.interpolate import CubicSpline
 from flatrec.arrays import Array, Radial
 from flatrec.biases.trispectrum import Lattice, mirrored_n1_kernel, n1_kernel
 from flatrec.errors import FlatrecWarning, InputError
+from flatrec.estimators.coupling import Coupling
 from flatrec.estimators.estimator import Estimator
 from flatrec.sky.curve import Curve
 
@@ -42,12 +43,14 @@ class N1:
     """The N1 bias of an estimator, on a sky whose lensing potential has the spectrum `phi`.
 
     `tolerance` is relative to N1, or to `floor`(L) where N1 is below that, as it is where it crosses zero.
+    `sky` is the coupling of φ, if that is not the estimator's target.
     """
 
     estimator: Estimator
     phi: Curve
     tolerance: float = DEFAULT_TOLERANCE
     floor: Radial = np.zeros_like
+    sky: Coupling | None = None
 
     def __post_init__(self) -> None:
         if not 1e-4 <= self.tolerance <= 0.1:
@@ -102,10 +105,10 @@ class N1:
         multipoles, kernels, weights = [], [], near_origin(self.phi, step)
         for lattice in lattices:
             if self.estimator.filter.isotropic:
-                K, kernel = mirrored_n1_kernel(self.estimator, lattice, dtype)
+                K, kernel = mirrored_n1_kernel(self.estimator, lattice, dtype, self.sky)
                 kernel[:2, :2] *= weights[1:, 1:]
             else:
-                K, kernel = n1_kernel(self.estimator, lattice, dtype)
+                K, kernel = n1_kernel(self.estimator, lattice, dtype, self.sky)
                 kernel[np.ix_(*[(-1, 0, 1)] * 2)] *= weights
             multipoles.append(K.ravel())
             kernels.append(kernel.ravel() / len(lattices))

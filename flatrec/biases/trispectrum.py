@@ -78,12 +78,17 @@ class Lattice(NamedTuple):
         return overhang * (abs(points.ly) < max(self.edges, default=0))
 
 
-def n1_kernel(estimator: Estimator, lattice: Lattice, dtype: DTypeLike = np.float64) -> tuple[Array, Array]:
-    """|K| and the kernel whose sum with C^φφ(K) is N1. The estimator is normalised on the same lattice."""
+def n1_kernel(
+    estimator: Estimator, lattice: Lattice, dtype: DTypeLike = np.float64, sky: Coupling | None = None
+) -> tuple[Array, Array]:
+    """|K| and the kernel whose sum with C^φφ(K) is N1. The estimator is normalised on the same lattice.
+
+    `sky` is the coupling of φ, if that is not the estimator's target.
+    """
     points = lattice.first_leg()
     cell = lattice.cell
     weights = sky_weights(estimator, lattice, points, cell)
-    lensing = replace(estimator.target, curl=False)  # the sky has no curl, whatever is estimated
+    lensing = sky or replace(estimator.target, curl=False)  # the sky has no curl, whatever is estimated
     legs, products = leg_products(lensing)
     shape = (fft.fast_size(2 * lattice.shape[0] - 1), fft.fast_size(2 * lattice.shape[1] - 1))
     transforms, unit = array_transforms(weights, legs, points, shape, dtype)
@@ -97,11 +102,16 @@ def n1_kernel(estimator: Estimator, lattice: Lattice, dtype: DTypeLike = np.floa
     return K.l, 2 * (cell * unit) ** 2 * kernel.size * kernel
 
 
-def mirrored_n1_kernel(estimator: Estimator, lattice: Lattice, dtype: DTypeLike = np.float64) -> tuple[Array, Array]:
+def mirrored_n1_kernel(
+    estimator: Estimator, lattice: Lattice, dtype: DTypeLike = np.float64, sky: Coupling | None = None
+) -> tuple[Array, Array]:
     """The same for an isotropic filter, L along x and an even number of rows; folded onto Kx, Ky ≥ 0."""
     lattice = lattice._replace(halved=True)
     points = lattice.first_leg()
-    weights, lensing = sky_weights(estimator, lattice, points, lattice.cell), replace(estimator.target, curl=False)
+    weights, lensing = (
+        sky_weights(estimator, lattice, points, lattice.cell),
+        sky or replace(estimator.target, curl=False),
+    )
     (legs, products), unit = leg_products(lensing), max(abs(weight).max() for weight in weights.values()) or 1.0
     values = _real_legs(legs, points, dtype)
     weighted = multiply(values, {entry: (weight / unit).astype(dtype) for entry, weight in weights.items()})

@@ -44,6 +44,10 @@ class Store:
             return str(read_arrays(self._path(task)).get("task")) == task.name
         return False
 
+    def holds(self, task: Task, kind: type[Record]) -> bool:
+        """Whether a finished task has this record, which an earlier release may not have made."""
+        return bool(read_arrays(self._path(task), kind))
+
     def read(self, task: Task, kind: type[R]) -> R:
         try:
             return kind.of(read_arrays(self._path(task), kind))

@@ -11,8 +11,10 @@ from flatrec.cli.flags import Call
 from flatrec.cli.steps import reserve
 from flatrec.estimators.catalogue import EstimatorOptions
 from flatrec.instrument.choice import experiment_of, spectra_of
+from flatrec.instrument.coverage import surveyed
 from flatrec.io.output import write_atomically
 from flatrec.options.analysis import Estimation, Method, NoiseOptions
+from flatrec.options.declare import Need
 from flatrec.report.plots import png
 
 
@@ -23,11 +25,13 @@ def run(call: Call) -> None:
     files = [path.name, *[f"{path.stem}.png"] * own.plot]
     output = reserve(call, path.parent, files)
     spectra, experiment, names = spectra_of(call.given), experiment_of(call.given, default="so"), chosen.names("gmv")
+    footprint, experiment = surveyed(call.given, experiment, chosen.fields)
     catalogue = curve_catalogue(spectra, experiment, chosen.fields, chosen.weights, EstimatorOptions.take(call.given))
     click.echo(catalogue.covariance.describe())
-    call.report_idle(catalogue.covariance.meets, *(name.meets for name in names))
-    curves = forecast_noise(catalogue, names, range(2, last + 1) if last else None, n1=own.n1, curl=own.curl)
-    curves = replace(curves, fsky=own.fsky)
+    call.report_idle(catalogue.covariance.meets, *(name.meets for name in names), [Need.IVAR] * ("ivar" in call.given))
+    L = range(2, last + 1) if last else None
+    curves = forecast_noise(catalogue, names, L, n1=own.n1, curl=own.curl, footprint=footprint)
+    curves = replace(curves, fsky=own.fsky or curves.fsky)
     (table,) = curves.tables()
     with output as staging:
         curves.write_table(staging / path.name)

@@ -1,9 +1,7 @@
 """flatrec reconstruct."""
 
-from collections.abc import Iterable
 from concurrent.futures import Executor
 from dataclasses import replace
-from glob import glob
 from pathlib import Path
 
 from flatrec.campaigns.runner import Resources
@@ -14,6 +12,7 @@ from flatrec.cli.steps import finish, observe, reserve
 from flatrec.debiasing.measure import Measurement
 from flatrec.debiasing.result import Bandpowers
 from flatrec.errors import InputError
+from flatrec.io.options import expanded
 from flatrec.options.analysis import Estimation
 from flatrec.options.declare import Need
 from flatrec.options.maps import Reading
@@ -31,7 +30,7 @@ def run(call: Call) -> None:
 
 
 def _reconstruct(call: Call, executor: Executor | None) -> None:
-    patterns = {name: _expanded(call.given[name]) for name in ("sim_maps", "sim_kappas") if name in call.given}
+    patterns = {name: expanded(call.given[name]) for name in ("sim_maps", "sim_kappas") if name in call.given}
     call = replace(call, given={**call.given, **patterns})
     own, draw, chosen = ReconstructOptions.take(call.given), MonteCarlo.take(call.given), Estimation.take(call.given)
     debias, folder = "sims" in call.given or bool(own.sim_maps), call.out or Path("out/reconstruction")
@@ -55,14 +54,3 @@ def _reconstruct(call: Call, executor: Executor | None) -> None:
         else:
             result = solver_for(analysis)(observation, progress).lensing(observation)
     finish(result, output)
-
-
-def _expanded(patterns: Iterable[str]) -> list[str]:
-    """The files that match each pattern, in the order of their names."""
-    files = []
-    for pattern in patterns:
-        matches = [pattern] if Path(pattern).is_file() else sorted(glob(pattern))  # noqa: PTH207
-        if not matches:
-            raise InputError(f"No file matches {pattern}. Check the pattern, and put it in quotes.")
-        files += matches
-    return files

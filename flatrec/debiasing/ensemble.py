@@ -102,7 +102,9 @@ class Ensemble:
         return self.analysis.settings | own | (self.sources.stored if self.sources else {})
 
     def resumed(self, begun: Settings) -> Self:
-        return replace(self, analysis=self.analysis.resumed(begun), draw=self.draw.resumed(begun))
+        return replace(
+            self, analysis=self.analysis.resumed(begun), draw=self.draw.resumed(begun), trial=self.trial.resumed(begun)
+        )
 
     def job(self, prepare: Callable[[], object]) -> Job:
         return job_for(self.analysis, self.draw, prepare)

@@ -11,24 +11,21 @@ from flatrec.arrays import Array
 from flatrec.debiasing.bench import Bench
 from flatrec.debiasing.ensemble import Ensemble
 from flatrec.debiasing.power import binned_n1
-from flatrec.debiasing.records import DataEstimate, DataTruth, Disconnected, Expected, Probes, half
-from flatrec.debiasing.skies import Skies
+from flatrec.debiasing.records import DataEstimate, Disconnected, Expected, Probes, half
+from flatrec.debiasing.skies import Pair, Skies
 from flatrec.debiasing.splits import Dataset
 from flatrec.debiasing.windows import bandpower_windows
 from flatrec.io.records import Record
-from flatrec.simulation.simulator import Simulator
-
-_FIRST_HELD_OUT = 2**31  # apart from users' indices, and from those of the skies that calibrate
 
 
 class PairWorker:
-    """`data` is (splits, stokes, ny, nx). A campaign with none gives each pair a sky that stands in for them."""
+    """`data` is (splits, stokes, ny, nx). A validation has none."""
 
     def __init__(self, ensemble: Ensemble, skies: Skies, data: Array | None):
-        self._bench, self._skies, self._maps = Bench(ensemble), skies, data
+        self.bench, self._skies, self._maps = Bench(ensemble), skies, data
 
     def expected(self, _: int) -> list[Record]:
-        bench = self._bench
+        bench = self.bench
         pipeline, power, phi = bench.pipeline, bench.power, bench.ensemble.analysis.spectra.phi
         windows, signal = zip(*(bandpower_windows(bins, bench.window, phi) for bins in power.bins), strict=True)
         n0, n1 = [pipeline.n0(estimator) for estimator in pipeline.estimators], None
@@ -51,29 +48,15 @@ class PairWorker:
         return [DataEstimate(half(self._data.estimate), self._data.offset)]
 
     def pair(self, number: int) -> list[Record]:
-        return self._debias(self._data, number)
-
-    def held_out_pair(self, number: int) -> list[Record]:
-        bench = self._bench
-        sky = self._data_simulator(bench.ensemble.draw.seed, _FIRST_HELD_OUT + number)
-        data, truth = bench.observed(sky), bench.windowed(sky.truth("kappa"))[0]
-        return [
-            *self._debias(data, number),
-            DataEstimate(half(data.estimate), data.offset),
-            DataTruth(half(truth)),
-        ]
+        return self.debias(self._data, self._skies.pair(self.bench, number))
 
     @cached_property
     def _data(self) -> Dataset:
         assert self._maps is not None
-        return self._bench.dataset(self._maps)
+        return self.bench.dataset(self._maps)
 
-    @cached_property
-    def _data_simulator(self) -> Simulator:
-        return self._bench.ensemble.data_simulator()
-
-    def _debias(self, data: Dataset, number: int) -> list[Record]:
-        pair, pipeline = self._skies.pair(self._bench, number), self._bench.pipeline
+    def debias(self, data: Dataset, pair: Pair) -> list[Record]:
+        pipeline = self.bench.pipeline
         first, second = pair.probes
         # The true φ has a mean of zero, so taking it out of the mean field removes only scatter.
         known = [

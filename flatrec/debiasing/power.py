@@ -8,6 +8,7 @@ import numpy as np
 from flatrec.arrays import Array
 from flatrec.biases.n1 import N1, share_of
 from flatrec.campaigns.statistics import ratio
+from flatrec.estimators.coupling import Coupling
 from flatrec.estimators.estimator import Estimator
 from flatrec.quadratic.pipeline import Pipeline
 from flatrec.sky.binning import Bins
@@ -46,10 +47,10 @@ def amplitude_weights(template: Array, total: Array, modes: Array) -> Array:
     return ratio(modes * template, total**2)
 
 
-def binned_n1(pipeline: Pipeline, estimator: Estimator, phi: Curve, bins: Bins) -> Array:
+def binned_n1(pipeline: Pipeline, estimator: Estimator, phi: Curve, bins: Bins, sky: Coupling | None = None) -> Array:
     """The analytic N1, as C^κκ, to 1 % of itself or to 0.1 % of N0."""
     L, first, at = np.unique(bins.l, return_index=True, return_inverse=True)
     if not L.size:
         return np.zeros(len(bins))
     floor = share_of(0.1, L, bins.select(pipeline.n0(estimator))[first])
-    return bins.mean(N1(estimator, phi, floor=floor)(L)[at] * bins.to_kappa)
+    return bins.mean(N1(estimator, phi, floor=floor, sky=sky)(L)[at] * bins.to_kappa)

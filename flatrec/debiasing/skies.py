@@ -33,6 +33,7 @@ class Pair(NamedTuple):
 
     lenses: for each estimator, the sum of their true φ, as far as that is known.
     measured: the record for their calibration.
+    difference: the map of the first one's true κ less the second's, if that is known.
     """
 
     skies: Sequence[Dataset]
@@ -40,6 +41,7 @@ class Pair(NamedTuple):
     n0: Array
     lenses: Sequence[Array]
     measured: Record
+    difference: Array | None = None
 
 
 class Skies(Protocol):
@@ -86,4 +88,4 @@ class SimulatedSkies:
                 share=share,
             )
         probes = (aa, bb) if whole else [bench.observed(sky) for sky in skies]
-        return Pair((aa, bb), probes, n0, bench.windowed(kappa_a + kappa_b), measured)
+        return Pair((aa, bb), probes, n0, bench.windowed(kappa_a + kappa_b), measured, kappa_a - kappa_b)

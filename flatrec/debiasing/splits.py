@@ -44,6 +44,10 @@ class Dataset:
         total += power(rows.sum(axis=0)) - 4 * sum(power(row) for row in rows)
         self.offset = total / (m * (m - 1) * (m - 2) * (m - 3)) - power(self.estimate)
 
+    def mixed(self, other: "Dataset") -> Array:
+        """q(this, other), for two single maps."""
+        return self._bilinear(0, other, 0)
+
     def mixed_power(self, other: "Dataset") -> Array:
         """C[q(this, other)], for another sky that is a single map."""
         estimates = [self._bilinear(i, other, 0) for i in range(len(self.filtered))]

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Protocol, Self
+from typing import Any, Protocol, Self
 
 import numpy as np
 
@@ -161,6 +161,9 @@ class Filtering(Protocol):
         With `follows`, the rest of the data's noise is too, though the filter does not know it.
         """
 
+    def on_data(self, **changes: Any) -> "Filtering":
+        """The same filter, on maps whose `Covariance` has these changes."""
+
 
 @dataclass(frozen=True)
 class InverseCovariance:
@@ -200,6 +203,9 @@ class InverseCovariance:
     def at_depth(self, t: float, p: float, *, follows: bool) -> Self:
         data = replace(self.assumed, scale=(t, p)) if follows and not self.assumed.experiment.white else None
         return replace(self, assumed=replace(self.assumed, floor=(t, p)), data=data)
+
+    def on_data(self, **changes: Any) -> Self:
+        return replace(self, data=replace(self.data or self.assumed, **changes))
 
     def wiener(self, l: Array) -> Matrix:
         """The matrix that takes X̄ to the Wiener-filtered lensed CMB."""

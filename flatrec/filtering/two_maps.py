@@ -1,6 +1,7 @@
 """Two versions of the temperature map, filtered side by side, for a different map in each leg."""
 
 from dataclasses import dataclass
+from typing import Any
 
 from flatrec.arrays import Array
 from flatrec.filtering.model import InverseCovariance
@@ -45,14 +46,17 @@ class TwoMaps:
         first, second = (model.at_depth(t, p, follows=follows) for model in self.models)
         return TwoMaps(first, second, self.maps)
 
+    def on_data(self, **changes: Any) -> "TwoMaps":
+        return TwoMaps(self.first.on_data(**changes), self.second.on_data(**changes), self.maps)
+
     def response(self, lx: Array, ly: Array) -> Matrix:
         return self.first.response(lx, ly) | _shifted(self.second.response(lx, ly), SECOND, 0)
 
     def covariance(self, lx: Array, ly: Array) -> Matrix:
-        assumed = self.first.assumed
-        common, shared = (self.first.data or assumed)(lx, ly), self.maps.common(lx, ly, assumed.grid)
-        shared = shared * assumed.floor[0] * assumed.deconvolution(T, lx, ly) ** 2
-        common[T, T] = assumed.spectra.lensed.tt.cut(modulus(lx, ly)) + shared
+        data = self.first.data or self.first.assumed
+        common, shared = data(lx, ly), self.maps.common(lx, ly, data.grid)
+        shared = shared * data.floor[0] * data.scale[0] * data.deconvolution(T, lx, ly) ** 2
+        common[T, T] = data.spectra.lensed.tt.cut(modulus(lx, ly)) + shared
         cross = multiply(self.first.response(lx, ly), common, transpose(self.second.response(lx, ly)))
         return (
             self.first.covariance(lx, ly)

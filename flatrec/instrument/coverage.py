@@ -3,18 +3,21 @@
 import os
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from flatrec.arrays import Array
 from flatrec.errors import FlatrecWarning, InputError
+from flatrec.instrument.experiment import Experiment
 from flatrec.instrument.footprint import Footprint
 from flatrec.io.frames import Frame
 from flatrec.io.geometry import Geometry
-from flatrec.io.maps import Maps, read_depth, read_weights
+from flatrec.io.maps import Maps, read_depth, read_geometry, read_weights
 from flatrec.io.text import PathLike
 from flatrec.io.weights import Matrix, Weights
+from flatrec.options.declare import Given
 from flatrec.options.maps import Coverage
 from flatrec.sky.grid import Grid
 
@@ -75,6 +78,28 @@ def footprint_of(
     return Footprint(
         grid, None if (mask == 1).all() else mask, ivar, geometry.periodic, relative=relative, anisotropy=anisotropy
     )
+
+
+def surveyed(given: Given, experiment: Experiment, stokes: str | None) -> tuple[Footprint | None, Experiment]:
+    """For a forecast: the footprint of the options' mask and ivar, if any, and the experiment at its mean depth."""
+    coverage = Coverage.take(given)
+    maps: list[Any] = [each for each in (coverage.ivar, coverage.mask) if each is not None]
+    if not maps:
+        if coverage.pixel or coverage.region:
+            raise InputError("pixel and region are those of a mask or an ivar map. Give one, or leave them out.")
+        return None, experiment
+    if files := files_in(maps[0]):
+        geometry = read_geometry(files[0], region=coverage.region, pixel_arcmin=coverage.pixel)
+    elif coverage.pixel is None:
+        raise InputError("An array has no pixel size. Give pixel_arcmin.")
+    else:
+        geometry = Geometry.patch(np.shape(maps[0])[-2:], coverage.pixel, periodic=True)
+    # A forecast needs only the areas and the depths, so the map may be of any size.
+    footprint = footprint_of(replace(geometry, periodic=True), coverage, depth_of(coverage, geometry))
+    fields = tuple(field for field in experiment.fields if "tqq"[field] in (stokes or "tq"))
+    if given.get("relative_ivar") or footprint.relative:
+        footprint = footprint.levelled(experiment, fields)
+    return footprint, footprint.calibrated(experiment, fields)
 
 
 def footprint_on(grid: Grid, mask: Array | None, ivar: Array | None, periodic: bool) -> Footprint:

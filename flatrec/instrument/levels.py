@@ -31,7 +31,8 @@ class Levels:
         return cls(np.ones((1, 1, 1)), np.ones(1), np.ones((1, 2)))
 
     @classmethod
-    def of(cls, footprint: Footprint) -> Self:
+    def of(cls, footprint: Footprint, finer: int = 1) -> Self:
+        """With `finer` steps of depth for each of the usual ones."""
         from scipy.ndimage import gaussian_filter
 
         padded = footprint.padded
@@ -46,7 +47,7 @@ class Levels:
         place = filled(logs.mean(axis=0), seen.astype(float))
         low, high = np.quantile(place[seen], [0.005, 0.995])
         low = min(max(low, high - np.log(_WIDEST)), high - 1e-3)
-        nodes = np.linspace(low, high, min(int(np.ceil((high - low) / np.log(_STEP))) + 1, _MOST_LEVELS))
+        nodes = np.linspace(low, high, finer * min(int(np.ceil((high - low) / np.log(_STEP))), _MOST_LEVELS - 1) + 1)
         shares = np.array([np.interp(place, nodes, heights) for heights in np.eye(len(nodes))], "f")
         # Where T and P differ in their patterns, each level has their typical ratio.
         within = shares[:, seen]

@@ -78,6 +78,10 @@ def _unplaced(image: Image, pixel_arcmin: Pixel, periodic: bool, notes: list[str
         geometry = Geometry.patch(image.shape, (60 * abs(steps[0]), 60 * abs(steps[1])), periodic=periodic)
         cards = dict(geometry.projection.cards) | {"CDELT2": steps[0], "CDELT1": steps[1]}
         return replace(geometry, projection=Projection(tuple(cards.items())), placed=False)
+    side = image.header.get("ANGLE")
+    if pixel_arcmin is None and isinstance(side, float) and 0 < side < 90 and image.shape[0] == image.shape[1]:
+        notes.append(f"The card ANGLE of {image.source} is taken as its side in degrees, as LensTools writes it.")
+        pixel_arcmin = 60 * side / image.shape[0]
     if pixel_arcmin is None:
         raise InputError(f"There is no WCS in {image.source}. Give its pixel size in arcmin: --pixel, or pixel_arcmin.")
     notes.append(f"With no WCS in {image.source}, RA is taken to fall with the column and Dec to rise with the row.")

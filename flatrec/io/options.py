@@ -1,11 +1,12 @@
 """Options from a TOML file, and the files that options name."""
 
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from glob import glob
 from pathlib import Path
 from typing import Any
 
-from flatrec.errors import unknown
+from flatrec.errors import InputError, unknown
 from flatrec.io.text import PathLike
 from flatrec.io.toml import read_toml
 from flatrec.options.declare import Given, Option, overridden
@@ -31,6 +32,18 @@ def paths_among(given: Given, declared: Mapping[str, Option]) -> Iterator[Path]:
         for value in values if isinstance(values, list | tuple) else [values]:
             if isinstance(value, str | os.PathLike) and declared[name].kind.is_path(text := str(value)):
                 yield from [Path(text)] * (len(text) < 255)
+
+
+def expanded(patterns: Iterable[str]) -> list[str]:
+    """The files that match each pattern, in the order of their names. FILE:COLUMN stays as it is."""
+    files = []
+    for pattern in patterns:
+        named = any(Path(path).is_file() for path in (pattern, pattern.rpartition(":")[0]))
+        matches = [pattern] if named else sorted(glob(pattern))  # noqa: PTH207
+        if not matches:
+            raise InputError(f"No file matches {pattern}. Check the pattern, and put it in quotes.")
+        files += matches
+    return files
 
 
 def _located(value: object, kind: Kind, folder: Path) -> object:

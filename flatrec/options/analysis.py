@@ -138,5 +138,9 @@ class DelensOptions(Options):
 class NoiseOptions(Options):
     n1: bool = option(False, FLAG, "Also N1; a few seconds for each estimator.")
     curl: bool = option(False, FLAG, "Also the curl estimators.")
-    fsky: float = option(1.0, kinds.positive(), "Sky fraction for the signal-to-noise of C^φφ.")
+    fsky: float | None = option(
+        None,
+        kinds.positive(),
+        "Sky fraction for the signal-to-noise of C^φφ. [default: that of the mask and ivar, or 1]",
+    )
     plot: bool = option(False, FLAG, "Also draw the curves, in a PNG file beside the table.")

@@ -48,6 +48,7 @@ class Need(Enum):
     SIMS = "--sims N"
     OWN_SIMS = "flatrec's own simulations"
     LOCAL = "local processes: here the MPI ranks or the executor do the work"
+    WHOLE_SKY = "a campaign on the spectrum of whole, periodic skies, with no sources"
     DELENS = "--delens"
     SPECTRUM = "a campaign on the lensing spectrum"
 

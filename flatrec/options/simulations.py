@@ -7,7 +7,7 @@ from typing import ClassVar, Self
 from flatrec.limits import MOST_SIMS, MOST_SPLITS
 from flatrec.options import kinds
 from flatrec.options.declare import Need, Options, option
-from flatrec.options.kinds import FLAG, PROFILE, SWITCH, FilePath, Kind, Tabulated
+from flatrec.options.kinds import FLAG, PROFILE, SWITCH, FilePath, Images, Kind, Tabulated
 
 SIMS = 100
 ALL_EXCHANGE, EXCHANGE_EVERY = 24, 10
@@ -26,6 +26,22 @@ class SourceOptions(Options):
     density: float = option(20.0, kinds.positive("N"), "Their number per square degree.", stored="always")
     bias: float = option(0.0, kinds.number("B"), "Their density follows 1 + B κ.", stored="always")
     profile: Tabulated | None = option(None, PROFILE, "Their profile, harmonic or radial. [default: points]")
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SkyMaps(Options):
+    """What takes the place of a Gaussian sky. validate takes sets of maps, and measures their biases."""
+
+    kappa: Images | None = option(None, _PATTERNS, "Lens by this map of κ, whose pixels set the patch.", stored="never")
+    omega: Images | None = option(
+        None, _PATTERNS, "Also deflect by the curl whose field rotation ω = L²Ω/2 is this map.", stored="never"
+    )
+    foreground_map: Images | None = option(
+        None, _PATTERNS, "Add this map of T, or of T, Q and U, to the lensed sky, before the beam.", stored="never"
+    )
+    lognormal: float | None = option(
+        None, kinds.positive("SHIFT"), "Lens by a lognormal κ with the fiducial spectrum, and no value below −SHIFT."
+    )
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -146,6 +162,14 @@ class Trial(Options):
         1.0, kinds.positive(), "Factor on C^φφ of the simulations that stand in for data.", stored="always"
     )
     data_noise: float = option(1.0, kinds.positive(), "Factor on their noise power.", stored="always")
+    n2: str | None = option(
+        None,
+        kinds.choice("measured", "allowed"),
+        "Measure the terms of second order in C^φφ, from five lensings of each sky, or allow 0.5 % for them. "
+        "[default: measured]",
+        Need.WHOLE_SKY,
+        former="allowed",
+    )
     delens: bool = option(
         False, FLAG, "Validate delensing in place of the spectrum; the estimator may be map.", stored="never"
     )

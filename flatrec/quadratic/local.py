@@ -15,6 +15,7 @@ import numpy as np
 
 from flatrec.arrays import Array
 from flatrec.estimators.estimator import Estimator
+from flatrec.filtering.model import Filtering
 from flatrec.instrument.levels import Levels
 from flatrec.quadratic.normalisation import Normalisation
 from flatrec.sky.grid import Band
@@ -34,9 +35,10 @@ class LocalNoise:
         return cls(out, Levels.single(), np.ones((1, 1, 1)), n0[None])
 
     @classmethod
-    def of(cls, estimator: Estimator, normalisation: Normalisation, levels: Levels, *, follows: bool) -> Self:
-        """`follows` says that the noise follows the depth at all scales, and not only in its white floor."""
-        filters = [estimator.filter.at_depth(t, p, follows=follows) for t, p in levels.noise]
+    def of(
+        cls, estimator: Estimator, normalisation: Normalisation, levels: Levels, filters: Iterable[Filtering]
+    ) -> Self:
+        """`filters` are what the estimator's own amounts to at each level."""
         response, n0 = zip(
             *(normalisation.elsewhere(estimator, replace(estimator, filter=each)) for each in filters), strict=True
         )

@@ -132,9 +132,16 @@ class Analysis:
     def levels(self) -> Levels:
         return Levels.of(self.footprint)
 
-    def local(self, estimator: Estimator, normalisation: Normalisation) -> LocalNoise:
-        follows = self.experiment.noise_follows_ivar or self.coverage.measured is not None
-        return LocalNoise.of(estimator, normalisation, self.levels, follows=follows)
+    def local(self, estimator: Estimator, normalisation: Normalisation, levels: Levels | None = None) -> LocalNoise:
+        levels, follows = (
+            levels or self.levels,
+            self.experiment.noise_follows_ivar or self.coverage.measured is not None,
+        )
+        if self._solves:
+            filters = [estimator.filter.at_depth(t, p, follows=follows) for t, p in levels.noise]
+        else:
+            filters = [estimator.filter.on_data(**{"scale" if follows else "floor": (t, p)}) for t, p in levels.noise]
+        return LocalNoise.of(estimator, normalisation, levels, filters)
 
     def resumed(self, begun: Settings) -> Self:
         """With the choices of the campaign that was begun with these settings."""

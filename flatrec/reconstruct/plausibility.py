@@ -13,11 +13,11 @@ from flatrec.filtering.fourier import FourierFilter
 from flatrec.filtering.model import Covariance, InverseCovariance
 from flatrec.instrument.coverage import zero_filled
 from flatrec.instrument.footprint import Footprint
+from flatrec.sky.edges import has_seam
 from flatrec.sky.fields import E, T
 from flatrec.sky.grid import Band, Grid
 
 _WRONG_UNIT = 300.0
-_SEAM = 5.0
 _SIDE = 256  # pixels: enough to tell a unit
 _UNITS = {"K": 1e-12, "mK": 1e-6, "ΔT/T": 1 / 2.7255e6**2}
 
@@ -44,16 +44,6 @@ def power_ratios(maps: Array, footprint: Footprint, covariance: Covariance) -> d
             ratio = abs(modes[used]) ** 2 * grid.area / (share * precision * np.log(2))
             ratios[field] = float(np.median(ratio))
     return ratios
-
-
-def has_seam(image: Array, seen: Array) -> bool:
-    """Whether the map jumps between its opposite edges, as a cut-out does and a periodic sky does not."""
-    for rows, valid in (image, seen), (image.T, seen.T):
-        both = valid[[0, 1, -2, -1]].all(axis=0)
-        first, second, before, last = rows[[0, 1, -2, -1]][:, both].astype(float)
-        if both.sum() >= 16 and 2 * np.var(first - last) > _SEAM * (np.var(first - second) + np.var(last - before)):
-            return True
-    return False
 
 
 def gross_faults(maps: Array, footprint: Footprint, covariance: Covariance) -> list[Finding]:

@@ -24,6 +24,8 @@ class Stream(IntEnum):
     CLEANING = 6
     GAUSSIAN_SOURCES = 7
     TRACERS = 8
+    LOGNORMAL = 9
+    TWINS = 10
 
 
 def generator(seed: int, index: int, stream: Stream) -> np.random.Generator:

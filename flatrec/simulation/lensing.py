@@ -54,6 +54,10 @@ class LensedSkies:
         """It draws what `unlensed` does, in double precision."""
         return GaussianCMB(self.band, self._spectra.unlensed, np.dtype(complex))
 
+    @property
+    def kappa_power(self) -> Array:
+        return (self._phi * self.band.l**2 / 2) ** 2
+
     def potential(self, rng: np.random.Generator) -> Array:
         """The modes of φ."""
         modes = white_modes(self.band, rng)

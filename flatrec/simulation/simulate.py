@@ -14,9 +14,10 @@ from flatrec.options.analysis import Method
 from flatrec.options.declare import Given, as_settings, declarations
 from flatrec.options.kinds import Images, Value
 from flatrec.options.maps import PlacedPatch
-from flatrec.options.simulations import OneSky
+from flatrec.options.simulations import OneSky, SkyMaps
 from flatrec.report.page import About
 from flatrec.simulation.curved import CurvedSky
+from flatrec.simulation.given import GivenSky, listed
 from flatrec.simulation.result import Simulation
 from flatrec.simulation.simulator import Simulator
 from flatrec.simulation.sources import Sources
@@ -38,6 +39,7 @@ def simulate(
     ivar: Images | None = None,
     periodic: bool | None = True,
     sources: Sources | None = None,
+    kappa: Images | None = None,
     accuracy: float = DEFAULT_ACCURACY,
     threads: int = 1,
     **more: Value,
@@ -47,15 +49,19 @@ def simulate(
     r: the tensor-to-scalar ratio of primordial B modes.
     mask, ivar, periodic: as for `Reconstructor`; a cut-out is taken from a larger sky. With no grid they may be
         files, which set the patch. That is a cut-out unless its file says otherwise; a curved one always is.
+    kappa: a map to lens by, in place of a Gaussian one. Its mean is taken out. With no grid, its file sets the patch.
     accuracy: the rms error of the lensing remapping, relative to the map's rms.
-    more: the other options of `flatrec simulate`, such as `curved`, `centre`, `projection`, `holes` and `splits`.
+    more: the other options of `flatrec simulate`, such as `curved`, `centre`, `projection`, `holes`, `splits`,
+        `omega`, `foreground_map` and `lognormal`.
     """
-    given = read_options(None, declarations(OneSky, PlacedPatch), more)
+    given = read_options(
+        None, declarations(OneSky, PlacedPatch, SkyMaps), more | ({} if kappa is None else {"kappa": kappa})
+    )
     given |= {"seed": seed, "index": index, "r": r, "mask": mask, "ivar": ivar, "accuracy": accuracy}
     given |= {"threads": threads, "cmb": True, "periodic": None if periodic else periodic}
     if grid is not None:
         given |= {"size": grid.shape, "pixel": grid.pixel_arcmin}
-    if grid is None or more.keys() - {"margin_arcmin"} or files_in(mask) or files_in(ivar):
+    if grid is None or more.keys() - {"margin_arcmin"} or kappa is not None or files_in(mask) or files_in(ivar):
         return simulated(given, spectra, experiment, sources)
     footprint = footprint_on(grid, given["mask"], given["ivar"], periodic is not False)
     return _simulated(
@@ -68,7 +74,13 @@ def simulated(given: Given, spectra: Spectra, experiment: Experiment, sources: S
     sky, patch = OneSky.take(given), PlacedPatch.take(given)
     if sky.curved and (sources or sky.splits or patch.periodic):
         raise InputError("A curved sky has no sources or splits, and is not periodic. Leave those options out.")
-    geometry, footprint = patch_of(patch, experiment, periodic=not sky.curved)
+    maps = SkyMaps.take(given)
+    sets = [listed(each) for each in (maps.kappa, maps.omega, maps.foreground_map)]
+    if max(map(len, sets)) > 1:
+        raise InputError("One simulation takes one map each of κ, ω and foregrounds. Sets of them are for validate.")
+    if sky.curved and (any(sets) or maps.lognormal):
+        raise InputError("A curved sky has Gaussian lenses and foregrounds. Leave out curved, or the maps.")
+    geometry, footprint = patch_of(patch, experiment, periodic=not sky.curved, like=[each[0] for each in sets if each])
     return _simulated(given, spectra, experiment, sources, Place.of(geometry), footprint)
 
 
@@ -79,6 +91,7 @@ def _simulated(
     sky = sky.on(footprint.periodic)
     footprint = footprint.with_gap(sky.margin_arcmin)
     spectra, splitter = spectra.with_tensors(sky.r), None
+    own = GivenSky.of(SkyMaps.take(given), place.geometry, patch)
     maps: dict[str, Lazy[Array]]
     if sky.curved:
         footprint.grid.require(max(experiment.range(field)[1] for field in experiment.fields))
@@ -88,6 +101,7 @@ def _simulated(
     else:
         simulator = Simulator(footprint, spectra, experiment, sources=sources, accuracy=sky.accuracy, threads=threads)
         flat = simulator(sky.seed, sky.index)
+        flat = own.sky(flat, 0) if own.settings else flat
         observed, splitter = flat.observed, flat.splitter
         truths = ("phi", "kappa", "unlensed", "lensed") if sky.cmb else ("phi", "kappa")
         maps = {name: Lazy(partial(flat.truth, name)) for name in truths}
@@ -97,8 +111,8 @@ def _simulated(
         maps["mask"] = Lazy.of(footprint.seen.astype(float))
     if patch.depth_variation is not None and footprint.ivar is not None:
         maps["ivar"] = Lazy.of(footprint.ivar[0])
-    settings = sky.stored | as_settings({"spectra": spectra, "footprint": footprint, "sources": sources})
-    inputs = tuple(paths_among(vars(patch), patch.declared()))
+    settings = sky.stored | own.settings | as_settings({"spectra": spectra, "footprint": footprint, "sources": sources})
+    inputs = (*paths_among(vars(patch), patch.declared()), *own.inputs)
     lead = f"Simulation {sky.index} of seed {sky.seed}, on {' × '.join(map(str, place.shape))} pixels."
     return Simulation(
         observed, maps, splitter, place, About("Simulation", lead, settings | experiment.stored, (), inputs)

@@ -109,12 +109,13 @@ class Draws:
 class Realisation:
     """One sky, whose parts are made when they are first needed. Modes are on `simulator.skies.band`."""
 
-    def __init__(self, draws: Draws, lens: Lens):
+    def __init__(self, draws: Draws, lens: Lens, foreground: Array | None = None):
+        self._foreground = foreground
         self._draws, self.lens, self.simulator, self.generator = draws, lens, draws.simulator, draws.generator
 
-    def behind(self, lens: Lens) -> "Realisation":
-        """The same CMB and noise, with another lens."""
-        return Realisation(self._draws, lens)
+    def behind(self, lens: Lens, foreground: Array | None = None) -> "Realisation":
+        """The same CMB and noise, with another lens; and with the modes of a `foreground` in each Stokes map."""
+        return Realisation(self._draws, lens, foreground)
 
     @property
     def phi(self) -> Array:
@@ -144,6 +145,8 @@ class Realisation:
         """The Stokes maps of the simulator's fields, without their noise."""
         simulator = self.simulator
         maps = simulator.beamed(self.lensed[simulator.fields[0] : simulator.fields[-1] + 1])
+        if self._foreground is not None:
+            maps += simulator.beamed(self._foreground)
         if simulator.foregrounds is not None:
             maps += simulator.foregrounds(self.generator(Stream.FOREGROUNDS))
         maps = simulator.footprint.masked(maps)

@@ -1,5 +1,6 @@
 """The patch that skies are simulated on: that of a mask or ivar file, or a made-up survey."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -12,22 +13,28 @@ from flatrec.instrument.footprint import Footprint
 from flatrec.io.geometry import Geometry
 from flatrec.io.maps import read_geometry
 from flatrec.options.declare import Need
+from flatrec.options.kinds import Images
 from flatrec.options.maps import PlacedPatch
 from flatrec.sky.fields import B
 from flatrec.sky.grid import Grid
 from flatrec.sky.memory import require_memory
 
 
-def patch_of(patch: PlacedPatch, experiment: Experiment, *, periodic: bool = True) -> tuple[Geometry, Footprint]:
-    """`periodic` is the default where no file sets the patch: a file's is a cut-out unless it says otherwise."""
-    if files := files_in(patch.mask) + files_in(patch.ivar):
+def patch_of(
+    patch: PlacedPatch, experiment: Experiment, *, periodic: bool = True, like: Sequence[Images] = ()
+) -> tuple[Geometry, Footprint]:
+    """`periodic` is the default where no file sets the patch: a file's is a cut-out unless it says otherwise.
+
+    The maps in `like` set the patch, as a mask does.
+    """
+    if files := [*(path for each in like for path in files_in(each)), *files_in(patch.mask), *files_in(patch.ivar)]:
         geometry = read_geometry(files[0], periodic=bool(patch.periodic), region=patch.region, pixel_arcmin=patch.pixel)
         if patch.size not in (None, geometry.shape):
             raise InputError(f"{files[0]} has {geometry.shape} pixels, which sets the size. Leave out size.")
     elif patch.region is not None:
-        raise InputError("region cuts a patch from a mask or ivar file. Give one, or use size and pixel.")
+        raise InputError("region cuts a patch from a file of κ, a mask or ivar. Give one, or use size and pixel.")
     else:
-        shapes = [np.shape(np.asarray(image))[-2:] for image in (patch.mask, patch.ivar) if image is not None]
+        shapes = [np.shape(np.asarray(image))[-2:] for image in (*like, patch.mask, patch.ivar) if image is not None]
         grid = Grid(patch.size or ((shapes[0][0], shapes[0][-1]) if shapes else 512), patch.pixel or 1.5)
         periodic = periodic if patch.periodic is None else patch.periodic
         geometry = Geometry.patch(

@@ -14,24 +14,36 @@ from flatrec.options.declare import Given, Need, Settings, report_idle
 from flatrec.options.kinds import FilePath
 from flatrec.options.maps import PlacedPatch
 from flatrec.options.names import GMV
-from flatrec.options.simulations import MonteCarlo, Tensors, Trial
+from flatrec.options.simulations import MonteCarlo, SkyMaps, Tensors, Trial
 from flatrec.reconstruct.analysis import Analysis
+from flatrec.simulation.given import GivenSky, listed
 from flatrec.simulation.sources import Sources
 from flatrec.simulation.survey import needs_met, patch_of
 
 
 @dataclass(frozen=True)
 class Campaign:
-    """plans: with any, it is these that are validated, and the `tensors` should pass through them."""
+    """plans: with any, it is these that are validated, and the `tensors` should pass through them.
+
+    given: lenses and foregrounds whose biases are measured, beside the test on Gaussian skies.
+    """
 
     ensemble: Ensemble
     plans: tuple[Plan, ...] = ()
     tensors: Tensors = field(default_factory=Tensors)
+    given: GivenSky | None = None
 
     def __post_init__(self) -> None:
         ensemble = self.ensemble
         if ensemble.sources is not None and not self.analytic:
             raise InputError("The bias from sources is measured on whole, periodic skies. Leave out one or the other.")
+        if self.given is not None and (self.plans or not self.analytic):
+            raise InputError(
+                "The biases from lenses and foregrounds are measured on the spectra of whole skies. "
+                "Leave out the mask, depth, edges, altered data or delensing."
+            )
+        if self.given is not None and self.given.foregrounds and ensemble.sources is not None:
+            raise InputError("Sources and foreground maps each give the foregrounds. Leave out one.")
         if self.plans and (ensemble.sources or ensemble.trial.alters_data):
             raise InputError("A delensing campaign has no sources, splits or altered data. Leave those out.")
 
@@ -42,7 +54,13 @@ class Campaign:
         given = read_options(path, VALIDATE, {name: value for name, value in changes.items() if value is not None})
         sky, sources, trial = experiment_of(given, default="so"), Sources.of(given), Trial.take(given)
         patch, names = PlacedPatch.take(given), Estimation.take(given).names("gmv,oh03,sqe")
-        analysis = Analysis.of(given, patch_of(patch, sky)[1], sky if sources is None else sources.added_to(sky), names)
+        maps = SkyMaps.take(given)
+        like = [*listed(maps.kappa)[:1], *listed(maps.foreground_map)[:1]]
+        geometry, footprint = patch_of(patch, sky, like=like)
+        if like and patch.periodic is None:
+            footprint = replace(footprint, periodic=True)
+        own = GivenSky.of(maps, geometry, patch) if like or maps.lognormal else None
+        analysis = Analysis.of(given, footprint, sky if sources is None else sources.added_to(sky), names)
         plans: tuple[Plan, ...] = ()
         met = {*analysis.meets, *needs_met(patch), Need.SIMS, Need.OWN_SIMS, Need.SPECTRUM, Need.PHI_FILTER}
         if trial.delens:
@@ -53,8 +71,18 @@ class Campaign:
             }
             # The ensemble knows only quadratic estimators, so it gets the MAP's start.
             analysis = replace(analysis, names=tuple(GMV if name.iterative else name for name in names))
-        report_idle(given, VALIDATE, met)
-        return cls(Ensemble(analysis, sky, MonteCarlo.take(given), trial, sources), plans, Tensors.take(given))
+        ensemble = Ensemble(analysis, sky, MonteCarlo.take(given), trial, sources)
+        campaign = cls(ensemble, plans, Tensors.take(given), own)
+        report_idle(given, VALIDATE, met | {Need.WHOLE_SKY} if campaign.has_plain_skies else met)
+        return campaign
+
+    @property
+    def has_plain_skies(self) -> bool:
+        return self.analytic and not self.plans and self.ensemble.sources is None
+
+    @property
+    def measures_n2(self) -> bool:
+        return self.has_plain_skies and self.ensemble.trial.n2 != "allowed"
 
     @property
     def analytic(self) -> bool:
@@ -66,7 +94,8 @@ class Campaign:
         settings = {name: value for plan in self.plans for name, value in plan.settings.items()}
         if self.plans:
             settings |= self.tensors.stored | {"delens": ",".join(str(plan.analysis.names[0]) for plan in self.plans)}
-        return settings | self.ensemble.settings
+        settings |= self.ensemble.settings | (self.given.settings if self.given else {})
+        return settings | ({"n2": "measured"} if self.measures_n2 else {})
 
     def resumed(self, begun: Settings) -> Self:
         plans = tuple(plan.resumed(begun) for plan in self.plans)

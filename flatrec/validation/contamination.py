@@ -1,6 +1,6 @@
-"""How much unresolved sources bias each estimator's spectrum.
+"""How much foregrounds, such as unresolved sources, bias each estimator's spectrum.
 
-The bias is what the sources f add beyond a Gaussian field g of the same power. With q the symmetrised
+The bias is what the foregrounds f add beyond a Gaussian field g of the same power. With q the symmetrised
 estimator and d the rest of the data, it is the sum of three terms, measured apart since that is less noisy:
 
     primary      2 C[φ, q(f, f)]
@@ -47,14 +47,16 @@ def gaussianised(sky: Realisation) -> Array:
 def source_biases(
     pipeline: Pipeline, power: BinnedPower, data: Filtered, foregrounds: tuple[Array, Array], phi: Array
 ) -> tuple[list[Array], SourceBiases]:
-    """The estimates from d + g, which N0 + N1 should describe, and the bias that f has beyond g, in C^κκ."""
+    """The estimates from d + g, which N0 + N1 should describe, and the bias that f has beyond g, in C^κκ.
+
+    The `foregrounds` are f and g, as T or as all the Stokes maps.
+    """
     stokes = len(pipeline.estimators[0].filter.fields)
     clean = pipeline.quadratic(data)
     alone, mixed = [], []
-    for temperature in foregrounds:
-        maps = np.zeros((stokes, *temperature.shape))
-        maps[0] = temperature
-        filtered = pipeline.filter(maps, cleaned=np.zeros_like(temperature))
+    for given in foregrounds:
+        maps = given if given.ndim > 2 else np.concatenate([[given], np.zeros((stokes - 1, *given.shape))])
+        filtered = pipeline.filter(maps, cleaned=np.zeros(maps.shape[1:]))
         alone.append(pipeline.quadratic(filtered))
         mixed.append(pipeline.bilinear(data, filtered, (clean, alone[-1])))
 

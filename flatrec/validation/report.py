@@ -13,7 +13,8 @@ from flatrec.report.page import Section, Table
 from flatrec.report.picture import Picture
 from flatrec.report.plots import KAPPA_POWER, colour, label, panels, points
 from flatrec.validation.contamination import TERMS
-from flatrec.validation.verdict import ALLOWANCE, Summary
+from flatrec.validation.lenses import TERMS as LENS_TERMS
+from flatrec.validation.verdict import LOCAL_ALLOWANCE, Summary, allowance_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -26,25 +27,47 @@ _QUANTITIES = {
     "auto": "auto = C + N0 + N1",
     "curl": "curl = N0 + N1",
     "map_response": "uncalibrated response ≈ 1",
+    "local_response": "response = analytic, at the local depth",
+    "local_n0": "N0 = analytic, at the local depth",
+    "n32_twin": "N^(3/2) = 0 for Gaussian twins",
+    "n32_cross_twin": "the same in the cross-spectrum",
 }
 
 
 def tables(summary: Summary) -> list[Table]:
-    return list(filter(None, [verdict_table(summary), extra_table(summary)]))
+    return list(filter(None, [verdict_table(summary), extra_table(summary), lens_table(summary)]))
 
 
 def verdict_table(summary: Summary) -> Table:
+    has_n2 = summary["settings"].get("n2") == "measured"
     rows = [
         [
             label(check["estimator"]),
-            _QUANTITIES[check["quantity"]],
+            _QUANTITIES[check["quantity"]] + " + N2" * (has_n2 and check["quantity"] in ("auto", "curl")),
             f"{check['largest_deviation']:.2%}",
-            f"{check['worst_pull']:.1f}σ at L = {check['worst_L']:.0f}" if check["worst_pull"] else "none",
+            _pull(check["worst_pull"], check["worst_L"]),
             "pass" if check["passed"] else "FAIL",
         ]
         for check in summary["checks"]
     ]
     return Table(["Estimator", "Check", "Largest deviation", "Largest pull, beyond the tolerance", "Verdict"], rows)
+
+
+def _pull(size: float, L: float | None) -> str:
+    return "none" if not size else f"{size:.1f}σ" + ("" if L is None else f" at L = {L:.0f}")
+
+
+def lens_table(summary: Summary) -> Table | None:
+    rows = [
+        [
+            label(name),
+            *(f"{100 * e[f'amplitude_{t}']:+.2f} ± {100 * e[f'amplitude_{t}_error']:.2f}" for t in LENS_TERMS),
+        ]
+        for name, e in summary["estimators"].items()
+        if "n32" in e
+    ]
+    header = ["Estimator", "N^(3/2) of the amplitude [%]", "twins", "in the cross-spectrum", "twins", "even in κ"]
+    return Table(header, rows) if rows else None
 
 
 def extra_table(summary: Summary) -> Table | None:
@@ -92,6 +115,19 @@ def sections(summary: Summary, picture: Picture | None) -> Iterator[Section]:
     if summary["method"] != "analytic":
         text += " It is divided by the same ratio in the other simulations, which the grey line shows."
     yield Section("response", "Response", text, _response(entries))
+    if "n2" in entries[first]:
+        gain = entries[first]["variance_gain"]
+        text = (
+            "The part of the spectrum that is quadratic in the lensing amplitude, from skies lensed by 0, ±φ/2 and ±φ. "
+            f"The two signs and the known power of φ lower the variance of {label(first)}'s spectrum by "
+            f"{gain.max():.1f} times at best, and {gain.min():.1f} at worst."
+        )
+        yield Section("n2", "Second order", text, _second_order(entries))
+    if "local_response" in entries[first]:
+        text = (
+            "Away from the mask, over the analytic values at the local depth. The verdict is on the mean of the bins."
+        )
+        yield Section("local", "Against the local depth", text, _local(entries))
     if curls := {name: _filled(entry["curl"]) for name, entry in summary["estimators"].items() if "curl" in entry}:
         text = "These simulations have no curl, so the curl estimator's spectrum should be its own N0 + N1."
         yield Section("curl", "Curl null test", text, _residuals(curls))
@@ -100,10 +136,15 @@ def sections(summary: Summary, picture: Picture | None) -> Iterator[Section]:
         yield Section("noise_ratios", "Noise ratios", text, _noise_ratios(summary["noise_ratios"]))
     if "source_bias" in entries[first]:
         text = (
-            "What the sources add to each spectrum beyond a Gaussian field of their power, which the checks above "
+            "What the foregrounds add to each spectrum beyond a Gaussian field of their power, which the checks above "
             "use in their place. The amplitude weights each bin by its signal-to-noise."
         )
-        yield Section("sources", "Bias from sources, against noise cost", text, _sources(entries), extra_table(summary))
+        yield Section(
+            "sources", "Bias from foregrounds, against noise cost", text, _sources(entries), extra_table(summary)
+        )
+    if "n32" in entries[first]:
+        text = "The part of each spectrum that changes its sign with κ, as a share of the lenses' own power."
+        yield Section("lenses", "Bias from non-Gaussian lenses", text, _lenses(entries), lens_table(summary))
     if "lensed_over_theory" in summary:
         text = "The spectra of the lensed CMB before beam and noise, over the theory's: not part of the verdict."
         yield Section("lensed", "The simulated CMB", text, _lensed(summary["lensed_over_theory"]))
@@ -119,8 +160,8 @@ def _by_estimator(entries: Entries, ylabel: str, *, share: bool = True) -> tuple
     return figure, list(zip(axes, entries.values(), strict=True))
 
 
-def _allowance(ax: Axes) -> None:
-    ax.axhspan(-100 * ALLOWANCE, 100 * ALLOWANCE, color="0.88", lw=0)
+def _allowance(ax: Axes, allowance: float) -> None:
+    ax.axhspan(-100 * allowance, 100 * allowance, color="0.88", lw=0)
     ax.axhline(0, color="0.3", lw=0.8)
 
 
@@ -131,30 +172,72 @@ def _spectra(entries: Entries) -> Figure:
         for index, (key, name) in enumerate({"signal": "C", "n0": "N0", "n1": "|N1|"}.items(), start=1):
             ax.plot(e["L"], abs(e[key]), "--", color=colour(index), label=name)
         points(ax, e["L"], e["auto"], e["auto_error"], label="measured")
-    figure.legend(*pairs[0][0].get_legend_handles_labels(), loc="outside upper center", ncols=5, frameon=False)
-    return figure
+    return _with_legend(figure, pairs[0][0])
 
 
 def _residuals(entries: Entries) -> Figure:
     figure, pairs = _by_estimator(entries, "measured / predicted − 1 [%]", share=len(entries) <= 3)
     for ax, e in pairs:
-        _allowance(ax)
+        _allowance(ax, allowance_of(e))
         for index, (name, n1) in enumerate({"with N1": e["n1"], "without N1": 0}.items()):
-            expected = e["signal"] + e["n0"] + n1
+            expected = e["signal"] + e["n0"] + n1 + e.get("n2", 0)
             deviation, error = (100 * (ratio(e["auto"], expected) - 1), 100 * abs(ratio(e["auto_error"], expected)))
             points(ax, e["L"] + 20 * index, deviation, error, index, open=bool(index), label=name)
-    figure.legend(*pairs[0][0].get_legend_handles_labels(), loc="outside upper center", ncols=2, frameon=False)
-    return figure
+    return _with_legend(figure, pairs[0][0])
 
 
 def _response(entries: Entries) -> Figure:
     figure, pairs = _by_estimator(entries, "response − 1 [%]", share=len(entries) <= 3)
     for ax, e in pairs:
-        _allowance(ax)
+        _allowance(ax, allowance_of(e))
         points(ax, e["L"], 100 * (e["response"] - 1), 100 * e["response_error"])
         if "map_response" in e:
             ax.plot(e["L"], 100 * (e["map_response"] - 1), color="0.5")
     return figure
+
+
+def _with_legend(figure: Figure, ax: Axes) -> Figure:
+    figure.legend(*ax.get_legend_handles_labels(), loc="outside upper center", ncols=5, frameon=False)
+    return figure
+
+
+def _second_order(entries: Entries) -> Figure:
+    figure, pairs = _by_estimator(entries, "share of the spectrum [%]", share=len(entries) <= 3)
+    for ax, e in pairs:
+        ax.axhline(0, color="0.3", lw=0.8)
+        spectra = {"N2": e} | ({"N2 of the curl": _filled(e["curl"])} if "curl" in e else {})
+        for index, (name, own) in enumerate(spectra.items()):
+            share, error = (100 * ratio(own[key], own["auto"]) for key in ("n2", "n2_error"))
+            points(ax, own["L"] + 20 * index, share, error, index, label=name)
+    return _with_legend(figure, pairs[0][0])
+
+
+def _local(entries: Entries) -> Figure:
+    figure, pairs = _by_estimator(entries, "measured / predicted − 1 [%]")
+    for ax, e in pairs:
+        _allowance(ax, LOCAL_ALLOWANCE)
+        for index, (key, name) in enumerate({"local_response": "response", "local_n0": "N0"}.items()):
+            if key in e:
+                points(ax, e["L"] + 20 * index, 100 * (e[key] - 1), 100 * e[f"{key}_error"], index, label=name)
+    return _with_legend(figure, pairs[0][0])
+
+
+def _lenses(entries: Entries) -> Figure:
+    figure, pairs = _by_estimator(entries, "bias / signal [%]", share=False)
+    names = {"n32": "auto", "n32_twin": "auto, twins", "n32_cross": "cross", "n32_cross_twin": "cross, twins"}
+    for ax, e in pairs:
+        ax.axhline(0, color="0.3", lw=0.8)
+        for index, (key, name) in enumerate(names.items()):
+            points(
+                ax,
+                e["L"] + 15 * index,
+                100 * e[key],
+                100 * e[f"{key}_error"],
+                index // 2,
+                open=bool(index % 2),
+                label=name,
+            )
+    return _with_legend(figure, pairs[0][0])
 
 
 def _noise_ratios(ratios: Entries) -> Figure:

@@ -18,7 +18,15 @@ Summary = dict[str, Any]
 
 ALLOWANCE = 0.005
 """Of the expected value, for the terms of higher order in C^φφ that N0 + N1 leaves out."""
+TIGHT_ALLOWANCE = 0.001
+"""The same where N2 is measured."""
+LOCAL_ALLOWANCE, LOCAL_N0_ALLOWANCE = 0.02, 0.03
+"""For the response and the N0 that the local depth predicts, since a mask costs a little even far from it."""
 _TELLING = 0.1
+
+
+def allowance_of(entry: Summary) -> float:
+    return TIGHT_ALLOWANCE if "n2" in entry else ALLOWANCE
 
 
 def by_estimator(rows: Rows, spectra: Mapping[str, Array], lensing: Mapping[str, Array]) -> dict[str, Summary]:
@@ -47,37 +55,53 @@ def judged(method: str, samples: int, entries: dict[str, Summary], edges: Array)
 
 
 def _verdict(measured: Summary) -> Summary:
-    """Each check must lie within threshold × its error + ALLOWANCE × its expected value, in every bin."""
-    limit = threshold(measured["samples"])
+    """Each check must lie within threshold × its error + its allowance, in every bin."""
+    limit, first = threshold(measured["samples"]), next(iter(measured["estimators"].values()))
     checks = []
     for name, entry in measured["estimators"].items():
         for quantity, values, expected, allowance in _checks(entry):
-            pulls = np.where(entry["modes"] > 0, pull(values, expected, allowance * abs(expected)), 0)
-            worst = int(np.argmax(pulls))
+            filled = entry["modes"] > 0 if np.ndim(values.value) else np.array([True])
+            pulls = np.where(filled, pull(values, expected, allowance * abs(expected)), 0)
+            worst, deviation = int(np.argmax(pulls)), values.value - expected
             checks.append({
                 "estimator": name,
                 "quantity": quantity,
                 "passed": bool(pulls[worst] <= limit and entry["modes"].any()),
                 "worst_pull": pulls[worst],
-                "worst_L": entry["L"][worst],
-                "largest_deviation": np.max(abs(ratio(values.value - expected, expected)) * (entry["modes"] > 0)),
+                "worst_L": entry["L"][worst] if np.ndim(values.value) else None,
+                "largest_deviation": np.max(abs(ratio(deviation, expected) if expected.any() else deviation) * filled),
             })  # fmt: skip
     test = (
-        f"In every bin, each check is within {limit:.2f} standard errors plus {ALLOWANCE:.1%} of its expected "
-        f"value. That is {SIGMAS}σ, for errors estimated from {measured['samples']} simulations."
+        f"In every bin, each check is within {limit:.2f} standard errors plus {allowance_of(first):.1%} of its "
+        f"expected value. That is {SIGMAS}σ, for errors estimated from {measured['samples']} simulations."
     )
-    if measured["method"] == "simulated":
+    if "n2" in first:
+        test += " N2 is measured, as the part that is quadratic in the lensing amplitude; nothing else is fitted."
+    if "local_response" in first:
+        test += (
+            f" Away from the mask, the mean response is allowed {LOCAL_ALLOWANCE:.0%} from its analytic value at the "
+            f"local depth, and N0 {LOCAL_N0_ALLOWANCE:.0%}."
+        )
+    elif measured["method"] == "simulated":
         test += f" The maps' own response, which edges and holes lower, is allowed {SCALE_ALLOWANCE:.0%}."
     return {"passed": all(check["passed"] for check in checks), "test": test, "checks": checks}
 
 
 def _checks(entry: Summary) -> Iterator[tuple[str, Measured, Array, float]]:
+    def of(name: str) -> Measured:
+        return Measured(entry[name], entry[f"{name}_error"])
+
     unity = np.ones(entry["L"].shape)
-    yield "response", Measured(entry["response"], entry["response_error"]), unity, ALLOWANCE
+    yield "response", of("response"), unity, allowance_of(entry)
+    # The other checks of a masked campaign are calibrated on simulations, which would hide a wrong factor.
     if "map_response" in entry:
-        # The other checks are calibrated on simulations, which would hide a wrong sign or factor.
-        yield "map_response", Measured(entry["map_response"], entry["map_response_error"]), unity, SCALE_ALLOWANCE
+        yield "map_response", of("map_response"), unity, SCALE_ALLOWANCE
+    for name, allowance in ("local_response", LOCAL_ALLOWANCE), ("local_n0", LOCAL_N0_ALLOWANCE):
+        if name in entry:
+            yield name, of(f"mean_{name}"), np.ones(()), allowance
     for quantity, spectra in ("auto", entry), ("curl", entry.get("curl")):
         if spectra is not None:
-            expected = spectra["signal"] + spectra["n0"] + spectra["n1"]
-            yield quantity, Measured(spectra["auto"], spectra["auto_error"]), expected, ALLOWANCE
+            expected = spectra["signal"] + spectra["n0"] + spectra["n1"] + spectra.get("n2", 0)
+            yield quantity, Measured(spectra["auto"], spectra["auto_error"]), expected, allowance_of(entry)
+    for name in ("n32_twin", "n32_cross_twin") if "n32" in entry else ():
+        yield name, of(name), 0 * unity, 0.0

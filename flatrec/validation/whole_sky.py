@@ -10,15 +10,19 @@ from flatrec.campaigns.runner import Resources, run
 from flatrec.campaigns.statistics import jackknife, mean, ratio
 from flatrec.campaigns.store import Store, tasks
 from flatrec.debiasing.bench import Bench
-from flatrec.debiasing.power import binned_n1
+from flatrec.debiasing.power import Estimates, binned_n1
 from flatrec.io.records import Record
 from flatrec.quadratic.pipeline import Filtered
 from flatrec.report.picture import Picture
+from flatrec.simulation.gaussian import Stream
+from flatrec.simulation.given import GivenSky, twin
 from flatrec.simulation.simulator import Realisation
 from flatrec.sky.binning import Bins
 from flatrec.sky.grid import to_eb
 from flatrec.validation.campaign import Campaign
 from flatrec.validation.contamination import SourceBiases, add_amplitude_biases, gaussianised, source_biases
+from flatrec.validation.lenses import LensSpectra, add_lens_biases, lens_spectra_of
+from flatrec.validation.orders import Paired, WeakerTheory, closed, paired, weaker_theory
 from flatrec.validation.picture import Comparison, compared
 from flatrec.validation.verdict import Summary, by_estimator, judged
 
@@ -48,17 +52,26 @@ class SkySpectra(Record):
 
 
 class SkyWorker(Bench):
+    def __init__(self, campaign: Campaign):
+        super().__init__(campaign.ensemble)
+        self._campaign = campaign
+
     def predicted(self, row: int) -> list[Record]:
         estimator, bins, phi = self.pipeline.estimators[row], self.power.bins[row], self.ensemble.analysis.spectra.phi
         signal = bins.mean(phi.cut(bins.l) * (not estimator.target.curl) * bins.to_kappa)
         n0 = bins.mean(bins.select(self.pipeline.n0(estimator)) * bins.to_kappa)
-        return [Predicted(signal, n0, binned_n1(self.pipeline, estimator, phi, bins), bins.centres, bins.modes)]
+        record = Predicted(signal, n0, binned_n1(self.pipeline, estimator, phi, bins), bins.centres, bins.modes)
+        return [record, weaker_theory(self, row)] if self._campaign.measures_n2 else [record]
 
     def sky(self, index: int) -> list[Record]:
         sky, power = self.simulator(self.ensemble.draw.seed, index), self.power
-        phi, records = self.pipeline.out.take(sky.phi), []
+        phi = self.pipeline.out.take(sky.phi)
+        records: list[Record] = []
+        estimates: Estimates
         if self.ensemble.sources is None:
-            estimates = self.pipeline.quadratic(self._filtered(sky, sky.observed))
+            estimates = self._estimate(sky)
+            if self._campaign.measures_n2:
+                records.append(paired(sky, estimates, self._estimate, power, phi))
         else:
             maps = sky.observed.copy()
             maps[0] -= sky.sources
@@ -68,10 +81,34 @@ class SkyWorker(Bench):
         truth = power.each(phi)
         return [SkySpectra(power(estimates), power(estimates, truth), power(truth), self._cmb_power(sky)), *records]
 
+    def lens(self, index: int) -> list[Record]:
+        sky = self._with_given_lens(index)
+        return [lens_spectra_of(sky, self._estimate, self.power)]
+
+    def foreground(self, index: int) -> list[Record]:
+        sky, simulator = self._with_given_lens(index), self.simulator
+        modes = self._given.foreground(simulator, index)
+        assert modes is not None
+        gaussian = twin(modes, simulator.skies.band, sky.generator(Stream.GAUSSIAN_SOURCES))
+        maps, data = (simulator.beamed(modes), simulator.beamed(gaussian)), self._filtered(sky, sky.observed)
+        return [source_biases(self.pipeline, self.power, data, maps, self.pipeline.out.take(sky.phi))[1]]
+
     def picture(self, index: int) -> list[Record]:
         sky = self.simulator(self.ensemble.draw.seed, index)
-        estimate = self.pipeline.quadratic(self._filtered(sky, sky.observed))[0]
+        estimate = self._estimate(sky)[0]
         return [compared(self.ensemble.analysis, self.pipeline.n0(self.pipeline.estimators[0]), sky.phi, estimate)]
+
+    @property
+    def _given(self) -> GivenSky:
+        assert self._campaign.given is not None
+        return self._campaign.given
+
+    def _with_given_lens(self, index: int) -> Realisation:
+        sky = self.simulator(self.ensemble.draw.seed, index)
+        return sky.behind(self._given.lens(sky, index))
+
+    def _estimate(self, sky: Realisation) -> Array:
+        return np.array(self.pipeline.quadratic(self._filtered(sky, sky.observed)))
 
     def _filtered(self, sky: Realisation, maps: Array) -> Filtered:
         second = self.ensemble.second_map
@@ -101,12 +138,30 @@ def validate_whole_sky(campaign: Campaign, store: Store, resources: Resources) -
     ensemble, rows = campaign.ensemble, campaign.ensemble.rows
     theories, (picture,) = tasks("theory", SkyWorker.predicted, len(rows.names)), tasks("picture", SkyWorker.picture, 1)
     skies = tasks("sky", SkyWorker.sky, ensemble.draw.sims, digits=6)
-    run(ensemble.job(partial(SkyWorker, ensemble)), [*theories, picture, *skies], store, resources)
+    given = campaign.given
+    lenses = tasks("lens", SkyWorker.lens, len(skies) if given and given.has_lenses else 0, digits=6)
+    foregrounds = tasks("foreground", SkyWorker.foreground, len(skies) if given and given.foregrounds else 0, digits=6)
+    run(
+        ensemble.job(partial(SkyWorker, campaign)),
+        [*theories, picture, *lenses, *foregrounds, *skies],
+        store,
+        resources,
+    )
     predicted, samples = store.stacked(theories, Predicted), store.stacked(skies, SkySpectra)
-    response = jackknife(ratio, samples.cross, samples.truth).named("response")
-    entries = by_estimator(rows, predicted.arrays | mean(samples.auto).named("auto"), response)
-    if ensemble.sources is not None:
-        add_amplitude_biases(entries, store.stacked(skies, SourceBiases))
+    columns, response = (
+        mean(samples.auto).named("auto"),
+        jackknife(ratio, samples.cross, samples.truth).named("response"),
+    )
+    if campaign.measures_n2:
+        pairs, weaker = store.stacked(skies, Paired), store.stacked(theories, WeakerTheory)
+        columns, response = closed(
+            pairs, samples.auto, samples.truth, weaker, predicted.signal, predicted.n0 + predicted.n1
+        )
+    entries = by_estimator(rows, predicted.arrays | columns, response)
+    if ensemble.sources is not None or foregrounds:
+        add_amplitude_biases(entries, store.stacked(foregrounds or skies, SourceBiases))
+    if lenses:
+        add_lens_biases(entries, store.stacked(lenses, LensSpectra))
 
     # On the same skies, the ratio of two estimators' noise is far better known than either noise.
     first = rows.names.index("sqe") if "sqe" in entries else 0

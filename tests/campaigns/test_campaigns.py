@@ -18,7 +18,7 @@ import pytest
 import flatrec as fr
 from flatrec.cli.main import run
 
-SETTINGS = {"lmax": 800, "size": 96, "pixel": 8, "estimator": "tt", "bins": 3, "sims": 40}
+SETTINGS = {"lmax": 800, "size": 96, "pixel": 8, "estimator": "tt", "bins": 3, "sims": 40, "n2": "allowed"}
 ARGUMENTS = ["validate", "--no-curl", *(f"--{name}={value}" for name, value in SETTINGS.items())]
 
 

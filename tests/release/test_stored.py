@@ -48,6 +48,7 @@ def as_released(name):
     flags = {
         "--gap-arcmin=60": name in PADDED and words[0] != "simulate",
         "--margin-arcmin=60": name in PADDED and simulates,
+        "--n2=allowed": name == "validate_whole",
         "--phi-filter=uniform": words[0] != "simulate" and any("ivar" in word or "depth" in word for word in words),
     }
     return [flag for flag, needed in flags.items() if needed]

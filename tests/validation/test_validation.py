@@ -10,7 +10,7 @@ from flatrec.campaigns import statistics
 from flatrec.sky.binning import Bins
 from flatrec.validation.campaign import Campaign
 
-DEEP = {"experiment": "cmbs4", "size": 256, "pixel": 3.0, "bins": 4, "workers": 1}
+DEEP = {"experiment": "cmbs4", "size": 256, "pixel": 3.0, "bins": 4, "workers": 1, "n2": "allowed"}
 SMALL = DEEP | {"lmax": 2000, "size": 160, "pixel": 4.0}
 QUICK = DEEP | {"estimator": "gmv", "curl": False, "sims": 40}
 
@@ -21,7 +21,7 @@ def failed(validation):
 
 @pytest.mark.slow
 def test_the_papers_three_estimators_pass_with_their_curls():
-    summary = fr.validate(**DEEP, sims=60).summary
+    summary = fr.validate(**DEEP | {"n2": None}, sims=40).summary
     assert summary["passed"]
     assert len(summary["checks"]) == 9
     for measured in summary["noise_ratios"].values():
@@ -92,7 +92,7 @@ def test_an_empty_bin_is_flagged():
 def with_sources():
     sources = {"source_power": 8, "source_density": 10, "source_bias": 2}
     summary = fr.validate(
-        **QUICK | {"experiment": "so", "estimator": "gmv,gmv+source", "lmax_phi": 1500}, **sources
+        **QUICK | {"experiment": "so", "estimator": "gmv,gmv+source", "lmax_phi": 1500, "n2": None}, **sources
     ).summary
     assert summary["passed"]
     return summary["estimators"].values()

@@ -1,0 +1,41 @@
+"""Maps whose opposite edges do not join, made fit for a periodic grid."""
+
+import numpy as np
+
+from flatrec.arrays import Array
+from flatrec.sky import fft
+
+_SEAM = 5.0
+
+
+def has_seam(image: Array, seen: Array | None = None) -> bool:
+    """Whether the map jumps between its opposite edges, as a cut-out does and a periodic sky does not."""
+    seen = np.ones(image.shape, bool) if seen is None else seen
+    for rows, valid in (image, seen), (image.T, seen.T):
+        both = valid[[0, 1, -2, -1]].all(axis=0)
+        first, second, before, last = rows[[0, 1, -2, -1]][:, both].astype(float)
+        if both.sum() >= 16 and 2 * np.var(first - last) > _SEAM * (np.var(first - second) + np.var(last - before)):
+            return True
+    return False
+
+
+def periodic_part(image: Array) -> Array:
+    """The map less the smoothest one that has its jumps at the edges (Moisan, J. Math. Imaging Vis. 39, 161)."""
+    jumps = np.zeros(image.shape)
+    for target, source in (jumps, image), (jumps.T, image.T):
+        target[0] += source[-1] - source[0]
+        target[-1] -= source[-1] - source[0]
+    y, x = np.fft.fftfreq(len(image))[:, None], np.fft.rfftfreq(image.shape[1])
+    laplacian = 2 * np.cos(2 * np.pi * y) + 2 * np.cos(2 * np.pi * x) - 4
+    laplacian[0, 0] = np.inf
+    return image - fft.irfft2(fft.rfft2(jumps) / laplacian, (len(image), image.shape[1]))
+
+
+def continued(image: Array, shape: tuple[int, int]) -> Array:
+    """In the corner of a larger periodic grid. Beyond each edge is its mirror image, fading into the other's."""
+    for size in shape:
+        n, steps = len(image), np.arange(size - len(image))
+        turn = np.pi / 2 * (steps[:, None] + 0.5) / max(steps.size, 1)
+        after, before = (np.pad(each, ((0, steps.size), (0, 0)), "symmetric")[n:] for each in (image, image[::-1]))
+        image = np.concatenate([image, np.cos(turn) ** 2 * after + np.sin(turn) ** 2 * before[::-1]]).T
+    return image
