@@ -64,7 +64,7 @@ def sphere():
     compare([patch.observed for patch in sky.patches(places, Footprint(fr.Grid(N, PIXEL), periodic=False))])
 
 
-def tensors(sims=32, count=12):
+def tensors(sims=24, count=8):
     n, pixel, lmax = SMALL["size"], SMALL["pixel"], SMALL["lmax"]
     y, x = np.indices((n, n)) / n
     depth, rng = 1 + 0.6 * np.sin(5 * x + 1) * np.cos(4 * y), np.random.default_rng(0)
@@ -93,9 +93,12 @@ def tensors(sims=32, count=12):
             print(f"; scatter {found[:, ::2].std(axis=0, ddof=1).round(4)}", flush=True)
 
 
-def shares(sims=24):
+def shares(sims=28):
     patch = {"holes": 25, "depth_variation": 0.6, "periodic": False, "experiment": "cmbs4", **SMALL}
-    print(fr.validate(delens=True, estimator="gmv,map", sims=sims, workers=1, **patch))
+    for name, count in ("gmv", 5 * sims), ("map", sims):
+        result = fr.validate(delens=True, estimator=name, sims=count, workers=1, **patch)
+        entry = result.summary["estimators"][name]
+        print(f"{result}\nOver the whole patch: {entry['share']:.3f} ± {entry['share_error']:.3f}", flush=True)
 
 
 def depth(sims=60):

@@ -11,6 +11,7 @@ from flatrec.campaigns.statistics import SIGMAS, Measured, jackknife, pull, rati
 from flatrec.campaigns.store import Store, tasks
 from flatrec.delensing.engine import Engine
 from flatrec.delensing.forecast import BAND, binned_forecast
+from flatrec.instrument.footprint import Footprint
 from flatrec.io.records import Record
 from flatrec.reconstruct.observation import Observation
 from flatrec.report.picture import Picture
@@ -24,6 +25,7 @@ from flatrec.validation.verdict import Summary
 SHARE_ALLOWANCE = 0.03
 TENSOR_ALLOWANCE = 0.02
 _BINS = 4
+_REACH_ARCMIN = 30.0
 
 
 @dataclass(frozen=True)
@@ -42,6 +44,14 @@ class Left(Record):
 
     lensing: Array
     left: Array
+
+
+@dataclass(frozen=True)
+class Inside(Record):
+    """The same away from the edges, where the template lacks the lenses and the E that lie beyond them."""
+
+    lensing_inside: Array
+    left_inside: Array
 
 
 @dataclass(frozen=True)
@@ -66,7 +76,7 @@ class DelensingWorker:
         self._band = band = Band(padded.grid, campaign.plans[0].template.lmax_template)
         self._bins = Bins(band, np.linspace(min(BAND[0], band.lmax / 2), band.lmax, _BINS + 1))
         # On a cut sky B is compared where there are data: as a scalar map, so that no E leaks in.
-        self._window = padded.seen
+        self._window, self._inside = padded.seen, _inside(padded)
 
     def forecast(self, number: int) -> list[Record]:
         bins = self._bins
@@ -80,6 +90,9 @@ class DelensingWorker:
         sky = self._simulator(seed, index)
         lensing, left = self._b(sky.lensed), self._left(sky)
         records: list[Record] = [Left(self._power(lensing, lensing), np.array([self._power(b, b) for b in left]))]
+        if self._inside is not None:
+            powers = [self._power(*[self._inside * b] * 2) for b in (lensing, *left)]
+            records.append(Inside(powers[0], np.array(powers[1:])))
         if self._campaign.tensors.r:
             # The same sky with and without tensors: the lensing B, far the larger, cancels in the difference.
             other = self._with_tensors(seed, index)
@@ -114,6 +127,16 @@ class DelensingWorker:
         return self._bins.power(*(self._band.analyse(self._window * image) for image in (first, second)))
 
 
+def _inside(padded: Footprint) -> Array | None:
+    """A window that falls to 0 half a degree from any wide mask; None if there is no such mask, or nothing left."""
+    from scipy.ndimage import gaussian_filter
+
+    around = gaussian_filter(padded.seen * 1.0, _REACH_ARCMIN / np.array(padded.grid.pixel_arcmin), mode="wrap")
+    full = np.quantile(around[padded.seen], 0.9)
+    window = np.clip((around / full - 0.85) / 0.1, 0, 1)
+    return window if window.min() == 0 and full > 0.85 else None
+
+
 def validate_delensing(campaign: Campaign, store: Store, resources: Resources) -> tuple[Summary, Picture]:
     names, sims = [str(plan.analysis.names[0]) for plan in campaign.plans], campaign.ensemble.draw.sims
     forecasts = tasks("forecast", DelensingWorker.forecast, len(names))
@@ -121,6 +144,7 @@ def validate_delensing(campaign: Campaign, store: Store, resources: Resources) -
     run(campaign.ensemble.job(partial(DelensingWorker, campaign)), [*forecasts, *skies], store, resources)
     samples, limit = store.stacked(skies, Left), threshold(sims)
     tensors = store.stacked(skies, Passed) if campaign.tensors.r else None
+    inside = store.stacked(skies, Inside) if all(store.holds(task, Inside) for task in skies) else None
     entries: dict[str, Summary] = {}
     checks = []
 
@@ -136,6 +160,9 @@ def validate_delensing(campaign: Campaign, store: Store, resources: Resources) -
         share = jackknife(ratio, left @ modes, samples.lensing @ modes)
         entry |= jackknife(ratio, left, samples.lensing).named("left") | share.named("share") | {"empty": modes == 0}
         entry |= jackknife(ratio, left @ modes, samples.left[:, 0] @ modes).named("over_first")
+        if inside is not None:
+            share = jackknife(ratio, inside.left_inside[:, index] @ modes, inside.lensing_inside @ modes)
+            entry |= share.named("share_inside")
         check(name, "share", share, foreseen.share_forecast, SHARE_ALLOWANCE)
         if tensors is not None:
             response = jackknife(ratio, tensors.passed[:, index] @ modes, tensors.tensor @ modes)
@@ -146,6 +173,8 @@ def validate_delensing(campaign: Campaign, store: Store, resources: Resources) -
         f"within {TENSOR_ALLOWANCE} of 1, plus {limit:.2f} standard errors. "
         f"That is {SIGMAS}σ, for {sims} simulations."
     )
+    if inside is not None:
+        test += " The share is that away from the patch's edges, of which the forecast knows nothing."
     summary = {"passed": all(check["passed"] for check in checks), "test": test, "checks": checks}
     summary |= {"method": "delensing", "unit": "share of C_l^BB", "samples": sims, "estimators": entries}
     titles = np.array(["lensing B", f"{label(names[0])} template", "what is left"])

@@ -15,7 +15,7 @@ GRID, CLEAR = fr.Grid(N, PIXEL), fr.Experiment(noise_t=0, beam=0, lmax=3000)
 
 def smooth(seed, n=N):
     image = ob.filtered(np.random.default_rng(seed).standard_normal((n, n)), PIXEL, lambda x, y: np.hypot(x, y) < 2000)
-    return 0.1 * (image - image.mean()) / image.std()
+    return 0.05 * (image - image.mean()) / image.std()
 
 
 def gradient(source):
@@ -42,8 +42,9 @@ def test_a_given_kappa_deflects_as_pixell_does(spectra):
     _, wcs = enmap.geometry(pos=(0, 0), shape=(N, N), res=PIXEL * ob.ARCMIN, proj="car")
     assert wcs.wcs.cdelt[0] < 0
     theirs = lensing.lens_map_flat(enmap.ndmap(sky.unlensed[0], wcs), enmap.ndmap(sky.phi, wcs))
+    inner = np.outer(*[np.pad(np.hanning(N - 10), 5)] * 2)  # pixell does not wrap around the edges
     # Above this, pixell's pixels hold lensed modes that are beyond flatrec's band.
-    assert np.std(ob.filtered(theirs - sky.observed[0], PIXEL, lambda x, y: np.hypot(x, y) < 3000)) < 0.01 * np.std(sky.observed[0] - sky.unlensed[0])
+    assert np.std(ob.filtered(inner * (theirs - sky.observed[0]), PIXEL, lambda x, y: np.hypot(x, y) < 3000)) < 0.01 * np.std(inner * (sky.observed[0] - sky.unlensed[0]))
 
 
 def test_a_foreground_goes_through_the_beam_unlensed(spectra):
@@ -93,7 +94,7 @@ def test_lenstools_map_works_as_it_is(data, tmp_path):
 @pytest.mark.parametrize(
     ("more", "words"),
     [
-        ({"kappa": 100 * smooth(0)}, "far too much"),
+        ({"kappa": 200 * smooth(0)}, "far too much"),
         ({"kappa": np.where(np.eye(N), np.nan, smooth(0))}, "no value"),
         ({"kappa": smooth(0)[:50]}, "another geometry"),
         ({"kappa": smooth(0), "lognormal": 1}, "Leave out one"),

@@ -8,6 +8,7 @@ import flatrec as fr
 from flatrec.biases import gaussian
 from flatrec.biases.n1 import N1
 from flatrec.cli.main import run
+from tests.reference import observing as ob
 
 WHOLE = {
     "experiment": "cmbs4",
@@ -73,8 +74,11 @@ def test_noise_for_an_ivar_map_is_that_of_its_parts(spectra, tmp_path):
 
 @pytest.mark.slow
 def test_skewed_lenses_bias_the_spectra_and_their_twins_do_not():
-    validation = fr.validate(**WHOLE | {"bins": 2, "sims": 48, "n2": "allowed"}, lognormal=0.08)
-    entry = validation.summary["estimators"]["gmv"]
+    white = np.random.default_rng(0).standard_normal((96, 128, 128))
+    smooth = ob.filtered(white, 5, lambda x, y: np.hypot(x, y) < 400)
+    kappas = list(0.05 * (smooth / smooth.std()) ** 2)
+    validation = fr.validate(**WHOLE | {"estimator": "tt", "bins": [40, 300, 700], "sims": 96, "n2": "allowed"}, kappa=kappas)
+    entry = validation.summary["estimators"]["tt"]
     assert validation.passed
     assert abs(entry["amplitude_n32_cross"]) > 4 * entry["amplitude_n32_cross_error"]
     assert validation.plot("lenses").axes
