@@ -37,6 +37,7 @@ if TYPE_CHECKING:
     from flatrec.sky.boltzmann import tensor_template
     from flatrec.sky.grid import Grid
     from flatrec.sky.spectra import Spectra
+    from flatrec.tiling.survey import Survey
     from flatrec.validation.result import Validation
     from flatrec.validation.validate import validate
 
@@ -57,6 +58,7 @@ _HOMES = {
     "Simulation": "simulation.result",
     "Sources": "simulation.sources",
     "Spectra": "sky.spectra",
+    "Survey": "tiling.survey",
     "Tracers": "delensing.tracers",
     "Validation": "validation.result",
     "bandpowers": "debiasing.measure",
@@ -95,6 +97,7 @@ __all__ = [
     "Simulation",
     "Sources",
     "Spectra",
+    "Survey",
     "Tracers",
     "Validation",
     "__version__",

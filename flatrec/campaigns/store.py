@@ -110,6 +110,13 @@ def open_campaign(
         yield campaign, Store(results)
 
 
+def begun_with(folder: Path) -> Settings | None:
+    """The settings of the campaign in a folder, if one can be read."""
+    with suppress(OSError, ValueError, KeyError, TypeError):
+        return dict(json.loads((folder / MANIFEST).read_text(encoding="utf-8"))["settings"])
+    return None
+
+
 def _continued(folder: Path, campaign: C) -> C:
     """The campaign that extends the results in the folder. The error says why there is none."""
     if not (folder / MANIFEST).exists():

@@ -8,6 +8,7 @@ from flatrec.cli.console import progress_bar
 from flatrec.cli.flags import Call
 from flatrec.cli.ranks import ranks
 from flatrec.cli.steps import finish, observe, reserve
+from flatrec.cli.wide import is_wide, on_survey
 from flatrec.delensing.delenser import Runs, Setup
 from flatrec.delensing.plan import Plan
 from flatrec.delensing.result import Delensing
@@ -16,10 +17,11 @@ from flatrec.options.analysis import DelensOptions, Estimation, Template
 from flatrec.options.declare import Need
 from flatrec.options.simulations import Machine, MonteCarlo
 from flatrec.report.page import REPORT
+from flatrec.tiling.tiled import needs_tiles
 
 
 def run(call: Call) -> None:
-    with ranks(call, campaign="sims" in call.given) as role:
+    with ranks(call, campaign="sims" in call.given or needs_tiles(call.arguments, call.given)) as role:
         if role.leads:
             _delens(call, role.executor)
 
@@ -31,6 +33,10 @@ def _delens(call: Call, executor: Executor | None) -> None:
         call.out or Path("out/delensing"),
     )
     output = reserve(call, folder, [*Delensing.FILES, REPORT], Delensing.OPTIONAL)
+    if is_wide(call, folder, ["sims"]):
+        more: dict = vars(Template.take(call.given)) | {"folder": folder / "tiles", "overwrite": call.overwrite}
+        finish(on_survey(call, executor, lambda survey: survey.delens(**more), Need.DELENS, Need.PHI_FILTER), output)
+        return
     observation, analysis = observe(call, name, [call.arguments])
     plan = Plan(analysis, Template.take(call.given), Tracers.read(own.tracer_spectra) if own.tracer_spectra else None)
     runs, met = None, [Need.DELENS, Need.PHI_FILTER, Need.OWN_SIMS, *[Need.LOCAL] * (executor is None)]

@@ -9,6 +9,7 @@ from flatrec.cli.console import progress_bar
 from flatrec.cli.flags import Call
 from flatrec.cli.ranks import ranks
 from flatrec.cli.steps import finish, observe, reserve
+from flatrec.cli.wide import is_wide, on_survey
 from flatrec.debiasing.measure import Measurement
 from flatrec.debiasing.result import Bandpowers
 from flatrec.errors import InputError
@@ -21,10 +22,14 @@ from flatrec.options.simulations import Machine, MonteCarlo, ReconstructOptions
 from flatrec.reconstruct.result import Lensing
 from flatrec.reconstruct.solvers import solver_for
 from flatrec.report.page import REPORT
+from flatrec.tiling.survey import Survey
+from flatrec.tiling.tiled import needs_tiles
 
 
 def run(call: Call) -> None:
-    with ranks(call, campaign="sims" in call.given or "sim_maps" in call.given) as role:
+    with ranks(
+        call, campaign="sims" in call.given or "sim_maps" in call.given or needs_tiles(call.arguments, call.given)
+    ) as role:
         if role.leads:
             _reconstruct(call, role.executor)
 
@@ -40,6 +45,16 @@ def _reconstruct(call: Call, executor: Executor | None) -> None:
     if own.splits and debias and len(call.arguments) == 1:
         raise InputError("--splits takes one file for each split, four or more. Give them all as MAP.")
     output = reserve(call, folder, [*Lensing.FILES, REPORT, *Bandpowers.FILES * debias], Lensing.OPTIONAL)
+    if is_wide(call, folder):
+
+        def work(survey: Survey) -> Lensing | Bandpowers:
+            if not debias:
+                return survey.reconstruct(folder=folder / "tiles", overwrite=call.overwrite)
+            given = {name: call.given[name] for name in MonteCarlo.declared() if name in call.given}
+            return survey.bandpowers(folder=folder / "sims", overwrite=call.overwrite, **given)
+
+        finish(on_survey(call, executor, work, *[Need.SIMS] * debias, Need.OWN_SIMS, Need.SPECTRUM), output)
+        return
 
     observation, analysis = observe(call, name, call.arguments if own.splits else [call.arguments], own.cleaned)
     facts = {Need.SIMS: debias, Need.OWN_SIMS: not own.sim_maps, Need.LOCAL: executor is None, Need.SPECTRUM: True}

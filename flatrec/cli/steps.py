@@ -7,7 +7,6 @@ import click
 
 from flatrec.cli.console import print_table, warned
 from flatrec.cli.flags import Call
-from flatrec.diagnostics.remedies import corrected_experiment
 from flatrec.instrument.choice import experiment_of
 from flatrec.io.options import paths_among
 from flatrec.io.output import Output
@@ -35,7 +34,7 @@ def read(
     given = call.given
     experiment, reading = experiment_of(given), Reading.take(given)
     observation = Reader(reading, None, Estimation.take(given).fields, Corrections.take(given))(versions, cleaned)
-    experiment = corrected_experiment(experiment, observation.corrections)
+    experiment = observation.described_by(experiment)
     analysis = Analysis.of({**given, "fields": observation.stokes}, observation.footprint, experiment, (name,))
     analysis.coverage.grid.require(analysis.covariance.lmax)
     observation, analysis = without_sources(observation, analysis, reading)

@@ -7,8 +7,10 @@ import numpy as np
 
 from flatrec.arrays import Array
 from flatrec.debiasing.ensemble import Ensemble
-from flatrec.debiasing.power import BinnedPower
+from flatrec.debiasing.power import BinnedPower, binned_n1
+from flatrec.debiasing.records import Expected, half
 from flatrec.debiasing.splits import Dataset
+from flatrec.debiasing.windows import bandpower_windows
 from flatrec.quadratic.filters import window
 from flatrec.quadratic.local import LocalNoise
 from flatrec.simulation.simulator import Realisation, Simulator
@@ -54,8 +56,9 @@ class Bench:
     def simulator(self) -> Simulator:
         return self.ensemble.simulator()
 
-    def dataset(self, splits: Sequence[Array] | Array) -> Dataset:
+    def dataset(self, splits: Sequence[Array] | Array | None) -> Dataset:
         """Each split holds the Stokes maps, and then any cleaned temperature."""
+        assert splits is not None
         count = len(self.ensemble.analysis.covariance.fields)
         return Dataset(
             self.pipeline, self.power, [self.pipeline.filter(maps[:count], *maps[count:]) for maps in splits]
@@ -67,6 +70,32 @@ class Bench:
             return self.dataset(sky.splitter(splits))
         second = self.ensemble.second_map
         return self.dataset([sky.observed if second is None else np.concatenate([sky.observed, [sky.cleaned(second)]])])
+
+    def expected(self, *, analytic_n1: bool) -> Expected:
+        pipeline, power, phi = self.pipeline, self.power, self.ensemble.analysis.spectra.phi
+        windows, signal = zip(*(bandpower_windows(bins, self.window, phi) for bins in power.bins), strict=True)
+        n0, n1 = [pipeline.n0(estimator) for estimator in pipeline.estimators], None
+        if analytic_n1:
+            pairs = zip(pipeline.estimators, power.bins, strict=True)
+            n1 = np.array([binned_n1(pipeline, estimator, phi, bins) for estimator, bins in pairs])
+        return Expected(
+            L=np.array([bins.centres for bins in power.bins]),
+            count=np.array([bins.modes for bins in power.bins]),
+            windows=np.array(windows),
+            signal=np.array(signal) * [[not estimator.target.curl] for estimator in pipeline.estimators],
+            analytic_n0=power.mean(n0),
+            mean_square_window=np.mean(self.window**2),
+            n0_modes=np.array(n0),
+            analytic_n1=n1,
+        )
+
+    def known(self, lenses: Sequence[Array]) -> list[Array]:
+        """The share of a true φ that is in each estimate."""
+        pairs = zip(self.pipeline.estimators, lenses, strict=True)
+        return [phi * (np.isfinite(self.pipeline.n0(each)) & (not each.target.curl)) for each, phi in pairs]
+
+    def stored(self, modes: Array) -> Array:
+        return half(modes)
 
     def windowed(self, kappa: Array) -> list[Array]:
         """For each estimator, the modes of φ whose κ is this map's, seen through the window."""

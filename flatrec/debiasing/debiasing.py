@@ -15,8 +15,8 @@ from flatrec.campaigns.store import Store, Task, tasks
 from flatrec.debiasing.calibration import Calibration
 from flatrec.debiasing.ensemble import Ensemble
 from flatrec.debiasing.pairs import PairWorker
-from flatrec.debiasing.power import BinnedPower, amplitude_weights
-from flatrec.debiasing.records import DataEstimate, Disconnected, Expected, MeanField, Probes, whole
+from flatrec.debiasing.power import amplitude_weights
+from flatrec.debiasing.records import DataEstimate, Disconnected, Expected, MeanField, Probes
 from flatrec.io.records import Record
 
 (THEORY,) = tasks("theory", PairWorker.expected, 1)
@@ -31,9 +31,9 @@ class Debiasing:
     """What the finished `pairs` and THEORY in a store measure. Arrays are (estimator, bin), in C^κκ."""
 
     def __init__(self, ensemble: Ensemble, calibration: type[Calibration], store: Store, pairs: Sequence[Task]):
-        self._store, self._pairs, self._shape = store, pairs, ensemble.analysis.out.shape
+        self._store, self._pairs = store, pairs
         self.expected = store.read(THEORY, Expected)
-        self.power = BinnedPower(ensemble.analysis.out, ensemble.edges, self.expected.n0_modes)
+        self.power = ensemble.power(self.expected)
         self.calibration = calibration(self.expected, ensemble.rows, store.stacked(pairs, calibration.RECORD))
         self.disconnected = store.stacked(pairs, Disconnected)
         halves = pairs[::2], pairs[1::2]
@@ -63,8 +63,8 @@ class Debiasing:
         return self.power(*(data.data_modes - field for field in self.mean_fields)) + data.data_offset
 
     def without_mean_field(self, data: DataEstimate) -> Array:
-        """A data set's estimates as modes (estimator, band)."""
-        return whole(data.data_modes - sum(self._sums) / len(self._pairs), self._shape)
+        """A data set's estimates as they are stored."""
+        return data.data_modes - sum(self._sums) / len(self._pairs)
 
     def scatter(self) -> Array:
         """The covariance (estimator, bin, bin) of one sky's debiased bandpowers, from the simulated skies."""

@@ -10,6 +10,8 @@ import numpy as np
 
 from flatrec.arrays import Array
 from flatrec.campaigns.runner import Job
+from flatrec.debiasing.power import BinnedPower, Power
+from flatrec.debiasing.records import Expected
 from flatrec.errors import InputError
 from flatrec.instrument.experiment import Experiment
 from flatrec.instrument.second_map import SecondMap
@@ -105,6 +107,10 @@ class Ensemble:
         return replace(
             self, analysis=self.analysis.resumed(begun), draw=self.draw.resumed(begun), trial=self.trial.resumed(begun)
         )
+
+    def power(self, expected: Expected) -> Power:
+        """For estimates as they are stored."""
+        return BinnedPower(self.analysis.out, self.edges, expected.n0_modes)
 
     def job(self, prepare: Callable[[], object]) -> Job:
         return job_for(self.analysis, self.draw, prepare)

@@ -10,14 +10,14 @@ from typing import Self
 import numpy as np
 
 from flatrec.arrays import Array
-from flatrec.campaigns.runner import Progress, Resources, run
+from flatrec.campaigns.runner import Job, Progress, Resources, run
 from flatrec.campaigns.statistics import null_probability
-from flatrec.campaigns.store import open_campaign, tasks
+from flatrec.campaigns.store import Store, open_campaign, tasks
 from flatrec.debiasing.debiasing import THEORY, Debiasing
 from flatrec.debiasing.ensemble import Ensemble
 from flatrec.debiasing.own import SimulationFiles
 from flatrec.debiasing.pairs import PairWorker
-from flatrec.debiasing.records import DataEstimate
+from flatrec.debiasing.records import DataEstimate, whole
 from flatrec.debiasing.result import Bandpowers
 from flatrec.debiasing.skies import SimulatedSkies, Skies
 from flatrec.errors import FlatrecWarning, InputError
@@ -127,29 +127,27 @@ class Measurement:
     def run(self, resources: Resources, folder: FilePath | None, *, overwrite: bool) -> Bandpowers:
         with open_campaign(folder, self, overwrite=overwrite) as (measurement, store):
             ensemble = measurement.ensemble
-            (data,) = tasks("data", PairWorker.data, 1)
-            pairs = tasks("pair", PairWorker.pair, ensemble.draw.sims // 2, digits=6)
             job = ensemble.job(partial(PairWorker, ensemble, self.skies, self.data))
-            run(job, [THEORY, data, *pairs], store, resources)
-            debiasing, estimate = (
-                Debiasing(ensemble, self.skies.calibration, store, pairs),
-                store.read(data, DataEstimate),
-            )
-            phi, *curl = debiasing.without_mean_field(estimate)
+            debiasing, estimate = debiased(ensemble, self.skies, job, store, resources)
+            phi, *curl = whole(debiasing.without_mean_field(estimate), ensemble.analysis.out.shape)
             theory = quadratic_theory(ensemble.analysis, Lazy.of(debiasing.expected.n0_modes[0]))
             lensing = Estimate(theory, phi, Lazy.of(curl[0]) if curl else None, centred=True).lensing(self.observation)
-            result = _summarise(ensemble, debiasing, debiasing.raw_power(estimate), lensing)
-        if result.curl_probability is not None and result.curl_probability < _FAILED_NULL:
-            message = (
-                f"The curl null test fails, with a PTE of {result.curl_probability:.1g}: the maps have something that "
-                "the simulations lack, which can bias the bandpowers too. Run `flatrec check`; look for unmasked "
-                "sources, and for noise that is not as described (--noise-split draws it from the data)."
-            )
-            warnings.warn(message, FlatrecWarning, 3)
-        return result
+            return summarise(ensemble, debiasing, debiasing.raw_power(estimate), lensing)
 
 
-def _summarise(ensemble: Ensemble, debiasing: Debiasing, raw: Array, lensing: Lensing) -> Bandpowers:
+def debiased(
+    ensemble: Ensemble, skies: Skies, job: Job, store: Store, resources: Resources
+) -> tuple[Debiasing, DataEstimate]:
+    """Run the campaign of a `PairWorker`."""
+    (data,), pairs = (
+        tasks("data", PairWorker.data, 1),
+        tasks("pair", PairWorker.pair, ensemble.draw.sims // 2, digits=6),
+    )
+    run(job, [THEORY, data, *pairs], store, resources)
+    return Debiasing(ensemble, skies.calibration, store, pairs), store.read(data, DataEstimate)
+
+
+def summarise(ensemble: Ensemble, debiasing: Debiasing, raw: Array, lensing: Lensing) -> Bandpowers:
     expected, excess, scatter = debiasing.expected, raw - debiasing.disconnected.rdn0, debiasing.scatter()
     power, simulation_error = debiasing.measure(debiasing.debiased, excess)
     covariance = scatter + simulation_error[..., None] ** 2 * np.eye(power.shape[1])
@@ -157,7 +155,7 @@ def _summarise(ensemble: Ensemble, debiasing: Debiasing, raw: Array, lensing: Le
     # The bins can share their Monte-Carlo error, so the amplitude's is measured as a whole.
     shared_error = debiasing.measure(lambda *means: debiasing.debiased(*means)[..., 0, :] @ weights, excess).error
     empty, variance, has_curl = (expected.count[0] == 0) | (normalisation == 0), np.diag(covariance[-1]), len(power) > 1
-    return Bandpowers(
+    result = Bandpowers(
         L=expected.L[0],
         edges=ensemble.edges,
         empty=empty,
@@ -176,3 +174,11 @@ def _summarise(ensemble: Ensemble, debiasing: Debiasing, raw: Array, lensing: Le
         lensing=lensing,
         sims=ensemble.draw.sims // 2 * 2,
     )
+    if result.curl_probability is not None and result.curl_probability < _FAILED_NULL:
+        message = (
+            f"The curl null test fails, with a PTE of {result.curl_probability:.1g}: the maps have something that "
+            "the simulations lack, which can bias the bandpowers too. Run `flatrec check`; look for unmasked "
+            "sources, and for noise that is not as described (--noise-split draws it from the data)."
+        )
+        warnings.warn(message, FlatrecWarning, 3)
+    return result

@@ -1,7 +1,7 @@
 """The binned spectra of a pipeline's estimates."""
 
 from collections.abc import Sequence
-from typing import Self
+from typing import Protocol, Self
 
 import numpy as np
 
@@ -19,11 +19,26 @@ Estimates = Sequence[Array] | Array
 """A set of modes for each estimator."""
 
 
+class Power(Protocol):
+    """C^κκ by (estimator, bin), on the plane or on the sphere."""
+
+    @property
+    def shape(self) -> tuple[int, int]: ...
+
+    def __call__(self, first: Estimates, second: Estimates | None = None) -> Array: ...
+
+    def each(self, modes: Array) -> list[Array]: ...
+
+
 class BinnedPower:
     """C^κκ by (estimator, bin), over the modes for which each estimator has an estimate."""
 
     def __init__(self, band: Band, edges: Array, n0: Estimates):
         self.bins = [Bins(band, edges, np.isfinite(noise)) for noise in n0]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.bins), len(self.bins[0])
 
     @classmethod
     def of(cls, pipeline: Pipeline, edges: Array) -> Self:

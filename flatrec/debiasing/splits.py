@@ -9,6 +9,7 @@ which takes m² estimates rather than m⁴ spectra. One map, m = 1, gives the pl
 
 from collections.abc import Callable, Sequence
 from itertools import combinations, combinations_with_replacement
+from typing import Any
 
 import numpy as np
 
@@ -26,12 +27,13 @@ class Dataset:
     `estimate` is (estimator, band), and adding `offset` to its power gives the cross-only spectrum.
     """
 
-    def __init__(self, pipeline: Pipeline, power: BinnedPower, splits: Sequence[Filtered]):
-        self._pipeline, self._power = pipeline, power
-        self.filtered = splits
+    def __init__(self, pipeline: Any, power: Any, splits: Sequence[Any]):
+        self._pipeline: Pipeline = pipeline
+        self._power: BinnedPower = power
+        self.filtered: Sequence[Filtered] = splits
         self.squares = [pipeline.quadratic(filtered) for filtered in self.filtered]
         m = len(self.filtered)
-        total = np.zeros((len(power.bins), len(power.bins[0])))
+        total = np.zeros(power.shape)
         if m == 1:
             self.estimate, self.offset = np.array(self.squares[0]), total
             return

@@ -12,7 +12,7 @@ from flatrec.arrays import Array
 from flatrec.delensing.spectra import BSpectra, Residual, TensorRatio
 from flatrec.errors import InputError
 from flatrec.io.output import read_ecsv, write_ecsv
-from flatrec.io.place import Place, read_written
+from flatrec.io.place import Place, SpherePlace, read_written
 from flatrec.io.records import Record
 from flatrec.lazy import Lazy
 from flatrec.reconstruct.report import convergence_section
@@ -46,7 +46,7 @@ class Delensing(Result):
     OPTIONAL = ("remapped.fits", *_MATRICES.values(), CONVERGENCE, "convergence.png")
 
     _maps: Mapping[str, Lazy[Array]] = field(repr=False)
-    _place: Place = field(repr=False)
+    _place: Place | SpherePlace = field(repr=False)
     _about: Lazy[About] = field(repr=False)
     _share: Lazy[float] = field(repr=False)
     _residual: Lazy[Residual] | None = field(repr=False)
@@ -134,7 +134,7 @@ class Delensing(Result):
             residual,
             spectra,
             tensors,
-            Lazy.of(drawn.record(Picture) or Picture.showing(shown, np.ones(place.shape), place.pixel_arcmin)),
+            Lazy.of(drawn.record(Picture) or Picture.of_written(shown, place)),
             read_convergence(folder),
         )
 

@@ -52,12 +52,6 @@ def footprint_of(
     `frame` is what the data's Q and U referred to in their files.
     """
     grid = Grid(geometry.shape, geometry.pixel_arcmin)
-    if geometry.flatness > NOT_FLAT:
-        message = (
-            f"Lengths on this patch depart from a flat grid's by up to {geometry.flatness:.0%}, which lowers the "
-            "response toward its edges. Cut smaller patches with --region, or reproject to ZEA."
-        )
-        warnings.warn(message, FlatrecWarning, 3)
     mask: Array = np.ones(grid.shape, bool)
     for maps in versions:
         mask &= ~np.isnan(maps).any(axis=0)
@@ -78,6 +72,15 @@ def footprint_of(
     return Footprint(
         grid, None if (mask == 1).all() else mask, ivar, geometry.periodic, relative=relative, anisotropy=anisotropy
     )
+
+
+def warn_unless_flat(geometry: Geometry) -> None:
+    if geometry.flatness > NOT_FLAT:
+        message = (
+            f"Lengths on this patch depart from a flat grid's by up to {geometry.flatness:.0%}, which lowers the "
+            "response toward its edges. Cut smaller patches with --region, or have it tiled: see --tile and fr.Survey."
+        )
+        warnings.warn(message, FlatrecWarning, 3)
 
 
 def surveyed(given: Given, experiment: Experiment, stokes: str | None) -> tuple[Footprint | None, Experiment]:

@@ -173,6 +173,16 @@ class Experiment(ExperimentOptions):
         named = {f"noise_{name}": noises.get(field) for field, name in enumerate("teb")}
         return self.take(self.settings | {"noise_p": None} | named | changes)
 
+    def with_window(self, table: Array) -> Self:
+        """With this factor for each l from 0 in the transfer function, in place of the flat pixels' window."""
+        changes: dict[str, object] = {"pixel_window": False}
+        for name, field in ("transfer", T), ("transfer_p", E):
+            if isinstance(own := self._transfer(field), Plane):
+                raise InputError("A 2-D transfer function must hold the window of HEALPix. Leave out pixel_window.")
+            size = table.size if own is None else min(table.size, own.lmax + 1)
+            changes[name] = Curve(table[:size] * (1 if own is None else own.table[:size]))
+        return self.take(self.settings | changes)
+
     def _beam(self, field: int) -> float | Curve:
         return cast(float | Curve, self.beam if field == T or self.beam_p is None else self.beam_p)
 

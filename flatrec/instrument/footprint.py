@@ -34,6 +34,7 @@ class Footprint:
     anisotropy: (a, b) by pixel, where the covariance of Q and U is [[1 + a, b], [b, 1 − a]] over their ivar.
     measured: the noise that simulations are to have, where that is not the experiment's.
     block: how many pixels, each way, the cut-sky filter takes as one. It divides the padded grid.
+    mean_ivar: the depth that estimates are normalised to, if that is a whole survey's and not the mean of these pixels.
     """
 
     grid: Grid
@@ -45,6 +46,7 @@ class Footprint:
     anisotropy: Array | None = None
     measured: MeasuredNoise | None = None
     block: int = 1
+    mean_ivar: Array | None = None
 
     def __post_init__(self) -> None:
         for name, most in ("mask", 1), ("ivar", 2):
@@ -87,7 +89,8 @@ class Footprint:
     def uneven(self) -> bool:
         """Whether the depth varies by enough to matter to a filter of φ."""
         return self.ivar is not None and any(
-            ivar[self.seen].std() > 0.05 * ivar[self.seen].mean() for ivar in self.ivar
+            np.mean((ivar[self.seen] / mean - 1) ** 2) > 0.05**2
+            for ivar, mean in zip(self.ivar, self.depth, strict=True)
         )
 
     @cached_property
@@ -169,7 +172,7 @@ class Footprint:
         white = [experiment.white_noise(field) for field in (T, E) if field in fields]
         if min(white) == 0:
             raise InputError("With ivar, the experiment's noise sets only a shape: give any level above 0.")
-        levels = self.grid.pixel_area / self.ivar[:, self.seen].mean(axis=1)
+        levels = self.grid.pixel_area / self.depth
         if not _DEPTHS[0] < (depth := np.sqrt(levels.min()) / ARCMIN) < _DEPTHS[1]:
             raise InputError(
                 f"By ivar the noise is {depth:.2g} µK·arcmin. Give the inverse variance of a pixel, in µK⁻²; "
@@ -186,13 +189,13 @@ class Footprint:
         white = np.array([experiment.white_noise(field) for field in (T, E) if field in fields])
         if white.min() == 0:
             raise InputError("This ivar map takes its level from the experiment's noise. Give that above 0.")
-        ivar = self.ivar[[0, -1]] if len(white) == 2 else self.ivar
         # One map serves T and P at the experiment's ratio. Of two, a field that is not in use is only a mask.
-        factors = self.grid.pixel_area / ivar[:, self.seen].mean(axis=1) / white
+        factors = self.grid.pixel_area / (self.depth[[0, -1]] if len(white) == 2 else self.depth) / white
         own = factors[: len(self.ivar)] if len(white) == 2 else factors[[0 if T in fields else -1]]
         if np.allclose(own, 1, rtol=1e-9, atol=0) and not self.relative:
             return self
-        return replace(self, ivar=self.ivar * own[:, None, None], relative=False)
+        mean = None if self.mean_ivar is None else self.mean_ivar * own
+        return replace(self, ivar=self.ivar * own[:, None, None], relative=False, mean_ivar=mean)
 
     def variance(self, experiment: Experiment, fields: tuple[int, ...]) -> Array:
         """The white noise variance (n, ny, nx) of each Stokes map's pixels in µK²; infinite with no data."""
@@ -211,9 +214,15 @@ class Footprint:
         """The rms noise (n, ny, nx) of each Stokes map over that at its mean depth; 0 where ivar is 0."""
         if self.ivar is None:
             return np.ones((len(fields), 1, 1))
-        depth = self.ivar[[-int(field != T) for field in fields]]
-        mean = depth[:, self.seen].mean(axis=1)[:, None, None]
+        planes = [-int(field != T) for field in fields]
+        depth, mean = self.ivar[planes], self.depth[planes][:, None, None]
         return np.sqrt(np.divide(mean, depth, out=np.zeros(depth.shape), where=depth > 0))
+
+    @property
+    def depth(self) -> Array:
+        """The ivar of each plane that counts as the mean one."""
+        assert self.ivar is not None
+        return self.ivar[:, self.seen].mean(axis=1) if self.mean_ivar is None else self.mean_ivar
 
     def correlated(self, maps: Array, power: float = 0.5) -> Array:
         """Stokes maps with Q and U times this power of their relative covariance. White noise then has that."""

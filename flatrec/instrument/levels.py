@@ -41,7 +41,10 @@ class Levels:
         seen, width = padded.seen, _SMOOTHING_ARCMIN / np.array(padded.grid.pixel_arcmin)
         weight = np.maximum(gaussian_filter(seen.astype(float), width, mode="wrap"), 1e-30)
         depths = np.array(
-            [gaussian_filter(ivar * seen / ivar[seen].mean(), width, mode="wrap") / weight for ivar in padded.ivar]
+            [
+                gaussian_filter(ivar * seen / mean, width, mode="wrap") / weight
+                for ivar, mean in zip(padded.ivar, padded.depth, strict=True)
+            ]
         )
         logs = np.log(np.maximum(depths[[0, -1]], 1e-30))
         place = filled(logs.mean(axis=0), seen.astype(float))

@@ -10,8 +10,12 @@ import numpy as np
 
 from flatrec.arrays import Array
 from flatrec.errors import InputError
+from flatrec.io.celestial import unit_vectors
 from flatrec.io.geometry import Geometry
+from flatrec.io.healpix import Healpix
+from flatrec.io.healpix_output import read_healpix, write_healpix
 from flatrec.io.maps import read_geometry, write_map
+from flatrec.io.sphere import is_sphere
 from flatrec.options.declare import Settings
 
 
@@ -48,18 +52,50 @@ class Place:
     def write(self, path: Path, maps: Array, content: str, unit: str, settings: Mapping[str, object]) -> None:
         write_map(path, maps, self.geometry, content=content, unit=unit, settings=settings)
 
+    def shown(self, image: Array) -> tuple[Array, tuple[float, float]]:
+        return image, self.pixel_arcmin
+
+
+@dataclass(frozen=True)
+class SpherePlace:
+    """The HEALPix pixels of results, whose maps are arrays (…, size) with NaN where there are no data."""
+
+    pixels: Healpix
+
+    def as_given(self, maps: Array) -> Array:
+        return maps
+
+    def write(self, path: Path, maps: Array, content: str, unit: str, settings: Mapping[str, object]) -> None:
+        write_healpix(path, maps, self.pixels, content=content, unit=unit, settings=settings)
+
+    def shown(self, image: Array) -> tuple[Array, tuple[float, float]]:
+        """In the plate carrée, with its pixel size."""
+        lon, lat = np.radians(np.meshgrid(np.arange(179.75, -180, -0.5), np.arange(-89.75, 90, 0.5)))
+        return image[self.pixels.containing(unit_vectors(lon, lat), self.pixels.system)], (30.0, 30.0)
+
 
 class Written(NamedTuple):
     """The canonical `maps` of files that `Place.write` made together, by their names."""
 
     maps: dict[str, Array]
-    place: Place
+    place: Place | SpherePlace
     settings: Settings
 
 
 def read_written(folder: Path, needed: list[str], optional: list[str]) -> Written:
     from astropy.io import fits
 
+    if is_sphere(folder / needed[0]):
+        read = {
+            name: read_healpix(folder / name)
+            for name in needed + optional
+            if name in needed or (folder / name).exists()
+        }
+        first = read[needed[0]]
+        if other := next((name for name in needed if read[name].settings != first.settings), None):
+            raise InputError(f"{folder / other} is not from the same flatrec run as {needed[0]}. Run it again.")
+        same = {name: each.data for name, each in read.items() if each.settings == first.settings}
+        return Written(same, SpherePlace(first.pixels), first.settings)
     maps, settings, geometry = {}, None, read_geometry(folder / needed[0])
     for name in needed + [name for name in optional if (folder / name).exists()]:
         read_geometry(folder / name)  # refuses a file that is missing, damaged or of a newer format

@@ -112,6 +112,14 @@ class Signal:
             synthesise(alms.pop(0), band.limit, rings[part], threads)
         return cls(rings, mean, system, band, missing if missing.any() else None)
 
+    def unseen(self, geometry: Geometry) -> Array:
+        """The pixels that touch a missing one."""
+        unseen = np.zeros(geometry.shape, bool)
+        if self.missing is not None and self.band.nside is not None:
+            for pixels in probes(Healpix(self.band.nside, False, self.system), geometry):
+                unseen |= self.missing[pixels]
+        return unseen
+
     def on(self, geometry: Geometry) -> Array:
         """Canonical (n, ny, nx), NaN in pixels that touch a missing one. Q and U refer to the sphere's own north."""
         if self.band.limit > math.pi / (max(geometry.pixel_arcmin) * _ARCMIN):
@@ -119,10 +127,7 @@ class Signal:
                 f"Pixels of {max(geometry.pixel_arcmin):.4g} arcmin would alias a sphere that holds l ≤ "
                 f"{self.band.limit}. Open it for that size of pixel."
             )
-        unseen = np.zeros(geometry.shape, bool)
-        if self.missing is not None and self.band.nside is not None:
-            for pixels in probes(Healpix(self.band.nside, False, self.system), geometry):
-                unseen |= self.missing[pixels]
+        unseen = self.unseen(geometry)
         maps = np.full((len(self.rings), *geometry.shape), np.nan)
         if not unseen.all():
             lon, lat = geometry.sky_positions()

@@ -14,7 +14,8 @@ from flatrec.io.cutouts import Pixel
 from flatrec.io.depth import NoWeightError, depth_images, mask_images, read_matrix, weight_plane
 from flatrec.io.frames import Frame, read_frame
 from flatrec.io.geometry import Geometry, pixel_sides
-from flatrec.io.healpix import Healpix
+from flatrec.io.harmonics import interpolate
+from flatrec.io.healpix import Healpix, chunks
 from flatrec.io.images import Image, images_of
 from flatrec.io.labels import entry
 from flatrec.io.resampling import (
@@ -43,6 +44,7 @@ class Sphere:
     pixels: those of the input; None for alm.
     pixel_arcmin: (dy, dx), the largest flat pixels that it was opened for.
     unnamed: the sources of maps that only their order identified.
+    stokes: HEALPix maps as they are in their files, each with the factor that takes it to µK and COSMO.
     """
 
     signal: Signal
@@ -53,6 +55,7 @@ class Sphere:
     masks: tuple[Image, ...] = ()
     weights: tuple[Image, ...] = ()
     unnamed: str = ""
+    stokes: tuple[tuple[Image, float], ...] = ()
     folder: Path | None = None
 
     @classmethod
@@ -125,8 +128,11 @@ class Sphere:
         if not masks and any("MASK" in image.label for image in everything):
             notes.append("The masks beside the maps are not used. To use them, give that file as --mask too.")
         pixels, sides = pixels_of(first) if first.nside else None, pixel_sides(pixel_arcmin or default_pixel(first))
-        told = tuple(dict.fromkeys(notes))
-        return cls(signal, pixels, sides, frame, told, tuple(masks), tuple(weights), "" if named else source)
+        told, signs = tuple(dict.fromkeys(notes)), [1, 1, -1 if frame is not None and frame.iau else 1][-len(images) :]
+        stokes = tuple(
+            (image, scale * sign) for image, scale, sign in zip(images, scales, signs, strict=True) if pixels
+        )
+        return cls(signal, pixels, sides, frame, told, tuple(masks), tuple(weights), "" if named else source, stokes)
 
     @classmethod
     def open_scalar(
@@ -170,9 +176,21 @@ class Sphere:
         except NoWeightError:
             return Weights(*np.zeros((3, *geometry.shape)))
 
+    def polarization(self, pixels: Healpix) -> Array:
+        """COSMO's Q and U in µK, on these pixels of its own system. Those of HEALPix maps are as they were read."""
+        if self.stokes:
+            return np.array([scale * column_of(image).load() for image, scale in self.stokes[-2:]], "f")
+        values = np.empty((2, pixels.size), "f")
+        for part in chunks(pixels.size):
+            colatitude, lon = pixels.base.pix2ang(np.arange(part.start, part.stop)).T
+            values[:, part] = interpolate(self.signal.rings[-2:], lon, np.pi / 2 - colatitude)
+        return values
+
     def save(self, folder: PathLike) -> Self:
         """Write its state to a folder of its own, and give it back as `load` does."""
-        write_state(Path(folder), {name: value for name, value in vars(self).items() if name != "folder"})
+        write_state(
+            Path(folder), {name: value for name, value in vars(self).items() if name not in ("folder", "stokes")}
+        )
         return self.load(folder)
 
     @classmethod

@@ -14,7 +14,7 @@ from flatrec.estimators.catalogue import Catalogue
 from flatrec.filtering.model import Covariance, InverseCovariance
 from flatrec.instrument.draws import noise_draws
 from flatrec.instrument.footprint import Footprint
-from flatrec.iterative.forecast import iterate
+from flatrec.iterative.forecast import IteratedNoise, iterate
 from flatrec.iterative.lensing import SkyModel, power_matrix
 from flatrec.iterative.likelihood import Likelihood, split_spectra
 from flatrec.iterative.maximum import Posterior
@@ -29,6 +29,7 @@ from flatrec.sky.fft import complex_type
 from flatrec.sky.fields import B, E, T
 from flatrec.sky.grid import Band
 from flatrec.sky.memory import require_memory
+from flatrec.sky.spectra import Spectra
 
 TOLERANCE = 0.03
 _HEADROOM = 500  # the unlensed sky is solved for to this far above lmax
@@ -63,6 +64,17 @@ class MapEstimate:
     def normalised(self) -> Array:
         """φ with unit response, and 0 where there is no estimate."""
         return np.divide(self.phi, self.gain, out=np.zeros_like(self.phi), where=self.gain > 0)
+
+
+def forecast_for(covariance: Covariance, lmax_phi: int) -> tuple[IteratedNoise, Spectra]:
+    """The iterated N0, and the partly lensed spectra that it ends on."""
+    # A forecast has no pixels. Their window hardly changes how much lensing is left.
+    experiment = covariance.experiment
+    if experiment.pixel_window:
+        experiment = replace(experiment, pixel_window=False)
+    return iterate(
+        replace(covariance, experiment=experiment, grid=None), GMV, "gradient", lmax_phi, "all", _FORECAST_TOLERANCE
+    )
 
 
 class MapEstimator:
@@ -100,13 +112,8 @@ class MapEstimator:
 
     @cached_property
     def n0(self) -> Array:
-        """The iterated N0. Its forecast takes seconds, so it is made at first use."""
-        # A forecast has no pixels. Their window hardly changes how much lensing is left, and N0 does have it.
-        experiment = self._covariance.experiment
-        if experiment.pixel_window:
-            experiment = replace(experiment, pixel_window=False)
-        forecast = replace(self._covariance, experiment=experiment, grid=None)
-        partial = iterate(forecast, GMV, "gradient", int(self.out.lmax), "all", _FORECAST_TOLERANCE)[1]
+        """The iterated N0. It is made at first use."""
+        partial = forecast_for(self._covariance, int(self.out.lmax))[1]
         n0 = self._n0(replace(self._covariance, spectra=partial))
         n0.flags.writeable = False
         return n0

@@ -8,7 +8,7 @@ from flatrec.options.analysis import DelensOptions, Estimation, Method, NoiseOpt
 from flatrec.options.declare import Need, Options, declarations, option
 from flatrec.options.instrument import ExperimentOptions, Model
 from flatrec.options.kinds import FLAG, Kind
-from flatrec.options.maps import Corrections, Coverage, Patch, PlacedPatch, Reading
+from flatrec.options.maps import Corrections, Coverage, Patch, PlacedPatch, Reading, Tiling
 from flatrec.options.simulations import (
     Machine,
     MonteCarlo,
@@ -33,14 +33,15 @@ class CambOptions(Options):
 _MODEL = declarations(Model, ExperimentOptions)
 _STATED = {name: each for name, each in _MODEL.items() if name != "measure_noise"}
 _ESTIMATOR = declarations(Estimation, Robustness)
-_MAPS = declarations(Reading, Corrections)
+_MAPS = declarations(Reading, Corrections, Tiling)
 _EXACT = {name: each for name, each in Method.declared().items() if name not in ("filter", "taper_arcmin")}
 _SKIES = {name: each for name, each in MonteCarlo.declared().items() if Need.SPECTRUM not in each.needs}
 _SETS = SkyMaps.declared("kappa", "foreground_map", "lognormal")
 
 VALIDATE = declarations(MonteCarlo, Trial, Tensors, Template, _ESTIMATOR, _STATED, Patch, SourceOptions, _SETS, Method)
 SIMULATE = declarations(OneSky, _STATED, PlacedPatch, SourceOptions, SkyMaps, Method.declared("threads"))
-CHECK = declarations(Estimation.declared("fields"), _MAPS, _MODEL)
+CHECK = declarations(Estimation.declared("fields"), _MAPS, _MODEL, Machine)
+SURVEY = declarations(_ESTIMATOR, _MAPS, Method)
 RECONSTRUCT = declarations(_ESTIMATOR, _MAPS, _MODEL, Method, MonteCarlo, ReconstructOptions, Machine)
 DELENS = declarations(_ESTIMATOR, Template, DelensOptions, _MAPS, _MODEL, _EXACT, _SKIES, Machine)
 NOISE = declarations(

@@ -46,6 +46,7 @@ class Need(Enum):
     SOURCES = "--mask-sources or --source-catalogue"
     FREE_PATCH = "a patch that no mask or ivar file sets"
     SIMS = "--sims N"
+    TASKS = "--sims N, or tiles"
     OWN_SIMS = "flatrec's own simulations"
     LOCAL = "local processes: here the MPI ranks or the executor do the work"
     WHOLE_SKY = "a campaign on the spectrum of whole, periodic skies, with no sources"
@@ -152,6 +153,7 @@ def overridden(values: Given, changes: Given, declared: Mapping[str, Option]) ->
 
 def report_idle(given: Iterable[str], declared: Mapping[str, Option], present: Collection[Need]) -> None:
     """Name each given option that can have no effect, so that nobody relies on it."""
+    present = {*present, *[Need.TASKS] * (Need.SIMS in present)}
     for name in given:
         if lacking := [need.value for need in declared[name].needs if need not in present]:
             message = f"{name} has no effect without {lacking[0]}."

@@ -37,6 +37,9 @@ class Reading(Coverage):
     convention: str | None = option(
         None, kinds.text("cosmo|iau"), "Polarization convention, in place of the header's.", Need.POLARIZATION
     )
+    system: str | None = option(
+        None, kinds.choice("equatorial", "galactic", "ecliptic"), "Of HEALPix maps or alm, in place of their COORDSYS."
+    )
     flat_pol: bool | None = option(
         None,
         SWITCH,
@@ -65,6 +68,15 @@ class Reading(Coverage):
         kinds.positive("ARCMIN"),
         "Radius of their holes. [default: the table's, or from the beam and the flux]",
         Need.SOURCES,
+    )
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Tiling(Options):
+    tile: float | None = option(
+        None,
+        kinds.number("DEGREES", lambda side: side == 0 or 4 <= side <= 30, "from 4 to 30, or 0"),
+        "Side of the flat tiles of a wide map; 0 takes it as one patch. [default: 16, if one patch is not flat enough]",
     )
 
 

@@ -142,7 +142,7 @@ class Machine(Options):
         None,
         kinds.whole(least=1),
         "Processes. [default: one for each core; under mpiexec or srun, the ranks]",
-        Need.SIMS,
+        Need.TASKS,
         Need.LOCAL,
     )
 

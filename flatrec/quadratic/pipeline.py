@@ -1,6 +1,7 @@
 """Several quadratic estimators on one footprint, sharing their filters and transforms."""
 
 from collections.abc import Callable, Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -31,7 +32,7 @@ def pipeline_bytes(footprint: Footprint, estimators: Sequence[Estimator], method
     parts = sum(len(estimator.parts) * (len(estimator.parts) + 6) for estimator in estimators)
     filters = len({estimator.filter for estimator in estimators})
     pixels = grid.shape[0] * grid.shape[1]
-    return modes * (150 * filters + 55 * legs + 20 * parts) + pixels * (32 + 1600 * filters * solves(method, footprint))
+    return modes * (150 * filters + 55 * legs + 20 * parts) + pixels * (32 + 900 * filters * solves(method, footprint))
 
 
 class Pipeline:
@@ -91,6 +92,19 @@ class Pipeline:
 
     def combine(self, products: Sequence[Sequence[Array]]) -> list[Array]:
         return self.weighting([combine(parts) for combine, parts in zip(self._combinations, products, strict=True)])
+
+    def completion(self, parts: Sequence[Array]) -> Array | None:
+        """The curl of the first estimator's products, with its own coefficients: with φ̂ it makes a local vector."""
+        spinning = [values for values, part in zip(parts, self.estimators[0].parts, strict=True) if part.spin]
+        return self._completing(spinning) if spinning else None
+
+    @cached_property
+    def _completing(self) -> Combination:
+        first = self.estimators[0]
+        (coefficients,) = self.normalisation.coefficients([first])
+        return Combination(
+            first.curl(), coefficients[[bool(part.spin) for part in first.parts]], self.out, self.filters.dtype
+        )
 
     def quadratic(self, filtered: Filtered) -> list[Array]:
         """The modes of each estimator's φ̂."""

@@ -23,7 +23,7 @@ from flatrec.quadratic.local import LocalNoise
 from flatrec.quadratic.normalisation import Normalisation
 from flatrec.quadratic.pipeline import Pipeline
 from flatrec.sky.fields import E
-from flatrec.sky.grid import Band
+from flatrec.sky.grid import Band, Grid
 from flatrec.sky.spectra import Spectra
 
 
@@ -32,6 +32,7 @@ class Analysis:
     """`names` are those of the estimators, and `stokes` is "t", "qu", "tqu" or None for all the experiment has.
 
     `coverage` says which pixels have data; `footprint` adds how they are padded.
+    `pixels` are those whose window the maps may have, if they have been resampled since.
     """
 
     coverage: Footprint
@@ -42,6 +43,7 @@ class Analysis:
     weights: str = "gradient"
     options: EstimatorOptions = field(default_factory=EstimatorOptions)
     method: Method = field(default_factory=Method)
+    pixels: Grid | None = None
 
     def __getstate__(self) -> dict[str, object]:
         """Without what is cached, which can be as large as a map."""
@@ -65,7 +67,7 @@ class Analysis:
     def covariance(self) -> Covariance:
         """The Fourier-diagonal model of the data, at the footprint's mean depth."""
         experiment = self._levelled.calibrated(self.experiment, self._fields)
-        return Covariance(self.spectra, experiment, self._fields, self.coverage.grid)
+        return Covariance(self.spectra, experiment, self._fields, self.pixels or self.coverage.grid)
 
     @cached_property
     def footprint(self) -> Footprint:

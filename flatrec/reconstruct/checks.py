@@ -8,7 +8,7 @@ import numpy as np
 from flatrec.arrays import Array
 from flatrec.diagnostics.diagnose import diagnose
 from flatrec.diagnostics.masking import source_mask, source_radius
-from flatrec.diagnostics.remedies import corrected_experiment, find_sources
+from flatrec.diagnostics.remedies import find_sources
 from flatrec.diagnostics.report import Check
 from flatrec.diagnostics.result import Diagnosis
 from flatrec.errors import InputError
@@ -46,7 +46,7 @@ def check(
     given = read_options(None, declarations(Reading, Corrections), more)
     reading = Reading.take({"pixel": pixel_arcmin, "mask": mask, "ivar": ivar, "periodic": periodic} | given)
     observation = Reader(reading, None, fields, Corrections.take(given))([maps])
-    experiment = corrected_experiment(experiment, observation.corrections)
+    experiment = observation.described_by(experiment)
     analysis = Analysis(observation.footprint, spectra, experiment, (GMV,), observation.stokes)
     analysis.coverage.grid.require(analysis.covariance.lmax)
     return checked(*without_sources(observation, analysis, reading))

@@ -26,6 +26,12 @@ _MEAN_FIELD = "The mean field of the edges, mask and depth is still in the maps;
 _SUBTRACTED = "The mean field is subtracted."
 
 
+def mean_field_note(*, centred: bool, iterated: bool, whole: bool = False) -> str:
+    if centred:
+        return _ITERATED if iterated else _SUBTRACTED
+    return _NO_MEAN_FIELD if whole else _MEAN_FIELD
+
+
 @dataclass(frozen=True)
 class Theory:
     """Shared by a solver's estimates: `n0` for each mode of `analysis.out`, and as `curves` at each integer L."""
@@ -49,6 +55,7 @@ class Estimate:
 
     centred: whether the mean field is out of them.
     unlensed, convergence: from a solver that iterates, the E that it has found, and its record.
+    completion: the curl with the normalisation of `phi`, which tiles need; see `Pipeline.completion`.
     """
 
     theory: Theory
@@ -57,6 +64,7 @@ class Estimate:
     centred: bool = False
     unlensed: Unlensed | None = None
     convergence: Mapping[str, Array] | None = None
+    completion: Lazy[Array | None] | None = None
 
     def wiener(self) -> Array:
         return (self.phi * self.theory.gain).astype(self.phi.dtype)
@@ -84,9 +92,9 @@ class Estimate:
         return phi * (self.theory.analysis.out.l**2 / 2).astype(phi.real.dtype)
 
     def _about(self, observation: Observation) -> About:
-        lead = _NO_MEAN_FIELD if observation.footprint.whole else _MEAN_FIELD
-        if self.centred:
-            lead = _SUBTRACTED if self.convergence is None else _ITERATED
+        lead = mean_field_note(
+            centred=self.centred, iterated=self.convergence is not None, whole=observation.footprint.whole
+        )
         shared = self.theory.about
         settings = {**observation.settings, **shared.settings, "mean_field_subtracted": self.centred}
         notes = (observation.describe(), *observation.notes, *shared.notes)

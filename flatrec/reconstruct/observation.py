@@ -1,5 +1,6 @@
 """An observation: maps, read once, with their place on the sky and their footprint."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -8,10 +9,11 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from flatrec.arrays import Array
-from flatrec.diagnostics.remedies import corrected_footprint, corrected_maps
-from flatrec.errors import InputError
+from flatrec.diagnostics.remedies import corrected_experiment, corrected_footprint, corrected_maps
+from flatrec.errors import FlatrecWarning, InputError
 from flatrec.filtering.model import STOKES, select_stokes
-from flatrec.instrument.coverage import depth_of, files_in, footprint_of
+from flatrec.instrument.coverage import depth_of, files_in, footprint_of, warn_unless_flat
+from flatrec.instrument.experiment import Experiment
 from flatrec.instrument.footprint import Footprint
 from flatrec.instrument.measured import MeasuredNoise
 from flatrec.instrument.splits import measure_noise
@@ -65,6 +67,12 @@ class Observation:
     @property
     def settings(self) -> Settings:
         return {"maps": self.name, **self.corrections.stored}
+
+    def described_by(self, experiment: Experiment) -> Experiment:
+        """The experiment as it holds for these maps on one flat patch, from the one that the user gave."""
+        if self.place.header is not None:
+            warn_unless_flat(self.place.header)
+        return on_band(corrected_experiment(experiment, self.corrections), self.band)
 
     def describe(self) -> str:
         (ny, nx), (dy, dx) = self.place.shape, self.place.pixel_arcmin
@@ -143,6 +151,7 @@ class Reader:
             reading = Reading(pixel=None if placed else grid.pixel_arcmin, periodic=periodic)
         where: dict = {"pixel_arcmin": reading.pixel, "periodic": reading.periodic, "region": reading.region}
         meaning: dict = {"unit": reading.unit, "convention": reading.convention, "flat_pol": reading.flat_pol}
+        meaning["system"] = reading.system
         if paths:
             ny, nx = read_geometry(paths[0], **where).shape
             require_memory(64 * ny * nx, f"Reading {ny} × {nx} pixels", "Cut a patch from the map with --region.")
@@ -158,6 +167,21 @@ class _Read(NamedTuple):
     data: Array
     place: Place
     maps: Maps | None = None
+
+
+def on_band(experiment: Experiment, band: Band | None) -> Experiment:
+    """For maps that were resampled from the sphere, whose pixel window is HEALPix's and not that of the flat pixels."""
+    if band is None:
+        return experiment
+    last = max(experiment.range(field)[1] for field in experiment.fields)
+    if last > band.faithful:
+        raise InputError(f"These maps hold l ≤ {band.faithful} faithfully, not lmax = {last}. Lower lmax, or --pixel.")
+    if band.nside and last > 2 * band.nside:
+        message = (
+            f"HEALPix aliases some per cent of the signal above l = {2 * band.nside}. Lower lmax to that if you can."
+        )
+        warnings.warn(message, FlatrecWarning, 3)
+    return experiment.with_window(band.pixel_window) if experiment.pixel_window else experiment
 
 
 def _footprint(reading: Reading, versions: Sequence[_Read], arrays: Sequence[Array], notes: list[str]) -> Footprint:

@@ -83,7 +83,7 @@ class Reconstructor:
             raise InputError(f"{min(sought)} needs the maps at the set-up. Use Reconstructor.for_map.")
         corrections, stokes = Corrections.take(given), Covariance.of(spectra, experiment, fields).stokes
         footprint = corrected_footprint(footprint_on(grid, mask, ivar, periodic), corrections, stokes)
-        self.grid = grid
+        self.grid, experiment = grid, corrected_experiment(experiment, corrections)
         self.route = Route(_analysis(footprint, spectra, experiment, options, given), None, corrections)
 
     @classmethod
@@ -119,7 +119,7 @@ class Reconstructor:
         given = {"estimator": estimator, "fields": observation.stokes} | given
         self = cls.__new__(cls)
         self.grid = observation.footprint.grid
-        analysis = _analysis(observation.footprint, spectra, experiment, options, given)
+        analysis = _analysis(observation.footprint, spectra, observation.described_by(experiment), options, given)
         self.route = Route(without_sources(observation, analysis, reading)[1], reading, corrections)
         return self
 
@@ -151,5 +151,4 @@ def _analysis(
     name, options = chosen.name(), options or EstimatorOptions()
     if method.iterations is not None and not name.iterative:
         raise InputError(f"{name} does not iterate. Leave out iterations, or use the estimator map.")
-    experiment = corrected_experiment(experiment, Corrections.take(given))
     return Analysis(footprint, spectra, experiment, (name,), chosen.fields, chosen.weights, options, method)

@@ -6,13 +6,11 @@ from functools import partial
 from pathlib import Path
 from typing import Self
 
-import numpy as np
-
 from flatrec.arrays import Array
 from flatrec.biases.result import NoiseCurves
 from flatrec.errors import InputError
 from flatrec.io.output import read_ecsv, write_ecsv
-from flatrec.io.place import Place, read_written
+from flatrec.io.place import Place, SpherePlace, read_written
 from flatrec.io.records import Record
 from flatrec.lazy import Lazy
 from flatrec.reconstruct.report import RawSpectra, convergence_section, raw_section
@@ -45,7 +43,7 @@ class Lensing(Result):
     )
 
     _maps: Mapping[str, Lazy[Array]] = field(repr=False)
-    _place: Place = field(repr=False)
+    _place: Place | SpherePlace = field(repr=False)
     about: About = field(repr=False)
     _curves: Lazy[NoiseCurves] = field(repr=False)
     _picture: Lazy[Picture] = field(repr=False)
@@ -104,7 +102,7 @@ class Lensing(Result):
         maps, place, settings = read_written(folder, needed, [curl])
         drawn = drawn.of_run(settings)
         shown = {"Wiener-filtered φ": maps[cls.MARK]}
-        picture = drawn.record(Picture) or Picture.showing(shown, np.ones(place.shape), place.pixel_arcmin)
+        picture = drawn.record(Picture) or Picture.of_written(shown, place)
         spectra = drawn.record(RawSpectra)
         return cls(
             {name: Lazy.of(maps[file]) for name, (file, _) in _MAPS.items() if file in maps},

@@ -17,7 +17,7 @@ from flatrec.estimators.estimator import Estimator
 from flatrec.estimators.evaluation import Combination
 from flatrec.filtering.fourier import Fields
 from flatrec.filtering.model import Covariance
-from flatrec.iterative.estimator import MapEstimator
+from flatrec.iterative.estimator import MapEstimator, forecast_for
 from flatrec.iterative.forecast import iterated_n0
 from flatrec.lazy import Lazy
 from flatrec.options.names import Name
@@ -60,6 +60,11 @@ class Solver(ABC):
 
     @staticmethod
     @abstractmethod
+    def curves(analysis: Analysis) -> NoiseCurves:
+        """N0 on the infinite plane, for every integer L from 2."""
+
+    @staticmethod
+    @abstractmethod
     def forecast(
         name: Name, covariance: Covariance, weights: str, options: EstimatorOptions, L: Array
     ) -> tuple[Array, Array]:
@@ -88,7 +93,8 @@ class QuadraticSolver(Solver):
             (parts,) = pipeline.products({pipeline.estimators[0].filter: used})
         curl = self._curl and Lazy(partial(self._curl, parts))
         dtype = complex_type(PRECISIONS[self.analysis.method.precision])
-        return Estimate(self.theory, pipeline.combine([parts])[0].astype(dtype, copy=False), curl)
+        phi = pipeline.combine([parts])[0].astype(dtype, copy=False)
+        return Estimate(self.theory, phi, curl, completion=Lazy(partial(pipeline.completion, parts)))
 
     def local(self) -> LocalNoise:
         if not self.analysis.follows_depth:
@@ -99,6 +105,10 @@ class QuadraticSolver(Solver):
     def _used(self) -> Fields:
         covariance, band = self.analysis.covariance, self._pipeline.band
         return {field: covariance.experiment.used(field, band.lx, band.ly) for field in covariance.fields}
+
+    @staticmethod
+    def curves(analysis: Analysis) -> NoiseCurves:
+        return curves_of(analysis.estimators(curl=True), analysis.spectra, np.arange(2, analysis.lmax_phi + 1))
 
     @staticmethod
     def forecast(
@@ -127,6 +137,11 @@ class MapSolver(Solver):
         return Estimate(self.theory, maximum.normalised, None, self.CENTRED, maximum.unlensed, maximum.record)
 
     @staticmethod
+    def curves(analysis: Analysis) -> NoiseCurves:
+        noise = forecast_for(analysis.covariance, analysis.lmax_phi)[0]
+        return NoiseCurves(noise.L, analysis.spectra.phi.cut(noise.L), {str(analysis.names[0]): noise.n0}, {})
+
+    @staticmethod
     def forecast(
         name: Name, covariance: Covariance, weights: str, options: EstimatorOptions, L: Array
     ) -> tuple[Array, Array]:
@@ -149,10 +164,7 @@ def require_estimable(observation: Observation, name: Name) -> None:
 
 
 def quadratic_theory(analysis: Analysis, n0: Lazy[Array]) -> Theory:
-    def curves() -> NoiseCurves:
-        return curves_of(analysis.estimators(curl=True), analysis.spectra, np.arange(2, analysis.lmax_phi + 1))
-
-    return Theory(analysis, n0, Lazy(curves))
+    return Theory(analysis, n0, Lazy(partial(QuadraticSolver.curves, analysis)))
 
 
 def _curve_of(analysis: Analysis, n0: Lazy[Array]) -> NoiseCurves:

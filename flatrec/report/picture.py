@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Self
 import numpy as np
 
 from flatrec.arrays import Array
+from flatrec.io.place import Place, SpherePlace
 from flatrec.io.records import Record
 from flatrec.report.plots import sky_maps
 
@@ -35,6 +36,13 @@ class Picture(Record):
         """The `images` may have been thinned already."""
         small = np.where(thinned(seen) > 0, [thinned(image) for image in images.values()], np.nan)
         return cls(np.array(list(images)), small, np.multiply(pixel_arcmin, seen.shape) / small.shape[1:])
+
+    @classmethod
+    def of_written(cls, images: Mapping[str, Array], place: Place | SpherePlace) -> Self:
+        """For a folder whose own picture is missing."""
+        shown = {title: place.shown(image) for title, image in images.items()}
+        first, pixel = next(iter(shown.values()))
+        return cls.showing({title: image for title, (image, _) in shown.items()}, np.isfinite(first), pixel)
 
     def figure(self, unit: str, *, share: bool = True) -> "Figure":
         images = dict(zip(self.titles.tolist(), self.images, strict=True))

@@ -98,6 +98,8 @@ class Simulation(Result):
         splits = takewhile(lambda name: (folder / name).exists(), (f"split_{number}.fits" for number in count(1)))
         phi, kappa, *others = (f"{name}.fits" for name in _CONTENTS)
         written, place, settings = read_written(folder, [cls.MARK, phi, kappa], [*others, *splits])
+        if not isinstance(place, Place):
+            raise InputError(f"{folder} holds a whole sphere. Read its HEALPix files, or give them to a command.")
         observed = written.pop(cls.MARK)
         maps = {name.removesuffix(".fits"): Lazy.of(image) for name, image in written.items()}
         return cls(observed, maps, None, place, drawn.of_run(settings).about(About("Simulation", settings=settings)))

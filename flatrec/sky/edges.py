@@ -1,5 +1,7 @@
 """Maps whose opposite edges do not join, made fit for a periodic grid."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from flatrec.arrays import Array
@@ -39,3 +41,25 @@ def continued(image: Array, shape: tuple[int, int]) -> Array:
         after, before = (np.pad(each, ((0, steps.size), (0, 0)), "symmetric")[n:] for each in (image, image[::-1]))
         image = np.concatenate([image, np.cos(turn) ** 2 * after + np.sin(turn) ** 2 * before[::-1]]).T
     return image
+
+
+def fill(maps: Array, seen: Array, reach: Sequence[int]) -> None:
+    """Give the unseen pixels within `reach` (rows, columns) of a seen one the values with the least Σ (∇² map)².
+
+    Those beyond stay as they are. The grid wraps.
+    """
+    from scipy import sparse
+    from scipy.ndimage import maximum_filter
+    from scipy.sparse.linalg import splu
+
+    free = maximum_filter(seen, [2 * n + 1 for n in reach], mode="wrap") & ~seen
+    if not free.any():
+        return
+    (ny, nx), (rows, columns) = seen.shape, np.nonzero(maximum_filter(free, 3, mode="wrap"))
+    steps, weights = ((0, 0), (1, 0), (-1, 0), (0, 1), (0, -1)), np.array([-4.0, 1, 1, 1, 1])
+    nodes = np.column_stack([(rows + y) % ny * nx + (columns + x) % nx for y, x in steps])
+    stencil = np.tile(weights, len(nodes)), nodes.ravel(), np.arange(0, nodes.size + 1, 5)
+    laplacian = sparse.csr_array(stencil, shape=(len(nodes), ny * nx))
+    own = laplacian[:, np.flatnonzero(free)]
+    factors = splu((own.T @ own).tocsc(), "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True})
+    maps[:, free] -= factors.solve(own.T @ (laplacian @ maps.reshape(len(maps), -1).T)).T

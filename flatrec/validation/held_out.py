@@ -104,5 +104,5 @@ def validate_held_out(campaign: Campaign, store: Store, resources: Resources) ->
 
     analysis, first = ensemble.analysis, store.read(pairs[0], DataTruth).data_truth
     estimate = debiasing.without_mean_field(store.read(pairs[0], DataEstimate))[0]
-    picture = compared(analysis, expected.n0_modes[0], whole(first, analysis.out.shape), estimate)
+    picture = compared(analysis, expected.n0_modes[0], *whole(np.array([first, estimate]), analysis.out.shape))
     return judged("simulated", len(pairs), entries, ensemble.edges), picture.titled(ensemble.rows.names[0])

@@ -44,7 +44,9 @@ def test_a_given_kappa_deflects_as_pixell_does(spectra):
     theirs = lensing.lens_map_flat(enmap.ndmap(sky.unlensed[0], wcs), enmap.ndmap(sky.phi, wcs))
     inner = np.outer(*[np.pad(np.hanning(N - 10), 5)] * 2)  # pixell does not wrap around the edges
     # Above this, pixell's pixels hold lensed modes that are beyond flatrec's band.
-    assert np.std(ob.filtered(inner * (theirs - sky.observed[0]), PIXEL, lambda x, y: np.hypot(x, y) < 3000)) < 0.01 * np.std(inner * (sky.observed[0] - sky.unlensed[0]))
+    assert np.std(
+        ob.filtered(inner * (theirs - sky.observed[0]), PIXEL, lambda x, y: np.hypot(x, y) < 3000)
+    ) < 0.01 * np.std(inner * (sky.observed[0] - sky.unlensed[0]))
 
 
 def test_a_foreground_goes_through_the_beam_unlensed(spectra):

@@ -77,7 +77,9 @@ def test_skewed_lenses_bias_the_spectra_and_their_twins_do_not():
     white = np.random.default_rng(0).standard_normal((96, 128, 128))
     smooth = ob.filtered(white, 5, lambda x, y: np.hypot(x, y) < 400)
     kappas = list(0.05 * (smooth / smooth.std()) ** 2)
-    validation = fr.validate(**WHOLE | {"estimator": "tt", "bins": [40, 300, 700], "sims": 96, "n2": "allowed"}, kappa=kappas)
+    validation = fr.validate(
+        **WHOLE | {"estimator": "tt", "bins": [40, 300, 700], "sims": 96, "n2": "allowed"}, kappa=kappas
+    )
     entry = validation.summary["estimators"]["tt"]
     assert validation.passed
     assert abs(entry["amplitude_n32_cross"]) > 4 * entry["amplitude_n32_cross_error"]

@@ -1,0 +1,1 @@
+"""Wide maps and whole spheres, as flat tiles that are joined on the sphere."""

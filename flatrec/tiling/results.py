@@ -1,0 +1,174 @@
+"""From the tiles' records to the results that a flat patch gives."""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import fields, replace
+from functools import partial
+
+import numpy as np
+
+from flatrec.arrays import Array
+from flatrec.biases.result import NoiseCurves
+from flatrec.campaigns.statistics import ratio
+from flatrec.delensing.plan import Plan
+from flatrec.delensing.result import Delensing
+from flatrec.delensing.spectra import BSpectra
+from flatrec.diagnostics.result import Diagnosis, Finding, Fit
+from flatrec.io.catalogue import pixel_positions
+from flatrec.lazy import Lazy
+from flatrec.reconstruct.report import RawSpectra
+from flatrec.reconstruct.result import Lensing
+from flatrec.reconstruct.solvers import solver_type
+from flatrec.report.page import About
+from flatrec.report.picture import Picture
+from flatrec.sky.binning import default_edges
+from flatrec.tiling import join
+from flatrec.tiling.layout import angles, vectors
+from flatrec.tiling.tiled import Tiled
+
+_SHOWN = 600  # pixels across
+
+
+def about_of(tiled: Tiled, what: str, lead: str, settings: Mapping[str, bool | float | str]) -> About:
+    notes = (tiled.describe(), *tiled.notes, tiled.model.covariance.describe())
+    return About(f"{what} of {settings['maps']}", lead, dict(settings), notes, tiled.inputs)
+
+
+def curves_of(tiled: Tiled) -> NoiseCurves:
+    """At the mean depth."""
+    model = replace(tiled.model, pixels=tiled.source.pixels_at(tiled.tiles[len(tiled.tiles) // 2]))
+    return solver_type(model.names[0]).curves(model)
+
+
+def lensing_of(tiled: Tiled, kappa: Array, rotation: Array | None, about: About, *, raw: bool) -> Lensing:
+    """From the alm of κ, and of any field rotation."""
+    curves, l = Lazy(partial(curves_of, tiled)), join.multipoles(join.lmax_of(kappa))
+    to_potential = np.divide(2, l * (l + 1.0), out=np.zeros(l.shape, "f"), where=l > 1, casting="unsafe")
+
+    def gain() -> Array:
+        signal, n0 = curves().signal, next(iter(curves().n0.values()))
+        return np.interp(l, curves().L, signal / (signal + n0)).astype("f")
+
+    def image(alm: Array) -> Array:
+        return tiled.source.synthesised(alm[None], 0, tiled.model.method.threads)[0]
+
+    maps = {
+        "phi": Lazy(lambda: image(to_potential * kappa)),
+        "kappa": Lazy(lambda: image(kappa)),
+        "wiener": Lazy(lambda: image(gain() * to_potential * kappa)),
+    }
+    if rotation is not None:
+        maps["curl"] = Lazy(lambda: image(to_potential * rotation))
+    picture = Lazy(lambda: _picture(tiled, {"Wiener-filtered κ": gain() * kappa}))
+    estimates = [each for each in (kappa, rotation) if each is not None]
+    spectra = Lazy(lambda: _raw_spectra(tiled, curves(), estimates)) if raw else None
+    return Lensing(maps, tiled.source.place, about, curves, picture, spectra, None)
+
+
+def delensing_of(
+    tiled: Tiled, plan: Plan, kappa: Array, b: Array, parts: Sequence[BSpectra], about: About
+) -> Delensing:
+    """From the alm of the Wiener-filtered κ and of the template's B, and the spectra of the tiles that have any."""
+    source, threads, l = tiled.source, tiled.model.method.threads, join.multipoles(join.lmax_of(kappa))
+    template = Lazy(lambda: source.synthesised(np.array([0 * b, b]), 2, threads))
+    maps = {
+        "wiener": Lazy(lambda: source.synthesised((2 * kappa / np.maximum(l * (l + 1.0), 1))[None], 0, threads)[0]),
+        "template": Lazy(lambda: source.as_written(template())),
+        "delensed": Lazy(lambda: source.as_written(source.polarization() - template())),
+    }
+    spectra = Lazy.of(_combined(parts)) if parts else None
+    return Delensing(
+        maps,
+        source.place,
+        Lazy.of(replace(about, lead=plan.forecast.about.lead)),
+        Lazy.of(plan.forecast.share(0, plan.template.lmax_template)),
+        Lazy.of(spectra().residual) if spectra else None,
+        spectra,
+        None,
+        Lazy(lambda: _picture(tiled, {"template": b})),
+        None,
+    )
+
+
+def merged(tiled: Tiled, diagnoses: Sequence[Diagnosis]) -> Diagnosis:
+    """Each kind of fault once, as the tile that has it worst words it; and the plots of the best-covered tile."""
+    by_kind: dict[str, list[tuple[Finding, int]]] = defaultdict(list)
+    sources = []
+    for number, (tile, diagnosis) in enumerate(zip(tiled.tiles, diagnoses, strict=True)):
+        for finding in diagnosis.findings:
+            by_kind[finding.kind].append((finding, number))
+        own = tile.weight(tile.directions()) >= 0.5 if diagnosis.sources else np.zeros((0, 0))
+        sources += [
+            each for each in diagnosis.sources if own[round(each.row) % len(own), round(each.column) % own.shape[1]]
+        ]
+    findings = []
+    for found in by_kind.values():
+        found.sort(key=lambda pair: abs(pair[0].response - 1) + abs(pair[0].noise - 1))
+        finding, number = found[-1 if found[0][0].kind == "source" else len(found) // 2]
+        geometry = tiled.tiles[number].geometry
+        (ra,), (dec,) = pixel_positions(geometry, *np.array(geometry.shape)[:, None] / 2)
+        where = f"In {len(found)} of {len(diagnoses)} tiles, such as the one at RA {ra:.0f}°, Dec {dec:.0f}°: "
+        findings.append(replace(finding, message=where + finding.message))
+    fits = {}
+    for name in dict.fromkeys(name for diagnosis in diagnoses for name in diagnosis.fits):
+        values, errors, stated = np.transpose([list(vars(d.fits[name]).values()) for d in diagnoses if name in d.fits])
+        # Most of an error is the theory's, which all tiles share.
+        fits[name] = Fit(float(np.average(values, weights=errors**-2.0)), float(errors.min()), float(stated.mean()))
+    best, sources = max(diagnoses, key=lambda each: each.area), sorted(sources, key=lambda each: -each.significance)
+    return replace(
+        best, area=tiled.area / np.radians(1) ** 2, fits=fits, sources=tuple(sources), findings=tuple(findings)
+    )
+
+
+def _combined(parts: Sequence[BSpectra]) -> BSpectra:
+    """The mean of independent spectra, with each bin weighted by its inverse variance."""
+    values = {item.name: [getattr(part, item.name) for part in parts] for item in fields(BSpectra)}
+    weights = {}
+    for stage, error in ("before", "before_error"), ("after", "error"):
+        inverse = ratio(np.ones(()), np.array(values[error]) ** 2)
+        weights[stage] = ratio(inverse, inverse.sum(axis=0))
+    result = {"l_min": parts[0].l_min, "l_max": parts[0].l_max, "empty": np.all(values["empty"], axis=0)}
+    for name in values.keys() - {*result, "simulated"}:
+        w = weights["after" if name in ("l", "after", "error", "forecast") or name.endswith("_after") else "before"]
+        if name.startswith("windows"):
+            size = max(each.shape[1] for each in values[name])
+            result[name] = np.einsum(
+                "tb,tbl->bl", w, [np.pad(x, ((0, 0), (0, size - x.shape[1]))) for x in values[name]]
+            )
+        elif name.startswith("covariance"):
+            result[name] = np.einsum("ta,tb,tab->ab", w, w, values[name])
+        else:
+            result[name] = (
+                np.linalg.norm(w * values[name], axis=0) if name.endswith("error") else np.sum(w * values[name], axis=0)
+            )
+    return BSpectra(**result)
+
+
+def _picture(tiled: Tiled, fields: Mapping[str, Array]) -> Picture:
+    """In the plate carrée, over the survey's extent."""
+    lon, lat = angles(tiled.source.samples()[0])
+    ordered = np.unique(lon.round(2))
+    last = int((gaps := np.diff(ordered, append=ordered[0] + 2 * np.pi)).argmax())
+    width, squeeze = 2 * np.pi - gaps[last], np.cos(np.clip(0, lat.min(), lat.max()))
+    step = max(width * squeeze, np.ptp(lat), 0.02) / _SHOWN
+    columns, rows = (
+        ordered[last] - np.arange(0, width + step, step / squeeze),
+        np.arange(lat.min(), lat.max() + step, step),
+    )
+    directions, lmax = vectors(columns[None, :], rows.clip(max=np.pi / 2)[:, None]), int(np.pi / step)
+    images = {name: join.at(join.truncated(alm, lmax)[None], 0, directions)[0] for name, alm in fields.items()}
+    return Picture.showing(images, tiled.source.holds(directions), [np.degrees(step) * 60] * 2)
+
+
+def _raw_spectra(tiled: Tiled, curves: NoiseCurves, estimates: Sequence[Array]) -> RawSpectra:
+    L, share = curves.L, tiled.area / (4 * np.pi)
+    index = np.digitize(L, default_edges(8, L[-1] + 1, 20)) - 1
+    modes = np.bincount(index[index >= 0], (2 * L + 1)[index >= 0])
+
+    def binned(spectrum: Array) -> Array:
+        return np.bincount(index[index >= 0], ((2 * L + 1) * spectrum)[index >= 0]) / modes
+
+    power = np.array([binned(join.power_of(alm, alm)[L]) / share for alm in estimates])
+    n0 = np.array([binned(spectrum * L**4.0 / 4) for spectrum in curves.n0.values()])
+    signal, error = binned(curves.signal * L**4.0 / 4), power * np.sqrt(2 / (share * modes))
+    return RawSpectra(np.array(list(curves.n0)), binned(L), signal, n0, power, error)
