@@ -66,7 +66,7 @@ def rotated(vectors: Array, old: str, new: str) -> Array:
 
 def unit_vectors(lon: Array, lat: Array) -> Array:
     """(3, ...), from radians."""
-    return np.array([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
+    return np.array(np.broadcast_arrays(np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)))
 
 
 def converted(lon: Array, lat: Array, old: str, new: str) -> tuple[Array, Array, Array]:

@@ -45,14 +45,6 @@ def lmax_of(count: int) -> int | None:
     return lmax if (lmax + 1) * (lmax + 2) == 2 * count else None
 
 
-def truncated(alm: Array, lmax: int) -> Array:
-    """A copy of alm (count,) in single precision, up to `lmax`."""
-    old = lmax_of(len(alm))
-    assert old is not None
-    rows = [alm[m * (2 * old + 1 - m) // 2 :][m : lmax + 1] for m in range(lmax + 1)]
-    return np.concatenate(rows, dtype=np.complex64)
-
-
 def empty_rings(count: int, lmax: int) -> Array:
     """Room for `count` fields on n + 1 equally spaced rings from pole to pole, of 2n points each."""
     n = ducc0.fft.good_size(math.ceil(_OVERSAMPLING * (lmax + 1)), True)

@@ -10,11 +10,12 @@ from typing import Self
 
 import numpy as np
 
+from flatrec.alm import truncated
 from flatrec.arrays import Array
 from flatrec.errors import FlatrecWarning, InputError
 from flatrec.io.celestial import EQUATORIAL, converted, rotated, system_of
 from flatrec.io.geometry import Geometry, pixel_sides
-from flatrec.io.harmonics import RESOLVED, analyse, empty_rings, interpolate, synthesise, truncated
+from flatrec.io.harmonics import RESOLVED, analyse, empty_rings, interpolate, synthesise
 from flatrec.io.healpix import Healpix, pixel_window
 from flatrec.io.holes import fill
 from flatrec.io.images import Image
@@ -97,7 +98,7 @@ class Signal:
                 whole *= scale
                 if len(columns[part]) == 1:
                     mean, whole[0] = whole[0].real / math.sqrt(4 * math.pi), 0
-                alm.append(truncated(whole, limit))
+                alm.append(truncated(whole, limit).astype(np.complex64, copy=False))
             synthesise(np.array(alm), limit, rings[part], threads)
         return cls(rings, mean, system, Band(limit))
 

@@ -96,6 +96,15 @@ class OneSky(Draw, Tensors):
     curved: bool = option(
         False, FLAG, "Cut the patch from a full sky lensed by lenspyx; this takes minutes.", stored="always"
     )
+    patches: int | None = option(
+        None,
+        kinds.whole(least=1),
+        "With --curved, write this many patches that do not overlap: observed.fits, observed_2.fits, and so on.",
+        stored="never",
+    )
+    nside: int | None = option(
+        None, kinds.whole(least=1, most=8192), "With --curved, write the whole sky as HEALPix maps of this Nside."
+    )
     cmb: bool = option(
         False, FLAG, "Also write the CMB before and after lensing, with no beam or noise.", stored="never"
     )

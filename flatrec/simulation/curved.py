@@ -7,13 +7,16 @@ from typing import NamedTuple
 import ducc0
 import numpy as np
 
+from flatrec.alm import multipoles
 from flatrec.arrays import Array
 from flatrec.errors import InputError
 from flatrec.instrument.draws import noise_draws
 from flatrec.instrument.experiment import Experiment
 from flatrec.instrument.footprint import Footprint
 from flatrec.instrument.plane import Plane
+from flatrec.io.celestial import unit_vectors
 from flatrec.io.geometry import Geometry
+from flatrec.io.healpix import Healpix
 from flatrec.simulation.gaussian import Stream, correlate, generator
 from flatrec.simulation.lensing import sky_lmax
 from flatrec.sky import fft
@@ -23,6 +26,7 @@ from flatrec.sky.remap import DEFAULT_ACCURACY
 from flatrec.sky.spectra import Spectra, flat_over_full
 
 _HEADROOM = 1000  # the time goes as the cube of the band limit
+_FADE = np.radians(3.0)  # of which the first third is still whole, for the beam
 
 
 class Patch(NamedTuple):
@@ -36,7 +40,8 @@ class Patch(NamedTuple):
 class CurvedSky:
     """One lensed sky through the experiment's beam, from which any number of patches can be cut.
 
-    `lens_index` gives it the φ of another sky. Its alm are made when they are first needed.
+    `lens_index` gives it the φ of another sky. With `latitudes`, in radians, the CMB fades outside that band, which
+    saves time. Its alm are made when they are first needed.
     """
 
     def __init__(
@@ -47,6 +52,7 @@ class CurvedSky:
         seed: int,
         index: int = 0,
         lens_index: int | None = None,
+        latitudes: tuple[float, float] = (-np.pi / 2, np.pi / 2),
         accuracy: float = DEFAULT_ACCURACY,
         threads: int = 1,
     ):
@@ -61,10 +67,10 @@ class CurvedSky:
         fft.reserve_threads(threads)
         self._experiment, self._noise_rng = experiment, generator(seed, index, Stream.NOISE)
         self._options = {"lmax": lmax, "epsilon": accuracy, "nthreads": threads}
-        self._l = np.concatenate([np.arange(m, lmax + 1) for m in range(lmax + 1)])
+        self._l = multipoles(lmax)
 
         self._spectra, self._seed, self._index, self._threads = spectra, seed, index, threads
-        self._lens_index = index if lens_index is None else lens_index
+        self._lens_index, self._latitudes = index if lens_index is None else lens_index, latitudes
 
     @cached_property
     def phi(self) -> Array:
@@ -78,7 +84,8 @@ class CurvedSky:
     @cached_property
     def teb(self) -> Array:
         """The lensed alm, with any foregrounds and through the beam."""
-        import lenspyx
+        from lenspyx.cachers import cacher_mem
+        from lenspyx.lensing import deflection, get_geom
 
         spectra, experiment, seed, index, l = self._spectra, self._experiment, self._seed, self._index, self._l
         lmax, accuracy, threads = self.lmax, self._options["epsilon"], self._threads
@@ -88,20 +95,29 @@ class CurvedSky:
         t, e_from_t, e, b = (amplitude[l] for amplitude in amplitudes)
         unlensed = np.array([t * first, e_from_t * first + e * white_alm(rng, lmax), b * white_alm(rng, lmax)])
 
-        rings = ("thingauss", {"lmax": lmax + _HEADROOM // 2, "smax": 2})
-        deflection = np.sqrt(l * (l + 1.0)) * self.phi
+        south, north = self._latitudes
+        sphere = get_geom(("thingauss", {"lmax": lmax + _HEADROOM // 2, "smax": 2}))
+        sphere = sphere.restrict(np.pi / 2 - north - _FADE, np.pi / 2 - south + _FADE, False, True)
+        beyond = np.clip(
+            1.5 * (abs(np.pi / 2 - sphere.theta - (north + south) / 2) - (north - south) / 2) / _FADE - 0.5, 0, 1
+        )
+        sphere.weight = sphere.weight * (1 - beyond + np.sin(2 * np.pi * beyond) / (2 * np.pi))
+        more = {"epsilon": accuracy, "numthreads": threads, "cacher": cacher_mem(safe=False)}
+        lens = deflection(sphere, np.sqrt(l * (l + 1.0)) * self.phi, None, **more)
         unlensed = unlensed.astype(np.complex64 if accuracy > 1e-6 else complex)  # lenspyx's own choice
-        maps = lenspyx.alm2lenmap(unlensed, deflection, geometry=rings, epsilon=accuracy, nthreads=threads)
-        sphere = lenspyx.get_geom(rings)
+        maps = [
+            lens.gclm2lenmap(unlensed[0], None, 0, False).squeeze(),
+            *lens.gclm2lenmap(unlensed[1:], None, 2, False),
+        ]
         teb = np.concatenate([
             sphere.adjoint_synthesis(np.array(maps[:1]), 0, lmax, lmax, threads).reshape(1, -1),
             sphere.adjoint_synthesis(np.array(maps[1:]), 2, lmax, lmax, threads),
         ]).astype(complex)  # fmt: skip
-        rng, multipoles = generator(seed, index, Stream.FOREGROUNDS), np.arange(lmax + 1.0)
+        rng, ell = generator(seed, index, Stream.FOREGROUNDS), np.arange(lmax + 1.0)
         for field in T, E, B:
-            if (power := experiment.foreground(field, multipoles)).any():
+            if (power := experiment.foreground(field, ell)).any():
                 teb[field] += np.sqrt(power)[l] * white_alm(rng, lmax)
-            teb[field] *= experiment.window(field, multipoles, 0 * multipoles)[l]
+            teb[field] *= experiment.window(field, ell, 0 * ell)[l]
         return teb
 
     def patches(self, geometries: Sequence[Geometry], footprint: Footprint) -> list[Patch]:
@@ -121,6 +137,45 @@ class CurvedSky:
             Patch((geometry.to_grid(maps[:3])[list(stokes)] + footprint.crop(noise(rng))) * kept, maps[3], maps[4])
             for geometry, maps in zip(geometries, values.swapaxes(0, 1), strict=True)
         ]
+
+    def whole(self, pixels: Healpix) -> Patch:
+        """In RING order, with Q and U along north. Signal and noise go as far in l as these pixels hold."""
+        lmax, fields, rings = min(self.lmax, 3 * pixels.nside - 1), self._experiment.fields, pixels.base.sht_info()
+        last = max(self._experiment.range(field)[1] for field in fields)
+        if last > lmax:
+            raise InputError(f"Nside {pixels.nside} holds only l ≤ {lmax}, not lmax = {last}. Raise nside.")
+        kept = self._l <= lmax
+        observed = self.teb[:, kept] + noise_alm(noise_power(self._experiment, fields, lmax), self._noise_rng)
+        alms = (observed[:1], 0), (observed[1:], 2), (self.phi[None, kept], 0), (self.kappa[None, kept], 0)
+        options = {"lmax": lmax, "nthreads": self._threads, **rings}
+        maps = np.concatenate([ducc0.sht.synthesis(alm=alm.astype("F"), spin=spin, **options) for alm, spin in alms])
+        return Patch(maps[list(fields)], maps[3], maps[4])
+
+
+def noise_power(experiment: Experiment, fields: Sequence[int], lmax: int) -> Array:
+    """N_l (3, lmax + 1) of T, E and B in the map; 0 for those that are not among the `fields`."""
+    l = np.arange(lmax + 1.0)
+    return np.array([experiment.noise(i, l, 0 * l) * np.ones(l.shape) if i in fields else 0 * l for i in (T, E, B)])
+
+
+def noise_alm(power: Array, rng: np.random.Generator) -> Array:
+    lmax = power.shape[1] - 1
+    return np.array([np.sqrt(each)[multipoles(lmax)] * white_alm(rng, lmax) for each in power])
+
+
+def spread(first: tuple[float, float], count: int, apart: float) -> list[tuple[float, float]]:
+    """RA and Dec of `count` points that are at least `apart` from each other, all in degrees."""
+    lon, lat = np.radians(first)
+    candidates = Healpix(64).directions()
+    nearest, points = np.full(candidates.shape[1], np.pi), [first]
+    while len(points) < count:
+        nearest = np.minimum(nearest, np.arccos(np.clip(unit_vectors(lon, lat) @ candidates, -1, 1)))
+        if not (free := nearest >= np.radians(apart)).any():
+            raise InputError(f"Only {len(points)} patches of this size fit on the sphere. Ask for fewer, or smaller.")
+        x, y, z = candidates[:, np.flatnonzero(free)[nearest[free].argmin()]]
+        lon, lat = np.arctan2(y, x) % (2 * np.pi), np.arcsin(z)
+        points.append((float(np.degrees(lon)), float(np.degrees(lat))))
+    return points
 
 
 def white_alm(rng: np.random.Generator, lmax: int) -> Array:

@@ -1,17 +1,17 @@
 """A simulated sky as a result."""
 
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import count, takewhile
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
 from flatrec.arrays import Array
 from flatrec.errors import InputError
-from flatrec.io.place import Place, read_written
+from flatrec.io.place import Place, SpherePlace, read_written
 from flatrec.lazy import Lazy
 from flatrec.report.page import About, Section
 from flatrec.report.picture import Picture
@@ -33,7 +33,8 @@ class Simulation(Result):
     """One sky. `observed` is (T, Q, U) by (ny, nx) in µK, with beam and noise, and 0 under the mask.
 
     The truth is made when it is asked for, and holds the modes that the map's pixels can. Whatever the patch's
-    projection, these arrays are laid out as bare arrays are, and Q and U refer to their axes.
+    projection, these arrays are laid out as bare arrays are, and Q and U refer to their axes. A whole sky has
+    HEALPix's RING pixels in place of (ny, nx).
     """
 
     MARK = "observed.fits"
@@ -42,8 +43,14 @@ class Simulation(Result):
     observed: Array = field(repr=False)
     _maps: Mapping[str, Lazy[Array]] = field(repr=False)
     _splitter: Callable[[int], Array] | None = field(repr=False)
-    _place: Place = field(repr=False)
+    _place: Place | SpherePlace = field(repr=False)
     about: About = field(repr=False)
+    _others: tuple[Self, ...] = field(default=(), repr=False)
+
+    @property
+    def patches(self) -> tuple[Self, ...]:
+        """This patch, and any others of the same curved sky."""
+        return (self, *self._others)
 
     @property
     def phi(self) -> Array:
@@ -86,11 +93,16 @@ class Simulation(Result):
 
     def files(self) -> Files:
         maps = {"observed": Lazy.of(self.observed), **self._maps}
-        return {f"{name}.fits": partial(self._write_map, name, image) for name, image in maps.items()}
+        files: Files = {f"{name}.fits": partial(self._write_map, name, image) for name, image in maps.items()}
+        for number, other in enumerate(self._others, 2):
+            files |= {_numbered(name, number): write for name, write in other.files().items()}
+        return files
 
     def sections(self) -> Iterator[Section]:
         images = {f"observed {'Q' if len(self.observed) == 2 else 'T'} [µK]": self.observed[0], "true κ": self.kappa}
-        picture = Picture.showing(images, self.observed[0] != 0, self._place.pixel_arcmin)
+        shown = {title: self._place.shown(image) for title, image in images.items()}
+        first, pixel = next(iter(shown.values()))
+        picture = Picture.showing({title: image for title, (image, _) in shown.items()}, first != 0, pixel)
         yield Section("maps", "Maps", "Grey pixels have no data.", picture.figure("", share=False))
 
     @classmethod
@@ -98,11 +110,16 @@ class Simulation(Result):
         splits = takewhile(lambda name: (folder / name).exists(), (f"split_{number}.fits" for number in count(1)))
         phi, kappa, *others = (f"{name}.fits" for name in _CONTENTS)
         written, place, settings = read_written(folder, [cls.MARK, phi, kappa], [*others, *splits])
-        if not isinstance(place, Place):
-            raise InputError(f"{folder} holds a whole sphere. Read its HEALPix files, or give them to a command.")
-        observed = written.pop(cls.MARK)
-        maps = {name.removesuffix(".fits"): Lazy.of(image) for name, image in written.items()}
-        return cls(observed, maps, None, place, drawn.of_run(settings).about(About("Simulation", settings=settings)))
+        about = drawn.of_run(settings).about(About("Simulation", settings=settings))
+
+        def patch(names: Sequence[str], arrays: Sequence[Array], place: Place | SpherePlace) -> Any:
+            maps = {name.removesuffix(".fits"): Lazy.of(image) for name, image in zip(names, arrays, strict=True)}
+            return cls(maps.pop("observed")(), maps, None, place, about)
+
+        numbers = takewhile(lambda number: (folder / _numbered(cls.MARK, number)).exists(), count(2))
+        more = (read_written(folder, [_numbered(name, number) for name in cls.FILES], []) for number in numbers)
+        patches = [patch(cls.FILES, list(each.maps.values()), each.place) for each in more if each.settings == settings]
+        return replace(patch(list(written), list(written.values()), place), _others=tuple(patches))
 
     def _map(self, name: str) -> Array:
         if name not in self._maps:
@@ -111,3 +128,7 @@ class Simulation(Result):
 
     def _write_map(self, name: str, image: Lazy[Array], path: Path) -> None:
         self._place.write(path, image(), *_CONTENTS.get(name, _OBSERVED), self.about.settings)
+
+
+def _numbered(name: str, number: int) -> str:
+    return name.replace(".fits", f"_{number}.fits")

@@ -2,13 +2,17 @@
 
 from functools import partial
 
+import numpy as np
+
 from flatrec.arrays import Array
 from flatrec.errors import InputError
 from flatrec.instrument.coverage import files_in, footprint_on
 from flatrec.instrument.experiment import Experiment
 from flatrec.instrument.footprint import Footprint
+from flatrec.io.geometry import Geometry
+from flatrec.io.healpix import Healpix
 from flatrec.io.options import paths_among, read_options
-from flatrec.io.place import Place
+from flatrec.io.place import Place, SpherePlace
 from flatrec.lazy import Lazy
 from flatrec.options.analysis import Method
 from flatrec.options.declare import Given, as_settings, declarations
@@ -16,7 +20,7 @@ from flatrec.options.kinds import Images, Value
 from flatrec.options.maps import PlacedPatch
 from flatrec.options.simulations import OneSky, SkyMaps
 from flatrec.report.page import About
-from flatrec.simulation.curved import CurvedSky
+from flatrec.simulation.curved import CurvedSky, Patch, spread
 from flatrec.simulation.given import GivenSky, listed
 from flatrec.simulation.result import Simulation
 from flatrec.simulation.simulator import Simulator
@@ -51,8 +55,8 @@ def simulate(
         files, which set the patch. That is a cut-out unless its file says otherwise; a curved one always is.
     kappa: a map to lens by, in place of a Gaussian one. Its mean is taken out. With no grid, its file sets the patch.
     accuracy: the rms error of the lensing remapping, relative to the map's rms.
-    more: the other options of `flatrec simulate`, such as `curved`, `centre`, `projection`, `holes`, `splits`,
-        `omega`, `foreground_map` and `lognormal`.
+    more: the other options of `flatrec simulate`, such as `curved`, `patches`, `nside`, `centre`, `projection`,
+        `holes`, `splits`, `omega`, `foreground_map` and `lognormal`.
     """
     given = read_options(
         None, declarations(OneSky, PlacedPatch, SkyMaps), more | ({} if kappa is None else {"kappa": kappa})
@@ -74,12 +78,20 @@ def simulated(given: Given, spectra: Spectra, experiment: Experiment, sources: S
     sky, patch = OneSky.take(given), PlacedPatch.take(given)
     if sky.curved and (sources or sky.splits or patch.periodic):
         raise InputError("A curved sky has no sources or splits, and is not periodic. Leave those options out.")
+    if (sky.patches or sky.nside) and not sky.curved:
+        raise InputError("patches and nside are for a curved sky. Add curved.")
     maps = SkyMaps.take(given)
     sets = [listed(each) for each in (maps.kappa, maps.omega, maps.foreground_map)]
     if max(map(len, sets)) > 1:
         raise InputError("One simulation takes one map each of κ, ω and foregrounds. Sets of them are for validate.")
     if sky.curved and (any(sets) or maps.lognormal):
         raise InputError("A curved sky has Gaussian lenses and foregrounds. Leave out curved, or the maps.")
+    if sky.nside:
+        return _whole(given, spectra, experiment)
+    if (sky.patches or 1) > 1 and (
+        patch.projection not in ("zea", "tan") or files_in(patch.mask) or files_in(patch.ivar)
+    ):
+        raise InputError("Patches all over the sphere need the projection zea or tan, and no file to fix their place.")
     geometry, footprint = patch_of(patch, experiment, periodic=not sky.curved, like=[each[0] for each in sets if each])
     return _simulated(given, spectra, experiment, sources, Place.of(geometry), footprint)
 
@@ -93,10 +105,17 @@ def _simulated(
     spectra, splitter = spectra.with_tensors(sky.r), None
     own = GivenSky.of(SkyMaps.take(given), place.geometry, patch)
     maps: dict[str, Lazy[Array]]
+    others = []
     if sky.curved:
         footprint.grid.require(max(experiment.range(field)[1] for field in experiment.fields))
         sphere = CurvedSky(spectra, experiment, seed=sky.seed, index=sky.index, accuracy=sky.accuracy, threads=threads)
-        ((observed, phi, kappa),) = sphere.patches([place.geometry], footprint)
+        diagonal = np.hypot(*np.multiply(place.shape, place.pixel_arcmin)) / 60
+        geometries = [
+            Geometry.patch(place.shape, place.pixel_arcmin, centre=centre, projection=patch.projection)
+            for centre in spread(patch.centre, sky.patches or 1, diagonal)[1:]
+        ]
+        (observed, phi, kappa), *rest = sphere.patches([place.geometry, *geometries], footprint)
+        others = list(zip(rest, map(Place.of, geometries), strict=True))
         maps = {"phi": Lazy.of(phi), "kappa": Lazy.of(kappa)}
     else:
         simulator = Simulator(footprint, spectra, experiment, sources=sources, accuracy=sky.accuracy, threads=threads)
@@ -114,6 +133,21 @@ def _simulated(
     settings = sky.stored | own.settings | as_settings({"spectra": spectra, "footprint": footprint, "sources": sources})
     inputs = (*paths_among(vars(patch), patch.declared()), *own.inputs)
     lead = f"Simulation {sky.index} of seed {sky.seed}, on {' × '.join(map(str, place.shape))} pixels."
-    return Simulation(
-        observed, maps, splitter, place, About("Simulation", lead, settings | experiment.stored, (), inputs)
-    )
+    about = About("Simulation", lead, settings | experiment.stored, (), inputs)
+    return Simulation(observed, maps, splitter, place, about, tuple(_curved(*each, about) for each in others))
+
+
+def _whole(given: Given, spectra: Spectra, experiment: Experiment) -> Simulation:
+    sky, threads = OneSky.take(given), Method.take(given).threads
+    assert sky.nside is not None
+    if flat := next((name for name in ("patches", *PlacedPatch.declared()) if given.get(name) is not None), None):
+        raise InputError(f"{flat} is for a patch, and nside gives the whole sky. Leave out one of them.")
+    spectra, pixels = spectra.with_tensors(sky.r), Healpix(sky.nside)
+    sphere = CurvedSky(spectra, experiment, seed=sky.seed, index=sky.index, accuracy=sky.accuracy, threads=threads)
+    settings = sky.stored | as_settings({"spectra": spectra}) | experiment.stored
+    lead = f"Simulation {sky.index} of seed {sky.seed}, at Nside {sky.nside}."
+    return _curved(sphere.whole(pixels), SpherePlace(pixels), About("Simulation", lead, settings))
+
+
+def _curved(maps: Patch, place: Place | SpherePlace, about: About) -> Simulation:
+    return Simulation(maps.observed, {"phi": Lazy.of(maps.phi), "kappa": Lazy.of(maps.kappa)}, None, place, about)

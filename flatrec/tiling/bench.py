@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import ducc0
 import numpy as np
 
+from flatrec.alm import power_of, truncated
 from flatrec.arrays import Array
 from flatrec.campaigns.statistics import ratio
 from flatrec.debiasing.ensemble import Ensemble
@@ -19,7 +20,7 @@ from flatrec.debiasing.records import Expected
 from flatrec.debiasing.splits import Dataset
 from flatrec.quadratic.filters import window
 from flatrec.quadratic.pipeline import Filtered, Pipeline, pipeline_bytes
-from flatrec.simulation.curved import CurvedSky, white_alm
+from flatrec.simulation.curved import CurvedSky, noise_alm, noise_power
 from flatrec.simulation.gaussian import Stream, generator
 from flatrec.sky.fields import B, E, T
 from flatrec.sky.memory import available_bytes
@@ -42,7 +43,7 @@ class CurvedPower:
 
     def __call__(self, first: Estimates, second: Estimates | None = None) -> Array:
         pairs = zip(first, first if second is None else second, strict=True)
-        return np.array([self.weights @ join.power_of(a, b) for a, b in pairs])
+        return np.array([self.weights @ power_of(a, b) for a, b in pairs])
 
     def each(self, modes: Array) -> list[Array]:
         return [modes] * self.shape[0]
@@ -111,6 +112,7 @@ class Sky(NamedTuple):
     def curved(self) -> CurvedSky:
         model = self.bench.tiled.model
         more: dict = {"accuracy": _ACCURACY, "threads": model.method.threads, "lens_index": self.lens}
+        more["latitudes"] = self.bench.latitudes
         return CurvedSky(model.spectra, model.covariance.experiment, seed=self.seed, index=self.cmb, **more)
 
 
@@ -143,8 +145,9 @@ class TiledBench:
 
     def observed(self, sky: Sky) -> Dataset:
         if (key := (sky.seed, sky.cmb)) not in self._noises:
-            self._noises[key] = self._noise(generator(*key, Stream.NOISE), sky.curved.lmax)
-        return self.dataset([[a + b for a, b in zip(self._stokes(sky.curved.teb), self._noises[key], strict=True)]])
+            self._noises[key] = self._noise(generator(*key, Stream.NOISE), int(self.tiled.limit))
+        signal = self._stokes(truncated(sky.curved.teb, int(self.tiled.limit)))
+        return self.dataset([[a + b for a, b in zip(signal, self._noises[key], strict=True)]])
 
     def windowed(self, kappa: Array) -> list[Array]:
         maps = [
@@ -166,7 +169,7 @@ class TiledBench:
         mask = join.joined([(tile, own[None]) for tile, own in zip(tiles, self._windows, strict=True)], 0, lmax)[0]
         cosines, steps = _gauss_legendre(size + 1)
         legendre, L = np.polynomial.legendre.legvander(cosines, size), np.arange(size + 1)
-        correlation = legendre[:, : lmax + 1] @ ((2 * L[: lmax + 1] + 1) * join.power_of(mask, mask))
+        correlation = legendre[:, : lmax + 1] @ ((2 * L[: lmax + 1] + 1) * power_of(mask, mask))
         rows = ((weights @ legendre[:, : lmax + 1].T) * steps * correlation) @ legendre * (2 * L + 1)
         windows, curves, curl = (
             ratio(rows, rows.sum(axis=1, keepdims=True)),
@@ -202,17 +205,12 @@ class TiledBench:
     def _noise(self, rng: np.random.Generator, lmax: int) -> list[Array]:
         """One field for all the tiles, so that they agree where they overlap. Part of it follows each one's depth."""
         experiment, fields = self.ensemble.analysis.covariance.experiment, self.ensemble.analysis.covariance.fields
-        l, uneven = np.arange(lmax + 1.0), self.tiled.mean_ivar is not None
-        total = np.array(
-            [experiment.noise(i, l, 0 * l) * np.ones(l.shape) if i in fields else 0 * l for i in (T, E, B)]
-        )
+        total, uneven = noise_power(experiment, fields, lmax), self.tiled.mean_ivar is not None
         floor = np.array([[experiment.white_noise(i) if i in fields else 0] for i in (T, E, B)])
         local = total if experiment.noise_follows_ivar or not uneven else np.minimum(floor, total)
 
         def drawn(power: Array) -> list[Array]:
-            return self._stokes(
-                np.array([np.sqrt(each)[join.multipoles(lmax)] * white_alm(rng, lmax) for each in power])
-            )
+            return self._stokes(noise_alm(power, rng))
 
         noise = [
             maps * self.pipeline[number].footprint.relative_rms(fields) for number, maps in enumerate(drawn(local))
@@ -223,6 +221,13 @@ class TiledBench:
         shapes = [tile.geometry.shape for tile in self.tiled.tiles]
         parts = np.split(values, np.cumsum(np.prod(shapes, axis=1))[:-1], axis=-1)
         return [part.reshape(*part.shape[:-1], *shape) for part, shape in zip(parts, shapes, strict=True)]
+
+    @cached_property
+    def latitudes(self) -> tuple[float, float]:
+        """Between which there are data."""
+        directions, spacing = self.tiled.source.samples()
+        south, north = np.arcsin([directions[2].min(), directions[2].max()])
+        return south - np.radians(spacing), north + np.radians(spacing)
 
     @cached_property
     def _directions(self) -> Array:

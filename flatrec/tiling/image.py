@@ -15,6 +15,7 @@ import numpy as np
 
 from flatrec.arrays import Array
 from flatrec.instrument.footprint import Footprint
+from flatrec.io.celestial import unit_vectors
 from flatrec.io.geometry import Geometry
 from flatrec.io.place import Place
 from flatrec.reconstruct.observation import Observation
@@ -251,8 +252,7 @@ def _directions(geometry: Geometry, rows: Array, columns: Array) -> Array:
     """Unit vectors (3, rows, columns) of canonical pixels, which may lie off the image; NaN if off the sky."""
     pixels = geometry.layout.file_pixel(*np.meshgrid(rows, columns, indexing="ij"), geometry.shape)
     lon, lat = geometry.projection.sky(*pixels)
-    lat = np.where(abs(lat) <= np.pi / 2, lat, np.nan)
-    return np.array([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
+    return unit_vectors(lon, np.where(abs(lat) <= np.pi / 2, lat, np.nan))
 
 
 def _areas(directions: Array) -> Array:

@@ -15,6 +15,7 @@ from functools import lru_cache
 import ducc0
 import numpy as np
 
+from flatrec.alm import lmax_of, multipoles
 from flatrec.arrays import Array
 from flatrec.instrument.footprint import Footprint
 from flatrec.sky.grid import ARCMIN, Band
@@ -94,26 +95,6 @@ def _points(tile: Tile) -> tuple[Array, Array, Array]:
     weight = (tile.weight(directions) * (tile.pixel_arcmin * ARCMIN) ** 2).astype("f")
     lon, lat = angles(directions := directions[:, weight > 0])
     return np.column_stack([np.pi / 2 - lat, lon]), weight, tile.plane.turn(directions).astype(np.complex64)
-
-
-@lru_cache(maxsize=2)
-def multipoles(lmax: int) -> Array:
-    """The l of each alm, in HEALPix's order."""
-    return np.concatenate([np.arange(m, lmax + 1, dtype=np.int32) for m in range(lmax + 1)])
-
-
-def lmax_of(alm: Array) -> int:
-    return round((np.sqrt(8 * alm.shape[-1] + 1) - 3) / 2)
-
-
-def truncated(alm: Array, lmax: int) -> Array:
-    return alm[..., multipoles(lmax_of(alm)) <= lmax]
-
-
-def power_of(first: Array, second: Array) -> Array:
-    """C_l, for l from 0."""
-    l, product = multipoles(lmax := lmax_of(first)), first.real.astype(float) * second.real + first.imag * second.imag
-    return (2 * np.bincount(l, product) - product[: lmax + 1]) / (2 * np.arange(lmax + 1) + 1)
 
 
 def at(alm: Array, spin: int, directions: Array, threads: int = 1) -> Array:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from flatrec.arrays import Array
+from flatrec.io.celestial import unit_vectors
 from flatrec.io.geometry import Geometry
 from flatrec.io.projection import Projection
 from flatrec.sky.grid import ARCMIN
@@ -94,7 +95,7 @@ class Tile:
         south, north = self.lat.reach(_BLEND + MARGIN, _OVERHANG)
         lat = np.clip(np.linspace(south, north, 33), -90, 90)
         west, east = self.lon.reach(self._stretched(_BLEND + MARGIN, lat), self._stretched(_OVERHANG, lat))
-        return vectors(np.radians(np.linspace(west, east, 33)), np.radians(lat)).reshape(3, -1)
+        return unit_vectors(np.radians(np.linspace(west, east, 33)), np.radians(lat)).reshape(3, -1)
 
 
 class Plane(NamedTuple):
@@ -106,7 +107,7 @@ class Plane(NamedTuple):
 
     @classmethod
     def about(cls, lon: float, lat: float) -> "Plane":
-        centre = vectors(*np.radians([lon, lat]))
+        centre = unit_vectors(*np.radians([lon, lat]))
         east = np.array([-np.sin(np.radians(lon)), np.cos(np.radians(lon)), 0])
         return cls(east, np.cross(centre, east), centre)
 
@@ -128,13 +129,8 @@ class Plane(NamedTuple):
         return across / np.maximum(abs(across), 1e-300)
 
 
-def vectors(lon: Array, lat: Array) -> Array:
-    """Unit vectors (3, ...), from radians."""
-    return np.array(np.broadcast_arrays(np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)))
-
-
 def angles(directions: Array) -> tuple[Array, Array]:
-    """The inverse, with the longitude from 0 to 2π."""
+    """The longitude, from 0 to 2π, and the latitude."""
     x, y, z = directions
     return np.arctan2(y, x) % (2 * np.pi), np.arctan2(z, np.hypot(x, y))
 
@@ -172,4 +168,4 @@ def _divided(whole: Range, most: float) -> list[Range]:
 
 def _step(x: Array) -> Array:
     """From 0 at −1 to 1 at 1, with two continuous derivatives; it and its mirror image add up to 1."""
-    return (1 + x + np.sin(np.pi * x) / np.pi) / 2
+    return np.maximum(1 + x + np.sin(np.pi * x) / np.pi, 0) / 2

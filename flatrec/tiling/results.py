@@ -7,6 +7,7 @@ from functools import partial
 
 import numpy as np
 
+from flatrec.alm import lmax_of, multipoles, power_of, truncated
 from flatrec.arrays import Array
 from flatrec.biases.result import NoiseCurves
 from flatrec.campaigns.statistics import ratio
@@ -15,6 +16,7 @@ from flatrec.delensing.result import Delensing
 from flatrec.delensing.spectra import BSpectra
 from flatrec.diagnostics.result import Diagnosis, Finding, Fit
 from flatrec.io.catalogue import pixel_positions
+from flatrec.io.celestial import unit_vectors
 from flatrec.lazy import Lazy
 from flatrec.reconstruct.report import RawSpectra
 from flatrec.reconstruct.result import Lensing
@@ -23,7 +25,7 @@ from flatrec.report.page import About
 from flatrec.report.picture import Picture
 from flatrec.sky.binning import default_edges
 from flatrec.tiling import join
-from flatrec.tiling.layout import angles, vectors
+from flatrec.tiling.layout import angles
 from flatrec.tiling.tiled import Tiled
 
 _SHOWN = 600  # pixels across
@@ -42,7 +44,7 @@ def curves_of(tiled: Tiled) -> NoiseCurves:
 
 def lensing_of(tiled: Tiled, kappa: Array, rotation: Array | None, about: About, *, raw: bool) -> Lensing:
     """From the alm of κ, and of any field rotation."""
-    curves, l = Lazy(partial(curves_of, tiled)), join.multipoles(join.lmax_of(kappa))
+    curves, l = Lazy(partial(curves_of, tiled)), multipoles(lmax_of(kappa))
     to_potential = np.divide(2, l * (l + 1.0), out=np.zeros(l.shape, "f"), where=l > 1, casting="unsafe")
 
     def gain() -> Array:
@@ -69,7 +71,7 @@ def delensing_of(
     tiled: Tiled, plan: Plan, kappa: Array, b: Array, parts: Sequence[BSpectra], about: About
 ) -> Delensing:
     """From the alm of the Wiener-filtered κ and of the template's B, and the spectra of the tiles that have any."""
-    source, threads, l = tiled.source, tiled.model.method.threads, join.multipoles(join.lmax_of(kappa))
+    source, threads, l = tiled.source, tiled.model.method.threads, multipoles(lmax_of(kappa))
     template = Lazy(lambda: source.synthesised(np.array([0 * b, b]), 2, threads))
     maps = {
         "wiener": Lazy(lambda: source.synthesised((2 * kappa / np.maximum(l * (l + 1.0), 1))[None], 0, threads)[0]),
@@ -155,8 +157,8 @@ def _picture(tiled: Tiled, fields: Mapping[str, Array]) -> Picture:
         ordered[last] - np.arange(0, width + step, step / squeeze),
         np.arange(lat.min(), lat.max() + step, step),
     )
-    directions, lmax = vectors(columns[None, :], rows.clip(max=np.pi / 2)[:, None]), int(np.pi / step)
-    images = {name: join.at(join.truncated(alm, lmax)[None], 0, directions)[0] for name, alm in fields.items()}
+    directions, lmax = unit_vectors(columns[None, :], rows.clip(max=np.pi / 2)[:, None]), int(np.pi / step)
+    images = {name: join.at(truncated(alm, lmax)[None], 0, directions)[0] for name, alm in fields.items()}
     return Picture.showing(images, tiled.source.holds(directions), [np.degrees(step) * 60] * 2)
 
 
@@ -168,7 +170,7 @@ def _raw_spectra(tiled: Tiled, curves: NoiseCurves, estimates: Sequence[Array]) 
     def binned(spectrum: Array) -> Array:
         return np.bincount(index[index >= 0], ((2 * L + 1) * spectrum)[index >= 0]) / modes
 
-    power = np.array([binned(join.power_of(alm, alm)[L]) / share for alm in estimates])
+    power = np.array([binned(power_of(alm, alm)[L]) / share for alm in estimates])
     n0 = np.array([binned(spectrum * L**4.0 / 4) for spectrum in curves.n0.values()])
     signal, error = binned(curves.signal * L**4.0 / 4), power * np.sqrt(2 / (share * modes))
     return RawSpectra(np.array(list(curves.n0)), binned(L), signal, n0, power, error)

@@ -8,6 +8,7 @@ from typing import Self
 import ducc0
 import numpy as np
 
+from flatrec.alm import lmax_of
 from flatrec.arrays import Array
 from flatrec.instrument.coverage import footprint_of
 from flatrec.instrument.footprint import Footprint
@@ -17,7 +18,6 @@ from flatrec.io.sphere import Sphere
 from flatrec.options.maps import Coverage
 from flatrec.reconstruct.observation import Observation
 from flatrec.sky.grid import Grid
-from flatrec.tiling.join import lmax_of
 from flatrec.tiling.layout import Tile
 
 _SAMPLED = 128  # the Nside at which tiles are laid out

@@ -97,6 +97,16 @@ def alm_of(image, where, lmax):
     return ducc0.sht.adjoint_synthesis_general(map=values, spin=0, lmax=lmax, loc=where.reshape(-1, 2), epsilon=1e-6)[0]
 
 
+def inner_comparison(kappa, expected, header, low, high, edge=2.5):
+    """`by_block` for an image and alm, both cut to these multipoles, away from the image's edges."""
+    where, n = places(header), round(edge / abs(header["CDELT1"]))
+    depths = (np.minimum(np.arange(size), np.arange(size)[::-1]) / n for size in kappa.shape)
+    taper = np.outer(*(np.sin(np.pi / 2 * np.clip(1.5 * depth - 0.5, 0, 1)) ** 2 for depth in depths))
+    inner, images = where[n:-n, n:-n], (kappa, at(expected[None], 0, where)[0])
+    found, true = (at(between(alm_of(each * taper, where, high), low, high)[None], 0, inner)[0] for each in images)
+    return by_block(found, true, inner)
+
+
 def by_block(found, expected, where, degrees=8.0):
     """The slope of `found` on `expected` and their correlation, in cells of about this side that tile the sphere.
 
