@@ -43,7 +43,7 @@ def agreement():
     import healpy as hp
 
     sky, experiment = wide.WideSky(SPECTRA, noise=3, beam=1.4, lmax=3000), fr.Experiment(**DEEP)
-    expected, seconds = timed(lambda: sky.gmv)
+    expected, seconds = timed(sky.estimate)
     print(f"The curved-sky reference takes {seconds:.0f} s from alm, with no mask", flush=True)
     for name, header in {"ZEA": wide.zea(40, 75, -57.5, 2), "CAR": wide.car(-55, -15, 60, 2)}.items():
         path = wide.write(OUT / "image.fits", wide.stokes(sky.teb, wide.places(header)), header)
@@ -138,7 +138,7 @@ def bandpowers(folder, sims=48, held_out=12, block=6):
     value, shared = debiasing.measure(amplitudes, raw.mean(axis=0) - debiasing.disconnected.n0)
     scatter = np.sum(weights * raw / debiasing.normalisation, axis=-1).std(axis=0, ddof=1)
     for name, mean, error in zip(
-        ("amplitude", "curl"), value + [1, 0], np.hypot(shared, scatter / held_out**0.5), strict=True
+        ("amplitude", "curl"), np.add(value, [1, 0]), np.hypot(shared, scatter / held_out**0.5), strict=True
     ):
         print(f"{name} of {held_out} skies: {mean:.4f} ± {error:.4f}")
     l, (one, other) = curved.multipoles(1000), (each[0] for each in debiasing.mean_fields)
@@ -147,9 +147,7 @@ def bandpowers(folder, sims=48, held_out=12, block=6):
         band = (l >= low) & (l < low + 4)
         fiducial = np.mean((l**4.0 / 4 * SPECTRA.phi(l))[band]) * debiasing.expected.mean_square_window
         field = np.mean((one * other.conj()).real[band])
-        print(
-            f"{low} ≤ L < {low + 4}: power {power[band].mean() / fiducial:.2f}, mean field {field / fiducial:.2f} of the signal"
-        )
+        print(f"{low} ≤ L < {low + 4}: power {power[band].mean() / fiducial:.2f}, mean field {field / fiducial:.2f}")
 
 
 if __name__ == "__main__":

@@ -10,6 +10,7 @@ from flatrec.cli.flags import Call
 from flatrec.cli.ranks import ranks
 from flatrec.cli.steps import finish, observe, reserve
 from flatrec.cli.wide import is_wide, on_survey
+from flatrec.debiasing.cross_result import CrossSpectra
 from flatrec.debiasing.measure import Measurement
 from flatrec.debiasing.result import Bandpowers
 from flatrec.errors import InputError
@@ -44,8 +45,9 @@ def _reconstruct(call: Call, executor: Executor | None) -> None:
         raise InputError(f"--sim-maps matches {len(own.sim_maps)} files, which sets their number. Leave out --sims.")
     if own.splits and debias and len(call.arguments) == 1:
         raise InputError("--splits takes one file for each split, four or more. Give them all as MAP.")
-    output = reserve(call, folder, [*Lensing.FILES, REPORT, *Bandpowers.FILES * debias], Lensing.OPTIONAL)
-    if is_wide(call, folder):
+    cross = CrossSpectra.FILES * bool(own.tracer)
+    output = reserve(call, folder, [*Lensing.FILES, REPORT, *Bandpowers.FILES * debias, *cross], Lensing.OPTIONAL)
+    if is_wide(call, folder, ["sims"] * name.iterative):
 
         def work(survey: Survey) -> Lensing | Bandpowers:
             if not debias:
@@ -65,6 +67,7 @@ def _reconstruct(call: Call, executor: Executor | None) -> None:
         if debias:
             reading, workers = Reading.take(call.given), Machine.take(call.given).workers
             measurement = Measurement.of(observation, analysis, draw, reading, own.sim_maps, own.sim_kappas)
+            measurement = measurement.with_tracers(own.tracer, own.tracer_mask)
             result = measurement.run(Resources(workers, executor, progress), folder / "sims", overwrite=call.overwrite)
         else:
             result = solver_for(analysis)(observation, progress).lensing(observation)

@@ -27,6 +27,8 @@ def finished(run: Bandpowers | FilePath, given: Given) -> Source:
         raise InputError(f"A likelihood needs Bandpowers or their folder, not {type(run).__name__}. See fr.bandpowers.")
     sims, settings = _sims(bandpowers.sims, own.sims, folder), bandpowers.about.settings
     catalogue, name = rebuilt(settings, bandpowers.lensing.noise, given)
+    if name.iterative:
+        sims //= 2  # two have one lens
     covariance, data = catalogue.covariance, data_vector(bandpowers)
     if not all(np.isfinite(values).all() for values in data.arrays.values()):
         raise InputError("The bandpowers, their covariance or their windows hold NaN or infinity. Run them again.")
@@ -42,8 +44,19 @@ def data_vector(run: Bandpowers) -> DataVector:
         raise InputError(
             "The bandpowers, their covariance and their windows differ in their bins. Use those of one run."
         )
-    rows = np.full(count, AUTO), run.L, run.edges[:-1], run.edges[1:]
-    return DataVector(*rows, run.power, run.windows, run.covariance * np.outer(~run.empty, ~run.empty))
+    power, windows, covariance = run.power, run.windows, run.covariance
+    if (cross := run.cross) is not None:
+        power, windows, covariance = (
+            np.append(power, cross.power),
+            np.vstack([windows, *cross.windows]),
+            cross.covariance,
+        )
+    spectra = power.size // count
+    kept, places = np.tile(~run.empty, spectra), (np.tile(x, spectra) for x in (run.L, run.edges[:-1], run.edges[1:]))
+    L, low, high = places
+    return DataVector(
+        (AUTO + np.arange(spectra)).repeat(count), L, low, high, power, windows, covariance * np.outer(kept, kept)
+    )
 
 
 def _read(folder: Path) -> Bandpowers:

@@ -1,4 +1,4 @@
-"""Three ways to find a spectrum's normalisation and N1, by what is known of the simulations.
+"""Four ways to find a spectrum's normalisation and N1, by what is known of the simulations.
 
 Each takes its own record, averaged over the pairs, so that it can be jackknifed. Arrays are (..., estimator, bin).
 """
@@ -29,7 +29,8 @@ class Calibration(ABC, Generic[R]):
     RECORD: ClassVar[type[Record]]
     ANALYTIC_N1: ClassVar[bool] = True
 
-    def __init__(self, expected: Expected, rows: Rows, samples: R):
+    def __init__(self, expected: Expected, rows: Rows, samples: R, mean_field: Array):
+        """`mean_field` is that field's power."""
         self.expected, self.rows, self.samples = expected, rows, samples
 
     def normalisation(self, means: R) -> Array:
@@ -45,7 +46,7 @@ class Calibration(ABC, Generic[R]):
         """The bias that is first order in C^φφ, normalised. A curl's has the lensing that a mask leaks into it."""
 
 
-class _Pooled(Generic[R]):
+class Pooled(Generic[R]):
     """A measured gain. Where N0 swamps the signal a bin's own is mostly noise, and gives way to that of all bins."""
 
     def __init__(self, measure: Callable[[R], Array], samples: R, count: Array):
@@ -80,9 +81,9 @@ class ByExchange(Calibration[Exchanged]):
 
     RECORD, ANALYTIC_N1 = Exchanged, False
 
-    def __init__(self, expected: Expected, rows: Rows, samples: Exchanged):
-        super().__init__(expected, rows, samples)
-        self._gain = _Pooled(lambda means: ratio(means.signal, means.truth), samples, expected.count)
+    def __init__(self, expected: Expected, rows: Rows, samples: Exchanged, mean_field: Array):
+        super().__init__(expected, rows, samples, mean_field)
+        self._gain = Pooled(lambda means: ratio(means.signal, means.truth), samples, expected.count)
 
     def gain(self, means: Exchanged) -> Array:
         return self._gain(means)
@@ -92,6 +93,32 @@ class ByExchange(Calibration[Exchanged]):
         leak = ratio(means.signal, means.truth) * expected.mean_square_window * expected.signal[self.rows.twin]
         n1 = means.n1 if means.share is None else ratio(means.n1, means.share)
         return ratio(n1 + self.rows.curl[:, None] * leak, self.normalisation(means))
+
+
+@dataclass(frozen=True)
+class SharedLens(Record):
+    """From two skies behind one lens: see `iterated.py`. The `signal` has the mean field's power in it."""
+
+    signal: Array
+    cross: Array
+    truth: Array
+
+
+class BySharedLens(Calibration[SharedLens]):
+    """For the MAP estimate, whose analytic N1 is the share of the measured noise that scales with C^φφ."""
+
+    RECORD = SharedLens
+
+    def __init__(self, expected: Expected, rows: Rows, samples: SharedLens, mean_field: Array):
+        super().__init__(expected, rows, samples, mean_field)
+        self._gain = Pooled(lambda means: ratio(means.signal - mean_field, means.truth), samples, expected.count)
+
+    def gain(self, means: SharedLens) -> Array:
+        return self._gain(means)
+
+    def n1(self, means: SharedLens) -> Array:
+        assert self.expected.analytic_n1 is not None
+        return ratio(self.expected.analytic_n1, self.gain(means))
 
 
 @dataclass(frozen=True)
@@ -131,9 +158,9 @@ class ByKappa(ByArea[Matched]):
 
     RECORD = Matched
 
-    def __init__(self, expected: Expected, rows: Rows, samples: Matched):
-        super().__init__(expected, rows, samples)
-        self._response = _Pooled(lambda means: ratio(means.cross, means.truth), samples, expected.count)
+    def __init__(self, expected: Expected, rows: Rows, samples: Matched, mean_field: Array):
+        super().__init__(expected, rows, samples, mean_field)
+        self._response = Pooled(lambda means: ratio(means.cross, means.truth), samples, expected.count)
         # The fitted factor would hide the κ maps being in another unit, or those of other skies.
         response, fiducial = (
             jackknife(self._response.overall, samples),

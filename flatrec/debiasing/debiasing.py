@@ -5,7 +5,8 @@
 The two mean fields come from independent halves of the simulations, so their noise adds no bias.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -34,12 +35,13 @@ class Debiasing:
         self._store, self._pairs = store, pairs
         self.expected = store.read(THEORY, Expected)
         self.power = ensemble.power(self.expected)
-        self.calibration = calibration(self.expected, ensemble.rows, store.stacked(pairs, calibration.RECORD))
         self.disconnected = store.stacked(pairs, Disconnected)
         halves = pairs[::2], pairs[1::2]
         self._sums = [mean_field_sum(store, half) for half in halves]
         self._counts = [len(half) for half in halves]
         self.mean_fields = [total / count for total, count in zip(self._sums, self._counts, strict=True)]
+        samples = store.stacked(pairs, calibration.RECORD)
+        self.calibration = calibration(self.expected, ensemble.rows, samples, self.power(*self.mean_fields))
         self.normalisation = self.measure(self.calibration.normalisation).value
         self.n1 = self.measure(self.calibration.n1).value
 
@@ -66,11 +68,15 @@ class Debiasing:
         """A data set's estimates as they are stored."""
         return data.data_modes - sum(self._sums) / len(self._pairs)
 
-    def scatter(self) -> Array:
-        """The covariance (estimator, bin, bin) of one sky's debiased bandpowers, from the simulated skies."""
+    def probes(self) -> Iterator[Probes]:
+        return (self._store.read(task, Probes) for task in self._pairs)
+
+    @cached_property
+    def samples(self) -> Array:
+        """Each simulated sky's bandpowers (sky, estimator, bin), debiased as the data's are, less their mean."""
         raw = []
-        for row, task in enumerate(self._pairs):
-            probes, fields, own = self._store.read(task, Probes), list(self.mean_fields), row % 2
+        for row, probes in enumerate(self.probes()):
+            fields, own = list(self.mean_fields), row % 2
             fields[own] = (self._sums[own] - probes.mean_field) / (self._counts[own] - 1)
             raw += [
                 self.power(*(modes - field for field in fields)) + offset
@@ -79,5 +85,8 @@ class Debiasing:
         diagonal = self.disconnected.diagonal_n0.reshape(np.shape(raw))
         n0 = diagonal * ratio(self.disconnected.n0.mean(axis=0), diagonal.mean(axis=0))
         values = ratio(np.array(raw) - n0, self.normalisation)
-        values -= values.mean(axis=0)
-        return np.einsum("nea,neb->eab", values, values) / (len(values) - 1)
+        return values - values.mean(axis=0)
+
+    def scatter(self) -> Array:
+        """Their covariance (estimator, bin, bin)."""
+        return np.einsum("nea,neb->eab", self.samples, self.samples) / (len(self.samples) - 1)

@@ -52,7 +52,10 @@ class Ensemble:
         if 1 < self.trial.splits < FEWEST_SPLITS:
             raise InputError(f"The cross-only spectrum needs {FEWEST_SPLITS} or more splits, not {self.trial.splits}.")
         # Mistakes in the settings should surface here, and not in every worker.
-        self.analysis.estimators()
+        if not self.iterates:
+            self.analysis.estimators()
+        elif len(self.analysis.names) > 1 or self.trial.splits > 1 or self.sources:
+            raise InputError("The MAP's spectrum is measured alone, with no splits or sources. Leave out the rest.")
         self.analysis.footprint.grid.require(max(self.analysis.covariance.lmax, self.analysis.lmax_phi))
         if (second := self.second_map) is not None:
             if self.trial.splits > 1:
@@ -63,6 +66,10 @@ class Ensemble:
             raise InputError(
                 f"No bin holds a mode of this patch, whose modes are {spacing:.0f} apart in L. Widen them."
             )
+
+    @property
+    def iterates(self) -> bool:
+        return any(name.iterative for name in self.analysis.names)
 
     @cached_property
     def edges(self) -> Array:
@@ -86,6 +93,8 @@ class Ensemble:
 
     @property
     def rows(self) -> Rows:
+        if self.iterates:
+            return Rows([str(self.analysis.names[0])], np.array([False]), [0])
         estimators = self.analysis.estimators(curl=self.trial.curl)
         curl = np.array([estimator.target.curl for estimator in estimators])
         plain = np.flatnonzero(~curl).tolist()

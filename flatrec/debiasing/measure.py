@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from functools import partial
+from pathlib import Path
 from typing import Self
 
 import numpy as np
@@ -13,14 +14,18 @@ from flatrec.arrays import Array
 from flatrec.campaigns.runner import Job, Progress, Resources, run
 from flatrec.campaigns.statistics import null_probability
 from flatrec.campaigns.store import Store, open_campaign, tasks
+from flatrec.debiasing.calibration import ByArea
+from flatrec.debiasing.cross import Tracer, cross_spectra
 from flatrec.debiasing.debiasing import THEORY, Debiasing
 from flatrec.debiasing.ensemble import Ensemble
+from flatrec.debiasing.iterated import own_skies
 from flatrec.debiasing.own import SimulationFiles
 from flatrec.debiasing.pairs import PairWorker
 from flatrec.debiasing.records import DataEstimate, whole
 from flatrec.debiasing.result import Bandpowers
-from flatrec.debiasing.skies import SimulatedSkies, Skies
+from flatrec.debiasing.skies import Skies
 from flatrec.errors import FlatrecWarning, InputError
+from flatrec.instrument.coverage import files_in
 from flatrec.io.options import read_options
 from flatrec.lazy import Lazy
 from flatrec.options.declare import Settings
@@ -28,11 +33,11 @@ from flatrec.options.kinds import FilePath, Images, Value
 from flatrec.options.maps import Reading
 from flatrec.options.simulations import SIMS, MonteCarlo, Trial
 from flatrec.reconstruct.analysis import Analysis
-from flatrec.reconstruct.estimate import Estimate
+from flatrec.reconstruct.estimate import Estimate, Theory
 from flatrec.reconstruct.observation import Observation
 from flatrec.reconstruct.reconstructor import Reconstructor
 from flatrec.reconstruct.result import Lensing
-from flatrec.reconstruct.solvers import quadratic_theory
+from flatrec.reconstruct.solvers import solver_type
 from flatrec.sky.curve import fingerprint
 
 _FAILED_NULL = 0.003
@@ -44,6 +49,8 @@ def bandpowers(
     *,
     splits: Sequence[Images] | None = None,
     cleaned: Images | None = None,
+    tracers: Sequence[Images] = (),
+    tracer_masks: Sequence[Images] = (),
     sims: int = SIMS,
     seed: int = 0,
     bins: int | Sequence[float] | None = None,
@@ -61,7 +68,9 @@ def bandpowers(
     splits: in place of `maps`, four or more equally deep versions with independent noise, for the cross-only
         spectrum, which needs no model of the noise. The reconstructor describes their mean.
     cleaned: the second temperature map of a `+cleaned` estimator.
-    sims: how many skies to simulate; each is lensed and filtered twice.
+    tracers, tracer_masks: maps for the result's `cross`, which are NaN where they have no data; and one mask for
+        them all, or one for each.
+    sims: how many skies to simulate.
     bins: their number, or their edges in L.
     simulations, kappas: files of your own simulations to use instead, and of their true κ. With these N1 is
         analytic, and so is the normalisation if there is no κ.
@@ -78,6 +87,7 @@ def bandpowers(
     grid = observation.footprint.grid
     reading = route.reader.reading or Reading(pixel=grid.pixel_arcmin, periodic=observation.footprint.periodic)
     measurement = Measurement.of(observation, route.analysis_of(observation), draw, reading, simulations, kappas)
+    measurement = measurement.with_tracers(tracers, tracer_masks)
     return measurement.run(Resources(workers, executor, progress), folder, overwrite=overwrite)
 
 
@@ -89,6 +99,7 @@ class Measurement:
     data: Array
     ensemble: Ensemble
     skies: Skies
+    tracers: tuple[Tracer, ...] = ()
 
     @classmethod
     def of(
@@ -109,13 +120,24 @@ class Measurement:
             data = np.concatenate([data[0], [np.where(np.isfinite(variance[0]), observation.cleaned, 0.0)]])[None]
         if len({fingerprint(split) for split in data}) < len(data):
             raise InputError("Two of the splits are the same map. Each must have noise of its own.")
-        skies: Skies = SimulatedSkies()
+        skies: Skies | None = None
         if len(maps) or len(kappas):
+            if analysis.names[0].iterative:
+                raise InputError("The MAP's spectrum needs pairs of skies with one lens. Use flatrec's simulations.")
             skies, draw = (
                 SimulationFiles(observation, reading, tuple(maps), tuple(kappas)),
                 replace(draw, sims=len(maps)),
             )
-        return cls(observation, data, Ensemble(analysis, analysis.experiment, draw, Trial(splits=len(data))), skies)
+        ensemble = Ensemble(analysis, analysis.experiment, draw, Trial(splits=len(data)))
+        return cls(observation, data, ensemble, skies or own_skies(ensemble))
+
+    def with_tracers(self, images: Sequence[Images], masks: Sequence[Images]) -> Self:
+        """They are no part of the campaign, so they can be added to a finished one."""
+        if len(images) and self.skies.calibration is ByArea:
+            raise InputError("Cross-spectra are normalised by the simulations' true κ. Give those maps too.")
+        inputs = (*self.observation.inputs, *(Path(path) for each in (*images, *masks) for path in files_in(each)))
+        tracers = Tracer.read(images, masks, self.observation)
+        return replace(self, tracers=tracers, observation=replace(self.observation, inputs=inputs))
 
     @property
     def settings(self) -> Settings:
@@ -130,9 +152,15 @@ class Measurement:
             job = ensemble.job(partial(PairWorker, ensemble, self.skies, self.data))
             debiasing, estimate = debiased(ensemble, self.skies, job, store, resources)
             phi, *curl = whole(debiasing.without_mean_field(estimate), ensemble.analysis.out.shape)
-            theory = quadratic_theory(ensemble.analysis, Lazy.of(debiasing.expected.n0_modes[0]))
+            curves = Lazy(partial(solver_type(ensemble.analysis.names[0]).curves, ensemble.analysis))
+            theory = Theory(ensemble.analysis, Lazy.of(debiasing.expected.n0_modes[0]), curves)
             lensing = Estimate(theory, phi, Lazy.of(curl[0]) if curl else None, centred=True).lensing(self.observation)
-            return summarise(ensemble, debiasing, debiasing.raw_power(estimate), lensing)
+            result = summarise(ensemble, debiasing, debiasing.raw_power(estimate), lensing)
+            if not self.tracers:
+                return result
+            kappas = self.skies.kappas(ensemble)
+            cross = cross_spectra(ensemble, debiasing, estimate, self.tracers, kappas, result.covariance)
+            return replace(result, cross=cross)
 
 
 def debiased(

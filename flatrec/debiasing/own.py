@@ -1,6 +1,7 @@
 """Simulations that the user made."""
 
 import warnings
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations
 from pathlib import Path
@@ -10,6 +11,7 @@ import numpy as np
 from flatrec.arrays import Array
 from flatrec.debiasing.bench import Bench
 from flatrec.debiasing.calibration import ByArea, ByKappa, Calibration, Excess, Matched
+from flatrec.debiasing.ensemble import Ensemble
 from flatrec.debiasing.skies import Pair
 from flatrec.errors import FlatrecWarning, InputError
 from flatrec.io.maps import read_scalar
@@ -28,22 +30,23 @@ class SimulationFiles:
     data: Observation
     reading: Reading
     maps: tuple[PathLike, ...]
-    kappas: tuple[PathLike, ...] = ()
+    truths: tuple[PathLike, ...] = ()
+    bench = Bench
 
     def __post_init__(self) -> None:
         if self.data.splits:
             raise InputError("Your own simulations cannot be used with splits. Leave out one or the other.")
-        if self.kappas and len(self.kappas) != len(self.maps):
+        if self.truths and len(self.truths) != len(self.maps):
             raise InputError(
-                f"There are {len(self.maps)} simulations but {len(self.kappas)} κ maps. Give one for each."
+                f"There are {len(self.maps)} simulations but {len(self.truths)} κ maps. Give one for each."
             )
-        if not self.kappas:
+        if not self.truths:
             message = (
                 "Without the simulations' true κ the normalisation is that of the observed area alone, which leaves "
                 "the bandpowers of a small or holed patch low by 10 % or more. Give their κ maps."
             )
             warnings.warn(message, FlatrecWarning, 2)
-        for path in (*self.maps, *self.kappas):
+        for path in (*self.maps, *self.truths):
             if not Path(path).is_file():
                 raise InputError(f"There is no simulation file {path}. Check the path.")
         if len({Path(path).resolve() for path in self.maps}) < len(self.maps):
@@ -53,12 +56,12 @@ class SimulationFiles:
 
     @property
     def calibration(self) -> type[Calibration]:
-        return ByKappa if self.kappas else ByArea
+        return ByKappa if self.truths else ByArea
 
     @property
     def settings(self) -> Settings:
         """Sizes and dates stand for the files' content, which may be too much to read twice."""
-        statuses = [Path(path).stat() for path in (*self.maps, *self.kappas)]
+        statuses = [Path(path).stat() for path in (*self.maps, *self.truths)]
         stamps = np.array([(status.st_size, int(status.st_mtime) % 2**24) for status in statuses])
         return {"simulations": f"{len(self.maps)} files {fingerprint(stamps)}"}
 
@@ -72,14 +75,18 @@ class SimulationFiles:
         a, b = (bench.dataset([sky.maps]) for sky in skies)
         difference, n0 = a.estimate - b.estimate, 2 * a.mixed_power(b)  # a difference has no mean field
         excess = bench.power(difference) - 2 * n0
-        if not self.kappas:
+        if not self.truths:
             return Pair((a, b), (a, b), n0, bench.power.each(np.zeros(())), Excess(excess))
         first, second = (
-            read_scalar(path, sky.place.geometry) for path, sky in zip(self.kappas[chosen], skies, strict=True)
+            read_scalar(path, sky.place.geometry) for path, sky in zip(self.truths[chosen], skies, strict=True)
         )
         truth = bench.windowed(first - second)
         measured = Matched(excess, bench.power(difference, truth), bench.power(truth))
         return Pair((a, b), (a, b), n0, bench.windowed(first + second), measured)
+
+    def kappas(self, ensemble: Ensemble) -> Iterator[Sequence[Array]]:
+        for pair in zip(self.truths[::2], self.truths[1::2], strict=False):
+            yield [read_scalar(path, self.data.place.geometry) for path in pair]
 
     def _read(self, bench: Bench, path: PathLike) -> Observation:
         analysis = bench.ensemble.analysis

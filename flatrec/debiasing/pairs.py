@@ -1,7 +1,4 @@
-"""The tasks of a debiasing campaign. For each pair of skies a and b, with q the symmetrised estimator,
-
-RDN0 = 2 C[q(data, a)] + 2 C[q(data, b)] − N0.
-"""
+"""The tasks of a debiasing campaign."""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -21,8 +18,8 @@ from flatrec.io.records import Record
 class PairWorker:
     """`data` is (splits, stokes, ny, nx). A validation has none, and a `bench` of tiles has its own."""
 
-    def __init__(self, ensemble: Ensemble, skies: Skies, data: Array | None, bench: Callable[[Any], Any] = Bench):
-        self.bench: Bench = bench(ensemble)
+    def __init__(self, ensemble: Ensemble, skies: Skies, data: Array | None, bench: Callable[[Any], Any] | None = None):
+        self.bench: Bench = (bench or skies.bench)(ensemble)
         self._skies, self._maps = skies, data
 
     def expected(self, _: int) -> list[Record]:
@@ -46,6 +43,5 @@ class PairWorker:
             modes=np.array([stored(probe.estimate) for probe in pair.probes]),
             offset=np.array([probe.offset for probe in pair.probes]),
         )
-        rdn0 = 2 * sum(data.mixed_power(sky) for sky in pair.skies) - pair.n0
         diagonal = np.array([probe.diagonal_n0() for probe in pair.probes])
-        return [Disconnected(pair.n0, rdn0, diagonal), probes, pair.measured]
+        return [Disconnected(pair.n0, data.realised_n0(pair.skies, pair.n0), diagonal), probes, pair.measured]

@@ -9,6 +9,7 @@ from typing import Self
 import numpy as np
 
 from flatrec.arrays import Array
+from flatrec.debiasing.cross_result import CrossSpectra
 from flatrec.io.output import read_ecsv, write_ecsv
 from flatrec.io.records import Record
 from flatrec.reconstruct.result import Lensing
@@ -33,6 +34,7 @@ class Bandpowers(Result):
     curl, curl_error, curl_probability: the null test, and its PTE; None with no curl twin.
     lensing: the maps, with the mean field subtracted.
     sims: the number of simulations, if it is on record.
+    cross: the cross-spectra with any tracers.
     """
 
     MARK = "bandpowers.ecsv"
@@ -56,6 +58,7 @@ class Bandpowers(Result):
     curl_probability: float | None
     lensing: Lensing
     sims: int | None = None
+    cross: CrossSpectra | None = None
     about: About = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
@@ -78,10 +81,15 @@ class Bandpowers(Result):
             (dict(zip(bins, self.covariance, strict=True)), {"unit": "(C_L^kappakappa)^2"}),
             (windows, {"unit": "weight of each L's C_L^kappakappa"}),
         )
-        return self.lensing.files() | {
-            name: partial(write_ecsv, columns=table, meta=meta | {"settings": self.about.settings})
-            for name, (table, meta) in zip(self.FILES, tables, strict=True)
-        }
+        cross = self.cross.files(self.about.settings) if self.cross else {}
+        return (
+            self.lensing.files()
+            | cross
+            | {
+                name: partial(write_ecsv, columns=table, meta=meta | {"settings": self.about.settings})
+                for name, (table, meta) in zip(self.FILES, tables, strict=True)
+            }
+        )
 
     def drawn(self) -> Sequence[Record | None]:
         return self.lensing.drawn()
@@ -97,6 +105,7 @@ class Bandpowers(Result):
             covariance=np.array(list(covariance.values())),
             windows=np.array(list(windows.values())[1:]),
             lensing=Lensing.load(folder, drawn),
+            cross=CrossSpectra.load(folder, meta.get("settings", {})),
             **values,
         )
 
@@ -107,7 +116,7 @@ class Bandpowers(Result):
             if self.curl is not None and self.curl_error is not None:
                 values[-1] = f"{1e7 * self.curl[i]:+.3f} ± {1e7 * self.curl_error[i]:.3f}"
             rows.append([f"{low:g} to {high:g}", *(["empty", "", ""] if self.empty[i] else values)])
-        return [Table(["L", "10⁷ C^κκ", "Fiducial", "10⁷ curl"], rows)]
+        return [Table(["L", "10⁷ C^κκ", "Fiducial", "10⁷ curl"], rows), *([self.cross.table()] if self.cross else [])]
 
     def sections(self) -> Iterator[Section]:
         titles, kept = ["Lensing", "Curl"][: 1 + (self.curl is not None)], ~self.empty
@@ -125,4 +134,6 @@ class Bandpowers(Result):
             "The mean field, the realisation-dependent N0 and N1 are subtracted. The errors come from the simulations."
         )
         yield Section("bandpowers", "Bandpowers", text, figure, self.tables()[0])
+        if self.cross:
+            yield self.cross.section()
         yield from self.lensing.sections()

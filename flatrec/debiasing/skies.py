@@ -12,7 +12,7 @@ exchange their lenses. The rest give N0 from aa and bb alone.
 With splits, these four skies have no noise, since none enters the cross-only spectrum.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -20,12 +20,13 @@ import numpy as np
 from flatrec.arrays import Array
 from flatrec.debiasing.bench import Bench
 from flatrec.debiasing.calibration import ByExchange, Calibration, Exchanged
+from flatrec.debiasing.ensemble import Ensemble
 from flatrec.debiasing.splits import Dataset
 from flatrec.io.records import Record
 from flatrec.options.declare import Settings
 
 # Far from the indices that users give to `simulate`: data that were one of their own simulations would be badly biased.
-_FIRST_INDEX = 2**30
+FIRST_INDEX = 2**30
 
 
 class Pair(NamedTuple):
@@ -51,20 +52,27 @@ class Skies(Protocol):
     def calibration(self) -> type[Calibration]: ...
 
     @property
+    def bench(self) -> type[Bench]: ...
+
+    @property
     def settings(self) -> Settings: ...
 
     def pair(self, bench: Bench, number: int) -> Pair: ...
 
+    def kappas(self, ensemble: Ensemble) -> Iterator[Sequence[Array]]:
+        """The true κ of each pair's two skies."""
+
 
 class SimulatedSkies:
-    calibration = ByExchange
+    calibration: type[Calibration] = ByExchange
+    bench = Bench
 
     @property
     def settings(self) -> Settings:
         return {}
 
     def pair(self, bench: Bench, number: int) -> Pair:
-        a, b, whole = _FIRST_INDEX + 2 * number, _FIRST_INDEX + 2 * number + 1, bench.ensemble.trial.splits == 1
+        a, b, whole = FIRST_INDEX + 2 * number, FIRST_INDEX + 2 * number + 1, bench.ensemble.trial.splits == 1
         simulator, draw = bench.simulator, bench.ensemble.draw
         skies = [simulator(draw.seed, a), simulator(draw.seed, b)]
 
@@ -89,3 +97,8 @@ class SimulatedSkies:
             )
         probes = (aa, bb) if whole else [bench.observed(sky) for sky in skies]
         return Pair((aa, bb), probes, n0, bench.windowed(kappa_a + kappa_b), measured, kappa_a - kappa_b)
+
+    def kappas(self, ensemble: Ensemble) -> Iterator[Sequence[Array]]:
+        simulator, draw = ensemble.simulator(), ensemble.draw
+        for number in range(draw.sims // 2):
+            yield [simulator(draw.seed, FIRST_INDEX + 2 * number + i).truth("kappa") for i in (0, 1)]

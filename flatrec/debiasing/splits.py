@@ -55,6 +55,10 @@ class Dataset:
         estimates = [self._bilinear(i, other, 0) for i in range(len(self.filtered))]
         return _distinct_mean(self._power, estimates, estimates)
 
+    def realised_n0(self, skies: Sequence["Dataset"], n0: Array) -> Array:
+        """RDN0 = 2 C[q(data, a)] + 2 C[q(data, b)] − N0, from two skies and their own N0."""
+        return 2 * sum(self.mixed_power(sky) for sky in skies) - n0
+
     def diagonal_n0(self) -> Array:
         """N0 from this sky's own power in each mode: a cheap stand-in for the realisation-dependent one."""
         area = self._pipeline.grid.area

@@ -9,14 +9,15 @@ from flatrec.sky.curve import Curve
 from flatrec.sky.grid import modulus
 
 
-def bandpower_windows(bins: Bins, window: Array, phi: Curve) -> tuple[Array, Array]:
+def bandpower_windows(bins: Bins, window: Array, phi: Curve, other: Array | None = None) -> tuple[Array, Array]:
     """W (bins, L from 0), such that a bandpower is Σ_L W_bL C_L^κκ; and that sum for this spectrum.
 
-    The estimate is taken to be κ times `window`, on the bins' own grid. A row adds up to 1, less the small
-    share that comes from beyond the end of the spectrum.
+    The estimate is taken to be κ times `window`, on the bins' own grid; in a cross-spectrum the second field has
+    the `other` window. A row adds up to 1, less the small share that comes from beyond the end of the spectrum.
     """
     band, (ny, nx) = bins.band, bins.band.grid.shape
-    correlation = fft.irfft2(abs(fft.rfft2(window)) ** 2 + 0j, (ny, nx))
+    first = fft.rfft2(window)
+    correlation = fft.irfft2((first * (first if other is None else fft.rfft2(other)).conj()).real + 0j, (ny, nx))
     lx, ly = band.grid.half_plane()
     l = modulus(lx, ly).ravel()
     # The columns of the half plane stand for their mirror images too, but for the first and an even last.

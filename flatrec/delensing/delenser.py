@@ -5,7 +5,7 @@ from concurrent.futures import Executor
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,9 +21,7 @@ from flatrec.delensing.spectra import Meters, calibrated
 from flatrec.delensing.tracers import Tracers
 from flatrec.errors import InputError
 from flatrec.instrument.coverage import files_in
-from flatrec.io.maps import read_scalar
 from flatrec.io.options import read_options
-from flatrec.io.place import Place
 from flatrec.lazy import Lazy
 from flatrec.options.analysis import LMAX_TEMPLATE, Template
 from flatrec.options.declare import declarations
@@ -108,7 +106,7 @@ class Setup:
 
     def __call__(self, observation: Observation, tracers: Iterable[Images], progress: Progress | None) -> Delensing:
         tracers = list(tracers)
-        images = [_tracer_map(image, observation.place) for image in tracers]
+        images = [observation.beside(image) for image in tracers]
         self._engine.require_tracers(images)
         if self._runs is not None and self._calibration is None:
             self._calibrate(self._runs, images, progress)
@@ -170,14 +168,3 @@ def _result(
     return Delensing(
         maps, observation.place, Lazy(about), share, residual, spectra, fitted, Lazy(picture), modes.convergence
     )
-
-
-def _tracer_map(image: Images, place: Place) -> Array:
-    """With NaN where it has no data: a zero there would be a deep hole in a tracer whose mean is not zero."""
-    if place.header is not None:
-        return read_scalar(cast(Array, image), place.header, missing=np.nan)
-    if files_in(image):
-        raise InputError(
-            "A tracer file needs the CMB's place on the sky. Give the CMB as a file too, or both as arrays."
-        )
-    return np.ma.filled(np.ma.asarray(image, float), np.nan)

@@ -55,8 +55,8 @@ class Catalogue:
     def __call__(self, name: Name) -> Estimator:
         if name.iterative:
             raise InputError(
-                "The estimator map is not quadratic, so it has no bandpowers and no analytic noise here. "
-                "Use gmv; or map in reconstruct without --sims, or in delens."
+                "The estimator map is not quadratic, so it cannot stand beside those that are. "
+                "Use it alone, or use gmv."
             )
         parts, nuisances = self._parts(name.base)
         nuisances += tuple(self._nuisance(kind) for kind in name.harden)

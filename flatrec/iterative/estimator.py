@@ -11,6 +11,8 @@ import numpy as np
 from flatrec.arrays import Array
 from flatrec.errors import FlatrecWarning, InputError
 from flatrec.estimators.catalogue import Catalogue
+from flatrec.estimators.estimator import Estimator
+from flatrec.filtering.fourier import Fields
 from flatrec.filtering.model import Covariance, InverseCovariance
 from flatrec.instrument.draws import noise_draws
 from flatrec.instrument.footprint import Footprint
@@ -51,6 +53,7 @@ class MapEstimate:
     All three are modes on the estimator's `out`. `unlensed` is None for temperature alone. `record` has a row for
     the start and for each iteration: `iteration`, `minus_2_ln_posterior` (up to a constant), `gradient` (the
     rms distance left, in posterior standard deviations), `step` and `solver_steps`.
+    `delensed` are the inverse-variance filtered fields with the lensing undone, on the estimator's `band`.
     """
 
     phi: Array
@@ -59,6 +62,7 @@ class MapEstimate:
     unlensed: Unlensed | None
     converged: bool
     record: Mapping[str, Array]
+    delensed: Fields
 
     @property
     def normalised(self) -> Array:
@@ -110,11 +114,19 @@ class MapEstimator:
         self._mean = power_matrix(mean, band, covariance.fields)
         self._without_phi = replace(covariance, spectra=without_phi)
 
+    @property
+    def forecast(self) -> tuple[IteratedNoise, Spectra]:
+        return forecast_for(self._covariance, int(self.out.lmax))
+
+    @cached_property
+    def equivalent(self) -> Estimator:
+        """GMV for a sky with only the lensing that the MAP estimate leaves."""
+        return Catalogue(replace(self._covariance, spectra=self.forecast[1]))(GMV)
+
     @cached_property
     def n0(self) -> Array:
         """The iterated N0. It is made at first use."""
-        partial = forecast_for(self._covariance, int(self.out.lmax))[1]
-        n0 = self._n0(replace(self._covariance, spectra=partial))
+        n0 = Normalisation(self.band, self.out, self._method.threads).n0(self.equivalent)
         n0.flags.writeable = False
         return n0
 
@@ -145,7 +157,8 @@ class MapEstimator:
             )
             warnings.warn(message, FlatrecWarning, 3)
         e = Unlensed(self._sky.unlensed, unlensed[fields.index(E)].astype(self._dtype)) if E in fields else None
-        return MapEstimate(phi.astype(self._dtype), self.gain, self.n0, e, converged, record)
+        delensed = dict(zip(fields, self.band.take(likelihood.delensed(phi)), strict=True))
+        return MapEstimate(phi.astype(self._dtype), self.gain, self.n0, e, converged, record, delensed)
 
     @cached_property
     def _reference(self) -> EvenSky | CutSky:
@@ -158,7 +171,7 @@ class MapEstimator:
     @cached_property
     def _posterior(self) -> Posterior:
         spectra, sky, out = self._covariance.spectra, self._sky, self.out
-        information = 1 / self._n0(self._without_phi)
+        information = 1 / Normalisation(self.band, out, self._method.threads).n0(Catalogue(self._without_phi)(GMV))
         inverse = InverseCovariance(self._without_phi, joint=True).response(sky.band.lx, sky.band.ly)
         power = power_matrix(spectra.unlensed, sky.unlensed, (T, E, B))
         determinant = (second_order(sky.band, inverse, sky.unlensed, power, out) - information) * out.inside
@@ -190,6 +203,3 @@ class MapEstimator:
         """GMV before it is normalised."""
         fields = dict(zip(self._sky.fields, filtered.astype(self._dtype), strict=True))
         return self._pipeline.quadratic({self._pipeline.estimators[0].filter: fields})[0] * self._information
-
-    def _n0(self, covariance: Covariance) -> Array:
-        return Normalisation(self.band, self.out, self._method.threads).n0(Catalogue(covariance)(GMV))

@@ -69,6 +69,10 @@ class Likelihood:
         self._shift = np.zeros_like(self._filtered)
         self._count = max(np.count_nonzero(self.first) * reference.share, 1)
 
+    def delensed(self, phi: Array) -> Array:
+        """D† X̄, after a call with this φ."""
+        return Lens(self._model, phi).adjoint(self._filtered)
+
     def __call__(self, phi: Array, tolerance: float) -> Fit:
         """`tolerance` is the rms residual allowed in each whitened mode."""
         lens, area = Lens(self._model, phi), self._model.grid.area

@@ -179,9 +179,7 @@ class Trial(Options):
         Need.WHOLE_SKY,
         former="allowed",
     )
-    delens: bool = option(
-        False, FLAG, "Validate delensing in place of the spectrum; the estimator may be map.", stored="never"
-    )
+    delens: bool = option(False, FLAG, "Validate delensing in place of the spectrum.", stored="never")
 
     @property
     def alters_data(self) -> bool:
@@ -196,5 +194,15 @@ class ReconstructOptions(Options):
     )
     splits: bool = option(
         False, FLAG, "Each MAP is a noise split: give the cross-only spectrum.", Need.SIMS, strict=True
+    )
+    tracer: Sequence[Images] = option(
+        (),
+        kinds.files(repeated=True),
+        "Also give the cross-spectrum with this map. Repeat it for more.",
+        Need.SIMS,
+        strict=True,
+    )
+    tracer_mask: Sequence[Images] = option(
+        (), kinds.files(repeated=True), "The tracers' mask, or one for each.", Need.SIMS, strict=True
     )
     cleaned: FilePath | None = option(None, kinds.files(), "Second temperature map, for NAME+cleaned.")

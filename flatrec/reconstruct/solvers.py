@@ -79,7 +79,9 @@ class QuadraticSolver(Solver):
         self._pipeline = pipeline = analysis.pipeline()
         (estimator,) = pipeline.estimators
         self.filters = pipeline.filters
-        self.theory = quadratic_theory(analysis, Lazy(partial(pipeline.normalisation.n0, estimator)))
+        self.theory = Theory(
+            analysis, Lazy(partial(pipeline.normalisation.n0, estimator)), Lazy(partial(self.curves, analysis))
+        )
         self._curl = _curl_of(estimator, pipeline.normalisation, analysis) if estimator.has_curl else None
 
     def __call__(
@@ -161,10 +163,6 @@ def solver_for(analysis: Analysis) -> Solver:
 def require_estimable(observation: Observation, name: Name) -> None:
     if observation.cleaned is not None and not name.cleaned:
         raise InputError("This estimator takes no cleaned map. Use a quadratic one whose name ends in +cleaned.")
-
-
-def quadratic_theory(analysis: Analysis, n0: Lazy[Array]) -> Theory:
-    return Theory(analysis, n0, Lazy(partial(QuadraticSolver.curves, analysis)))
 
 
 def _curve_of(analysis: Analysis, n0: Lazy[Array]) -> NoiseCurves:

@@ -139,6 +139,8 @@ class Survey:
     ) -> Bandpowers:
         """As `flatrec.bandpowers`, on the sphere. Each simulation is a whole sky that lenspyx lenses."""
         tiled, model = self.tiled, self.tiled.model
+        if model.names[0].iterative:
+            raise InputError("The MAP's spectrum is for one flat patch. Cut one with --region, or use gmv.")
         if not can_simulate(model.experiment):
             raise InputError(
                 "Whole skies are simulated with isotropic noise, beams and filters. Cut a patch with --region."

@@ -69,7 +69,7 @@ class Campaign:
                 Need.SPECTRUM,
                 Need.TAPER,
             }
-            # The ensemble knows only quadratic estimators, so it gets the MAP's start.
+            # The ensemble serves only for its skies, so it gets the MAP's start.
             analysis = replace(analysis, names=tuple(GMV if name.iterative else name for name in names))
         ensemble = Ensemble(analysis, sky, MonteCarlo.take(given), trial, sources)
         campaign = cls(ensemble, plans, Tensors.take(given), own)
@@ -87,7 +87,8 @@ class Campaign:
     @property
     def analytic(self) -> bool:
         """Whether the skies are simple enough for the analytic N0 and N1 to be their whole bias."""
-        return self.ensemble.analysis.coverage.whole and not self.ensemble.trial.alters_data
+        ensemble = self.ensemble
+        return ensemble.analysis.coverage.whole and not ensemble.trial.alters_data and not ensemble.iterates
 
     @property
     def settings(self) -> Settings:

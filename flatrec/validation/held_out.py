@@ -12,9 +12,9 @@ from flatrec.campaigns.statistics import ratio
 from flatrec.campaigns.store import Store, tasks
 from flatrec.debiasing.calibration import Exchanged
 from flatrec.debiasing.debiasing import THEORY, Debiasing
+from flatrec.debiasing.iterated import own_skies
 from flatrec.debiasing.pairs import PairWorker
 from flatrec.debiasing.records import DataEstimate, DataTruth, half, whole
-from flatrec.debiasing.skies import SimulatedSkies
 from flatrec.io.records import Record
 from flatrec.options.declare import Need
 from flatrec.report.picture import Picture
@@ -35,11 +35,11 @@ class HeldOutWorker(PairWorker):
         bench = self.bench
         sky, pair = (
             self._data_simulator(bench.ensemble.draw.seed, _FIRST_HELD_OUT + number),
-            SimulatedSkies().pair(bench, number),
+            self._skies.pair(bench, number),
         )
         data, truth = bench.observed(sky), bench.windowed(sky.truth("kappa"))[0]
         records = [*self.debias(data, pair), DataEstimate(half(data.estimate), data.offset), DataTruth(half(truth))]
-        return records + ([self._meter.measured(pair)] if self._meter.usable else [])
+        return records + ([self._meter.measured(pair)] if pair.difference is not None and self._meter.usable else [])
 
     def interior(self, _: int) -> list[Record]:
         return [self._meter.predicted()]
@@ -54,7 +54,7 @@ class HeldOutWorker(PairWorker):
 
 
 def validate_held_out(campaign: Campaign, store: Store, resources: Resources) -> tuple[Summary, Picture]:
-    ensemble, skies = campaign.ensemble, SimulatedSkies()
+    ensemble, skies = campaign.ensemble, own_skies(campaign.ensemble)
     pairs = tasks("pair", HeldOutWorker.pair, ensemble.draw.sims // 2, digits=6)
     job = ensemble.job(partial(HeldOutWorker, ensemble, skies, None))
     run(job, [THEORY, *pairs], store, resources)

@@ -1,0 +1,163 @@
+"""Cross-spectra of the estimate with tracers, from the estimates that a finished campaign has stored.
+
+With w the estimate's window and w_g a tracer's mask,
+
+    C^κg = C[κ̂ − mean field, w_g g] / (mean(w w_g) × response),
+
+where the response is C[κ̂, w_g κ] / C[w κ, w_g κ] in the simulations.
+
+For the covariance, each simulation gets Gaussian tracers that follow its own κ, with the spectra of the real ones.
+"""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from flatrec.arrays import Array
+from flatrec.campaigns.statistics import jackknife, null_probability, ratio
+from flatrec.debiasing.calibration import Pooled
+from flatrec.debiasing.cross_result import CrossSpectra
+from flatrec.debiasing.debiasing import Debiasing
+from flatrec.debiasing.ensemble import Ensemble
+from flatrec.debiasing.records import DataEstimate, half
+from flatrec.debiasing.windows import bandpower_windows
+from flatrec.errors import InputError
+from flatrec.instrument.coverage import files_in
+from flatrec.io.maps import read_weights
+from flatrec.io.records import Record
+from flatrec.options.kinds import Images
+from flatrec.quadratic.filters import window
+from flatrec.reconstruct.observation import Observation
+from flatrec.simulation.gaussian import Stream, generator
+from flatrec.sky.binning import Bins
+from flatrec.sky.grid import potential_of
+
+_LEAST_OVERLAP = 0.01
+
+
+@dataclass(frozen=True, eq=False)
+class Tracer:
+    """Canonical maps. `values` are 0 where the `mask` is, and have a weighted mean of 0."""
+
+    name: str
+    values: Array
+    mask: Array
+
+    @classmethod
+    def read(cls, images: Sequence[Images], masks: Sequence[Images], observation: Observation) -> tuple[Self, ...]:
+        if len(masks) not in (0, 1, len(images)) or (len(masks) and not len(images)):
+            raise InputError(
+                f"There are {len(masks)} tracer masks for {len(images)} tracers. Give one, or one for each."
+            )
+        tracers, seen = [], observation.footprint.seen
+        for number, image in enumerate(images):
+            values, name = observation.beside(image), str(next(iter(files_in(image)), f"tracer {number + 1}"))
+            mask = np.isfinite(values).astype(float)
+            if len(masks):
+                mask *= read_weights(masks[number % len(masks)], observation.place.geometry).min(axis=0)  # type: ignore[arg-type]
+            if np.mean(mask[seen] > 0) < _LEAST_OVERLAP or np.ptp(values[mask > 0]) == 0:
+                raise InputError(f"{name} is masked or constant where the CMB is observed. Check it and its mask.")
+            values = np.where(mask > 0, values, 0)
+            tracers.append(cls(name, (values - np.average(values, weights=mask)) * (mask > 0), mask / mask.max()))
+        return tuple(tracers)
+
+
+@dataclass(frozen=True)
+class _Response(Record):
+    cross: Array
+    truth: Array
+
+
+class _Meter:
+    """Spectra are (estimator, tracer, bin)."""
+
+    def __init__(self, ensemble: Ensemble, debiasing: Debiasing, tracers: Sequence[Tracer]):
+        analysis, self._power = ensemble.analysis, debiasing.power
+        self.out, self.pad = analysis.out, analysis.footprint.pad
+        self.bins = Bins(self.out, ensemble.edges, np.isfinite(debiasing.expected.n0_modes[0]))
+        self.window, self.masks = window(analysis.method, analysis.footprint), [self.pad(each.mask) for each in tracers]
+        self.overlap = np.array([[np.mean(self.window * mask)] for mask in self.masks])
+
+    def seen(self, maps: Iterable[Array]) -> list[Array]:
+        """Each tracer's map on the padded grid, through its mask and as if it were the κ of a potential."""
+        return [half(potential_of(self.out, mask * each)) for mask, each in zip(self.masks, maps, strict=True)]
+
+    def __call__(self, estimates: Sequence[Array] | Array, seen: Sequence[Array]) -> Array:
+        return np.stack([self._power(estimates, self._power.each(modes)) for modes in seen], axis=1) / self.overlap
+
+    def response(self, estimates: Array, kappa: Array) -> _Response:
+        seen = self.seen([kappa] * len(self.masks))
+        truth = self._power.each(half(potential_of(self.out, self.window * kappa)))
+        return _Response(self(estimates, seen)[0], self(truth, seen)[0])
+
+
+class _Twins:
+    """Tracers g = a κ + n, where a and the covariance of the n are constant in each bin."""
+
+    def __init__(self, meter: _Meter, seen: Sequence[Array], cross: Array, signal: Array):
+        bins, masks, self._out = meter.bins, meter.masks, meter.out
+        total = np.array([
+            [ratio(bins.power(a, b, bins.to_kappa), np.mean(u * v)) for a, u in zip(seen, masks, strict=True)]
+            for b, v in zip(seen, masks, strict=True)
+        ])  # fmt: skip
+        slope, filled = ratio(cross, signal), np.flatnonzero(bins.modes)
+        values, vectors = np.linalg.eigh(np.moveaxis(total - slope[:, None] * cross, -1, 0))
+        root = vectors * np.sqrt(values.clip(0))[:, None, :]
+        nearest = np.searchsorted(bins.edges[1:][filled], self._out.l, "right").clip(max=filled.size - 1)
+        self._slope, self._root = slope[:, filled[nearest]], root[filled[nearest]].astype("f")
+
+    def __call__(self, kappa: Array, rng: np.random.Generator) -> Array:
+        out = self._out
+        white = out.analyse(rng.standard_normal((len(self._slope), *out.grid.shape))) / np.sqrt(out.grid.pixel_area)
+        return out.synthesise(self._slope * out.analyse(kappa) + np.einsum("yxij,jyx->iyx", self._root, white))
+
+
+def cross_spectra(
+    ensemble: Ensemble,
+    debiasing: Debiasing,
+    data: DataEstimate,
+    tracers: Sequence[Tracer],
+    kappas: Iterable[Sequence[Array]],
+    auto_covariance: Array,
+) -> CrossSpectra:
+    """`kappas` are the true ones of each pair's two skies."""
+    meter, expected = _Meter(ensemble, debiasing, tracers), debiasing.expected
+    seen = meter.seen(meter.pad(each.values) for each in tracers)
+    raw, mean_field = meter(debiasing.without_mean_field(data), seen), sum(debiasing.mean_fields) / 2
+    # The twins need only the rough size of the spectrum, so the auto-spectrum's normalisation will do for them.
+    rough = np.sqrt(abs(debiasing.normalisation[0]) / expected.mean_square_window)
+    twins, responses, samples = _Twins(meter, seen, ratio(raw[0], rough), expected.signal[0]), [], []
+    for number, (probes, both) in enumerate(zip(debiasing.probes(), kappas, strict=True)):
+        rng, skies = generator(ensemble.draw.seed, number, Stream.TRACERS), []
+        for modes, kappa in zip(probes.modes - mean_field, map(meter.pad, both), strict=True):
+            skies.append(meter.response(modes, kappa))
+            samples.append(meter(modes, meter.seen(twins(kappa, rng))))
+        responses.append(_Response.stack(skies).map(lambda values: values.mean(axis=0)))
+    stacked = _Response.stack(responses)
+    response = Pooled(lambda means: ratio(means.cross, means.truth), stacked, expected.count[0])
+    normalisation, error = jackknife(response, stacked)
+    power, simulated = ratio(raw, normalisation), ratio(np.array(samples), normalisation)
+
+    joint = np.cov(np.hstack([debiasing.samples[:, 0], simulated[:, 0].reshape(len(samples), -1)]), rowvar=False)
+    count = len(auto_covariance)
+    joint[:count, :count] = auto_covariance
+    joint[count:, count:] += np.diag(ratio(power[0] * error, normalisation).ravel() ** 2)
+    phi = ensemble.analysis.spectra.phi
+    windows = [bandpower_windows(meter.bins, meter.window, phi, mask)[0] for mask in meter.masks]
+    curl = len(power) > 1
+    variance = simulated[:, -1].var(axis=0, ddof=1)
+    null = [null_probability(*each, len(samples)) for each in zip(power[-1], variance, strict=True)]
+    return CrossSpectra(
+        names=tuple(each.name for each in tracers),
+        L=expected.L[0],
+        edges=ensemble.edges,
+        power=power[0],
+        covariance=joint,
+        windows=np.array(windows),
+        normalisation=normalisation * meter.overlap,
+        curl=power[1] if curl else None,
+        curl_error=np.sqrt(variance) if curl else None,
+        curl_probability=np.array(null) if curl else None,
+    )
