@@ -93,7 +93,7 @@ def accuracy(size, options):
         print("  response   ", cross.sum(0) / expected.sum(0))
         print("  ±          ", (cross / expected).std(0, ddof=1) / np.sqrt(len(skies)), flush=True)
 
-    gain = wiener_gain(spectra, out, gmv.n0(gmv.estimators[0]))
+    gain = wiener_gain(spectra.phi, out, gmv.n0(gmv.estimators[0]))
     maps = [sky.observed[PLANES[options.fields]] for sky in skies]
     report("GMV", [gain * gmv(data)[0] for data in maps], gain)
     for name, settings in [("MAP", {}), ("MAP, no mean field", {"simulations": 0})][: 1 + options.masked]:

@@ -77,8 +77,15 @@ def agreement():
 
 
 def cost(size=1200, pixel=2.0):
+    """Most of the tiles' cost is at ragged edges, which one patch has only if the survey is not a rectangle."""
+    y, x = np.indices((size, size)) / size - 0.5
+    for name, outline in ("square", True), ("oval", np.hypot(y / 0.46, x / 0.5) < 1 + 0.03 * np.sin(40 * x)):
+        print(name, end=": ")
+        _cost(size, pixel, outline * survey.holes(size, pixel, 880).astype(float))
+
+
+def _cost(size, pixel, mask):
     header, experiment = wide.zea(size * pixel / 60, size * pixel / 60, -50, pixel), fr.Experiment(**DEEP)
-    mask = survey.holes(size, pixel, 880).astype(float)
     maps = fr.simulate(fr.Grid(size, pixel), SPECTRA, experiment, seed=0, periodic=False).observed * mask
     path, masked = wide.write(OUT / "cost.fits", maps, header), {"mask": wide.write(OUT / "mask.fits", mask, header)}
     with warnings.catch_warnings():
@@ -88,7 +95,7 @@ def cost(size=1200, pixel=2.0):
     print(f"From files to κ: one patch {flat:.1f} s, tiles {tiled:.1f} s, a ratio of {tiled / flat:.2f}")
 
 
-def bandpowers(folder, sims=48, held_out=12, block=6):
+def bandpowers(folder, sims=48, held_out=40, block=6):
     """The masks are taken to 3′ pixels, each masked if any part of it is."""
     stated = {"noise_t": 1, "beam": 4, "lmin": 100, "lmax": 1000}
     (mask, header), holes = (
@@ -108,7 +115,7 @@ def bandpowers(folder, sims=48, held_out=12, block=6):
     fits.writeto(OUT / "ivar.fits", sigma[0] ** -2, header, overwrite=True)
 
     def observed(seed):
-        maps = wide.stokes(wide.WideSky(SPECTRA, noise=1, beam=4, lmax=1000, band=1600, seed=seed).signal, where)
+        maps = wide.stokes(wide.WideSky(SPECTRA, noise=1, beam=4, lmax=1000, seed=seed).signal, where)
         maps += sigma * np.random.default_rng(seed).standard_normal(maps.shape)
         files = {"mask": OUT / "mask.fits", "ivar": OUT / "ivar.fits"}
         return fr.Survey(

@@ -37,6 +37,8 @@ if TYPE_CHECKING:
     from flatrec.sky.boltzmann import tensor_template
     from flatrec.sky.grid import Grid
     from flatrec.sky.spectra import Spectra
+    from flatrec.stacking.result import Stack
+    from flatrec.stacking.stack import stack
     from flatrec.tiling.survey import Survey
     from flatrec.validation.result import Validation
     from flatrec.validation.validate import validate
@@ -52,6 +54,8 @@ _HOMES = {
     "Grid": "sky.grid",
     "Lensing": "reconstruct.result",
     "Likelihood": "cosmology.result",
+    "Stack": "stacking.result",
+    "stack": "stacking.stack",
     "NoiseCurves": "biases.result",
     "Paper": "paper.result",
     "Reconstructor": "reconstruct.reconstructor",
@@ -97,6 +101,7 @@ __all__ = [
     "Simulation",
     "Sources",
     "Spectra",
+    "Stack",
     "Survey",
     "Tracers",
     "Validation",
@@ -112,6 +117,7 @@ __all__ = [
     "read",
     "redraw_paper",
     "simulate",
+    "stack",
     "tensor_template",
     "validate",
 ]

@@ -16,6 +16,7 @@ from flatrec.paper.result import Paper
 from flatrec.reconstruct.result import Lensing
 from flatrec.report.result import Drawn, Result
 from flatrec.simulation.result import Simulation
+from flatrec.stacking.result import Stack
 from flatrec.validation.result import Validation
 
 # One that has all the files of another comes before it.
@@ -23,6 +24,7 @@ _KINDS: tuple[type[Result], ...] = (
     Bandpowers,
     Delensing,
     Lensing,
+    Stack,
     Likelihood,
     Validation,
     Check,
@@ -40,12 +42,17 @@ def read(folder: FilePath) -> Result:
         return _loaded(path, lambda: NoiseCurves.read_table(path, Drawn.read(path.parent)))
     if not path.is_dir():
         raise InputError(f"{path} is not a folder. Name the --out of a flatrec command.")
-    drawn, present = Drawn.read(path), [kind for kind in _KINDS if (path / kind.MARK).exists()]
+    drawn, present = Drawn.read(path), [kind for kind in _KINDS if _marked(path, kind)]
     if not present:
         remedy = "Run it again, and write its result." if (path / MANIFEST).exists() else "Name the --out of a command."
         raise InputError(f"{path} holds no finished result of flatrec's. {remedy}")
     kind = next((kind for kind in present if kind.__name__ == drawn.kind), present[0])
     return _loaded(path, lambda: kind.load(path, drawn))
+
+
+def _marked(path: Path, kind: type[Result]) -> bool:
+    other = kind is Lensing and (path / NoiseCurves.MARK).exists()
+    return any((path / name).exists() for name in (kind.MARK, *["alpha.fits", "tau.fits"] * other))
 
 
 def _loaded(path: Path, load: Callable[[], Result]) -> Result:

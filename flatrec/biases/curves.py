@@ -91,8 +91,12 @@ def _over_footprint(
     """From the curves at the mean depth. N0 becomes that of an even sky which measures C^φφ as well."""
     levels, n0 = Levels.of(footprint, 2), {}
     for estimator in estimators:
+        if estimator.lensing is not None:
+            raise InputError(
+                f"The forecast for a mask or ivar is that of lensing. Leave them out for {estimator.name}."
+            )
         local = [replace(estimator, filter=estimator.filter.at_depth(t, p, follows=follows)) for t, p in levels.noise]
-        rest = curves.signal * (not estimator.target.curl) + curves.n1.get(estimator.name, 0)
+        rest = curves.signal * (not estimator.is_curl) + curves.n1.get(estimator.name, 0)
         information = levels.areas @ (np.array(n0_curves(local, curves.L)) + rest) ** -2.0
         n0[estimator.name] = (
             np.divide(1, np.sqrt(information), out=np.full(curves.L.shape, np.inf), where=information > 0) - rest
@@ -113,7 +117,22 @@ def curves_of(
             if (finite := np.isfinite(n0[estimator.name])).any():
                 floor = share_of(_NEGLIGIBLE, multipoles[finite], n0[estimator.name][finite])
                 curve[finite] = N1(estimator, spectra.phi, n1_tolerance, floor)(multipoles[finite])
+    for estimator in (each for each in described if each.lensing is not None):
+        n0[estimator.name] = n0[estimator.name] * multipoles**4.0 / 4
+        if estimator.name in n1:
+            leak = _leak(estimator, multipoles) ** 2 * spectra.phi.cut(multipoles)
+            n1[estimator.name] = (n1[estimator.name] + leak) * multipoles**4.0 / 4
     return NoiseCurves(multipoles, spectra.phi.cut(multipoles), n0, n1)
+
+
+def _leak(estimator: Estimator, L: Array) -> Array:
+    """The response to φ; with noise that is not isotropic, its rms over the direction of L."""
+    if estimator.filter.isotropic:
+        return isotropic_biases([estimator], L).response(estimator, [estimator.sky])[0]
+    biases, out = _on_grid(estimator.lmax, L, 1.0)
+    bins = _rings(out)
+    square = bins.mean(bins.select(biases.response(estimator, [estimator.sky])[0]) ** 2)
+    return np.sqrt(np.interp(L, bins.centres[bins.modes > 0], square[bins.modes > 0]))
 
 
 class PairCovariance(NamedTuple):
@@ -181,17 +200,24 @@ def n0_curves(estimators: list[Estimator], L: Array, *, resolution: float = 1.0)
     if all(estimator.filter.isotropic for estimator in estimators):
         biases = isotropic_biases(estimators, L, resolution=resolution)
         return [biases.n0(estimator) for estimator in estimators]
-    lmax = max(estimator.lmax for estimator in estimators)
+    biases, out = _on_grid(max(estimator.lmax for estimator in estimators), L, resolution)
+    return [azimuthal_n0(out, biases.n0(estimator), L) for estimator in estimators]
+
+
+def _on_grid(lmax: int, L: Array, resolution: float) -> tuple[GaussianBiases, Band]:
     grid = Grid(2 * round(resolution * _MODES_ACROSS), np.pi / (2 * lmax) / ARCMIN)
     out = Band(grid, L[-1] + grid.fundamental[0])
-    biases = GaussianBiases(GridDomain(Band(grid, lmax), out))
-    return [azimuthal_n0(out, biases.n0(estimator), L) for estimator in estimators]
+    return GaussianBiases(GridDomain(Band(grid, lmax), out)), out
+
+
+def _rings(band: Band) -> Bins:
+    step = max(band.grid.fundamental)
+    return Bins(band, np.arange(step / 2, band.lmax + step, step), band.inside)
 
 
 def azimuthal_n0(band: Band, n0: Array, L: Array) -> Array:
     """From N0 for each mode of a band to a curve: the mean of 1/N0 over directions, inverted."""
-    step = max(band.grid.fundamental)
-    bins = Bins(band, np.arange(step / 2, band.lmax + step, step), band.inside)
+    bins = _rings(band)
     precision = bins.mean(1 / (bins.select(n0) * bins.l**4))[bins.modes > 0]
     curve = np.interp(L, bins.centres[bins.modes > 0], precision) * np.asarray(L, float) ** 4
     return np.divide(1, curve, out=np.full(curve.shape, np.inf), where=curve > 0)

@@ -10,6 +10,7 @@ import numpy as np
 from flatrec.arrays import Array
 from flatrec.errors import InputError, unknown
 from flatrec.io.output import read_ecsv, write_ecsv
+from flatrec.options.names import field_of
 from flatrec.report.page import About, Section, Table
 from flatrec.report.plots import KAPPA_POWER, colour, label, panels
 from flatrec.report.result import Drawn, Files, Result
@@ -22,6 +23,7 @@ class NoiseCurves(Result):
     """Raw C_L^φφ at the multipoles `L`: the `signal`, and `n0` and `n1` by the estimator's name.
 
     A curl estimator's name ends in _curl. N0 is infinite where an estimator has no pair of modes.
+    For rotation and tau, `n0` is raw C^αα or C^ττ, and `n1` is all of the bias from lensing.
     `fsky` is the sky fraction at which its table and file quote the signal-to-noise.
     """
 
@@ -43,6 +45,10 @@ class NoiseCurves(Result):
         share = self.signal / (self.signal + self.n0[estimator] + self.n1.get(estimator, 0))
         widths = np.gradient(self.L) if self.L.size > 1 else 1
         return float(np.sqrt(fsky * np.sum((self.L + 0.5) * widths * share**2)))
+
+    def shown(self, estimator: str, spectrum: Array) -> Array:
+        """One of its spectra as C^κκ, C^αα or C^ττ."""
+        return spectrum * np.asarray(self.L, float) ** 4 / 4 if field_of(estimator) == "kappa" else spectrum
 
     def write_table(self, path: Path) -> None:
         columns = {"L": self.L}
@@ -69,15 +75,18 @@ class NoiseCurves(Result):
 
     def tables(self) -> list[Table]:
         shown, ratios = np.flatnonzero(np.isin(self.L, _SHOWN)), self._significances()
+        title = "N0^κκ" if all(field_of(name) == "kappa" for name in self.n0) else "N0"
         rows = [
             [
                 label(name),
-                *(f"{n0[i] * self.L[i] ** 4 / 4:.3e}" for i in shown),
+                *(f"{self.shown(name, n0)[i]:.3e}" for i in shown),
                 f"{ratios[name]:.1f}" if name in ratios else "",
             ]
             for name, n0 in self.n0.items()
         ]
-        return [Table(["Estimator", *(f"N0^κκ({self.L[i]:g})" for i in shown), f"S/N for fsky = {self.fsky:g}"], rows)]
+        return [
+            Table(["Estimator", *(f"{title}({self.L[i]:g})" for i in shown), f"S/N for fsky = {self.fsky:g}"], rows)
+        ]
 
     def sections(self) -> Iterator[Section]:
         figure, (ax,) = panels([""], "$L$", KAPPA_POWER)
@@ -85,12 +94,24 @@ class NoiseCurves(Result):
         weight = np.asarray(self.L, float) ** 4 / 4
         ax.loglog(self.L, weight * self.signal, color="0.55", lw=3, label="signal")
         for index, (name, n0) in enumerate(self.n0.items()):
-            ax.plot(self.L, weight * n0, color=colour(index), label=f"N0 {label(name)}")
+            ax.plot(self.L, self.shown(name, n0), color=colour(index), label=f"N0 {label(name)}")
             if name in self.n1:
-                ax.plot(self.L, weight * abs(self.n1[name]), "--", color=colour(index), label=f"|N1| {label(name)}")
+                ax.plot(
+                    self.L, self.shown(name, abs(self.n1[name])), "--", color=colour(index), label=f"|N1| {label(name)}"
+                )
         ax.set_xlim(self.L[0], self.L[-1] + 1)
         figure.legend(loc="outside right center", frameon=False, fontsize=9)
-        yield Section("noise", "Noise curves", "The signal, N0 and any N1, as spectra of κ.", figure, self.tables()[0])
+        yield Section(
+            "noise",
+            "Noise curves",
+            "The signal, N0 and any N1, as spectra of κ, or of the estimator's own field.",
+            figure,
+            self.tables()[0],
+        )
 
     def _significances(self) -> dict[str, float]:
-        return {name: self.signal_to_noise(name, self.fsky) for name in self.n0 if not name.endswith("_curl")}
+        return {
+            name: self.signal_to_noise(name, self.fsky)
+            for name in self.n0
+            if field_of(name) == "kappa" and "_curl" not in name
+        }

@@ -8,7 +8,6 @@ sum over l1 at each K is a correlation between arrays G_mn = leg_m(l1) · Ξ · 
 
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import lru_cache
 from itertools import combinations_with_replacement, product
 from typing import NamedTuple, Self
@@ -88,7 +87,7 @@ def n1_kernel(
     points = lattice.first_leg()
     cell = lattice.cell
     weights = sky_weights(estimator, lattice, points, cell)
-    lensing = sky or replace(estimator.target, curl=False)  # the sky has no curl, whatever is estimated
+    lensing = sky or estimator.sky
     legs, products = leg_products(lensing)
     shape = (fft.fast_size(2 * lattice.shape[0] - 1), fft.fast_size(2 * lattice.shape[1] - 1))
     transforms, unit = array_transforms(weights, legs, points, shape, dtype)
@@ -110,7 +109,7 @@ def mirrored_n1_kernel(
     points = lattice.first_leg()
     weights, lensing = (
         sky_weights(estimator, lattice, points, lattice.cell),
-        sky or replace(estimator.target, curl=False),
+        sky or estimator.sky,
     )
     (legs, products), unit = leg_products(lensing), max(abs(weight).max() for weight in weights.values()) or 1.0
     values = _real_legs(legs, points, dtype)

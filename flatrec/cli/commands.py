@@ -62,6 +62,16 @@ COMMANDS = [
         _MAPS,
     ),
     command(
+        "stack",
+        commands.STACK,
+        "Folder for the results. [default: out/stack]",
+        """Stack κ on the objects of a catalogue, and fit their mass or a template.
+
+        MAP is as for reconstruct. For clusters, give --lmax-gradient 2000, or use the estimator map.
+        """,
+        _MAPS,
+    ),
+    command(
         "likelihood",
         LIKELIHOOD,
         "Folder for the results. [default: out/likelihood]",

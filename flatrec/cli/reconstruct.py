@@ -4,6 +4,7 @@ from concurrent.futures import Executor
 from dataclasses import replace
 from pathlib import Path
 
+from flatrec.biases.result import NoiseCurves
 from flatrec.campaigns.runner import Resources
 from flatrec.cli.console import progress_bar
 from flatrec.cli.flags import Call
@@ -45,9 +46,10 @@ def _reconstruct(call: Call, executor: Executor | None) -> None:
         raise InputError(f"--sim-maps matches {len(own.sim_maps)} files, which sets their number. Leave out --sims.")
     if own.splits and debias and len(call.arguments) == 1:
         raise InputError("--splits takes one file for each split, four or more. Give them all as MAP.")
+    maps = Lensing.FILES if name.field == "kappa" else [f"{name.field}.fits", NoiseCurves.MARK]
     cross = CrossSpectra.FILES * bool(own.tracer)
-    output = reserve(call, folder, [*Lensing.FILES, REPORT, *Bandpowers.FILES * debias, *cross], Lensing.OPTIONAL)
-    if is_wide(call, folder, ["sims"] * name.iterative):
+    output = reserve(call, folder, [*maps, REPORT, *Bandpowers.FILES * debias, *cross], Lensing.OPTIONAL)
+    if is_wide(call, folder, ["sims"] * (name.iterative or name.field != "kappa")):
 
         def work(survey: Survey) -> Lensing | Bandpowers:
             if not debias:

@@ -8,14 +8,13 @@ from flatrec.instrument.choice import experiment_of, spectra_of
 from flatrec.instrument.experiment import needs_of
 from flatrec.options.declare import Need
 from flatrec.options.maps import PlacedPatch
-from flatrec.options.simulations import SkyMaps
 from flatrec.report.page import REPORT
 from flatrec.simulation.result import Simulation
 from flatrec.simulation.simulate import simulated
 from flatrec.simulation.sources import Sources
 from flatrec.simulation.survey import needs_met
 
-_PLACING = {"mask", "ivar", "curved", *SkyMaps.declared()} - {"lognormal"}
+_PLACING = {"mask", "ivar", "curved", "kappa", "omega", "foreground_map"}
 
 
 def run(call: Call) -> None:
@@ -23,6 +22,7 @@ def run(call: Call) -> None:
     experiment = experiment_of(call.given, default="so")
     met = [*experiment.meets, Need.SIMS, Need.OWN_SIMS, Need.DELENS]
     met += [Need.CUT_OUT] * (not call.given.get("periodic", not call.given.keys() & _PLACING))
+    met += [Need.HALOS] * ("halos" in call.given)
     met += [Need.IVAR] * bool(call.given.keys() & {"ivar", "depth_variation"})
     call.report_idle(met, needs_of(experiment.fields), needs_met(PlacedPatch.take(call.given)))
     finish(simulated(call.given, spectra_of(call.given), experiment, Sources.of(call.given)), output, without=[REPORT])

@@ -7,16 +7,13 @@ import click
 
 from flatrec.cli.console import print_table, warned
 from flatrec.cli.flags import Call
-from flatrec.instrument.choice import experiment_of
 from flatrec.io.options import paths_among
 from flatrec.io.output import Output
-from flatrec.options.analysis import Estimation
 from flatrec.options.kinds import FilePath, Images
-from flatrec.options.maps import Corrections, Reading
 from flatrec.options.names import Name
 from flatrec.reconstruct.analysis import Analysis
-from flatrec.reconstruct.checks import diagnosis_of, without_sources
-from flatrec.reconstruct.observation import Observation, Reader
+from flatrec.reconstruct.checks import diagnosis_of, opened
+from flatrec.reconstruct.observation import Observation
 from flatrec.reconstruct.plausibility import warn_of
 from flatrec.report.result import Result
 
@@ -31,13 +28,7 @@ def read(
     call: Call, name: Name, versions: Sequence[Images], cleaned: FilePath | None = None
 ) -> tuple[Observation, Analysis]:
     """Read the maps, and say what was assumed."""
-    given = call.given
-    experiment, reading = experiment_of(given), Reading.take(given)
-    observation = Reader(reading, None, Estimation.take(given).fields, Corrections.take(given))(versions, cleaned)
-    experiment = observation.described_by(experiment)
-    analysis = Analysis.of({**given, "fields": observation.stokes}, observation.footprint, experiment, (name,))
-    analysis.coverage.grid.require(analysis.covariance.lmax)
-    observation, analysis = without_sources(observation, analysis, reading)
+    observation, analysis = opened(call.given, name, versions, cleaned)
     click.echo("\n".join([observation.describe(), *observation.notes, *analysis.notes]))
     return observation, analysis
 

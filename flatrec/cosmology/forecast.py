@@ -27,6 +27,8 @@ def forecast(given: Given) -> Source:
     spectra, experiment, name = spectra_of(given), experiment_of(given, default="so"), chosen.name()
     catalogue = curve_catalogue(spectra, experiment, chosen.fields, chosen.weights, options)
     covariance = catalogue.covariance
+    if name.field != "kappa":
+        raise InputError(f"The likelihood is that of lensing, which {name} does not measure. Use gmv.")
     report_idle(given, LIKELIHOOD, {*covariance.meets, *name.meets})
     edges = _edges(own, covariance.lmax)
     L = checked_multipoles(np.arange(2, int(edges[-1]) + 1), covariance.lmax)

@@ -13,6 +13,7 @@ from flatrec.errors import FlatrecWarning, InputError
 from flatrec.options.cosmology import LikelihoodOptions
 from flatrec.options.declare import Given
 from flatrec.options.kinds import FilePath
+from flatrec.options.names import field_of
 from flatrec.report.page import About
 from flatrec.report.result import Drawn
 
@@ -25,6 +26,8 @@ def finished(run: Bandpowers | FilePath, given: Given) -> Source:
     bandpowers = run if folder is None else _read(folder)
     if not isinstance(bandpowers, Bandpowers):
         raise InputError(f"A likelihood needs Bandpowers or their folder, not {type(run).__name__}. See fr.bandpowers.")
+    if field_of(str(bandpowers.about.settings["estimator"])) != "kappa":
+        raise InputError("The likelihood is that of lensing, and this run measured another field. Give one of gmv.")
     sims, settings = _sims(bandpowers.sims, own.sims, folder), bandpowers.about.settings
     catalogue, name = rebuilt(settings, bandpowers.lensing.noise, given)
     if name.iterative:

@@ -14,6 +14,7 @@ from flatrec.debiasing.windows import bandpower_windows
 from flatrec.quadratic.filters import window
 from flatrec.quadratic.local import LocalNoise
 from flatrec.simulation.simulator import Realisation, Simulator
+from flatrec.sky.distortions import UNIT_POWER
 from flatrec.sky.grid import potential_of
 
 
@@ -71,18 +72,29 @@ class Bench:
         second = self.ensemble.second_map
         return self.dataset([sky.observed if second is None else np.concatenate([sky.observed, [sky.cleaned(second)]])])
 
+    def with_subject(self, sky: Realisation) -> Realisation:
+        """With the field that is measured, at its fiducial power. Every sky has its κ."""
+        field = self.ensemble.analysis.measured
+        return sky if field == "kappa" else sky.distorted(field, UNIT_POWER)
+
+    def subject(self, sky: Realisation) -> Array:
+        """That field's true map."""
+        return sky.truth(self.ensemble.analysis.measured)
+
     def expected(self, *, analytic_n1: bool) -> Expected:
-        pipeline, power, phi = self.pipeline, self.power, self.ensemble.analysis.spectra.phi
-        windows, signal = zip(*(bandpower_windows(bins, self.window, phi) for bins in power.bins), strict=True)
+        pipeline, power, analysis = self.pipeline, self.power, self.ensemble.analysis
+        windows, signal = zip(
+            *(bandpower_windows(bins, self.window, analysis.signal) for bins in power.bins), strict=True
+        )
         n0, n1 = [pipeline.n0(estimator) for estimator in pipeline.estimators], None
         if analytic_n1:
             pairs = zip(pipeline.estimators, power.bins, strict=True)
-            n1 = np.array([binned_n1(pipeline, estimator, phi, bins) for estimator, bins in pairs])
+            n1 = np.array([binned_n1(pipeline, estimator, analysis.spectra.phi, bins) for estimator, bins in pairs])
         return Expected(
             L=np.array([bins.centres for bins in power.bins]),
             count=np.array([bins.modes for bins in power.bins]),
             windows=np.array(windows),
-            signal=np.array(signal) * [[not estimator.target.curl] for estimator in pipeline.estimators],
+            signal=np.array(signal) * [[not estimator.is_curl] for estimator in pipeline.estimators],
             analytic_n0=power.mean(n0),
             mean_square_window=np.mean(self.window**2),
             n0_modes=np.array(n0),
@@ -92,7 +104,7 @@ class Bench:
     def known(self, lenses: Sequence[Array]) -> list[Array]:
         """The share of a true φ that is in each estimate."""
         pairs = zip(self.pipeline.estimators, lenses, strict=True)
-        return [phi * (np.isfinite(self.pipeline.n0(each)) & (not each.target.curl)) for each, phi in pairs]
+        return [phi * (np.isfinite(self.pipeline.n0(each)) & (not each.is_curl)) for each, phi in pairs]
 
     def stored(self, modes: Array) -> Array:
         return half(modes)

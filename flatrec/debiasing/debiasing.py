@@ -32,7 +32,7 @@ class Debiasing:
     """What the finished `pairs` and THEORY in a store measure. Arrays are (estimator, bin), in C^κκ."""
 
     def __init__(self, ensemble: Ensemble, calibration: type[Calibration], store: Store, pairs: Sequence[Task]):
-        self._store, self._pairs = store, pairs
+        self._store, self._pairs, self._of_lensing = store, pairs, ensemble.analysis.measured == "kappa"
         self.expected = store.read(THEORY, Expected)
         self.power = ensemble.power(self.expected)
         self.disconnected = store.stacked(pairs, Disconnected)
@@ -56,7 +56,7 @@ class Debiasing:
     def amplitude_weights(self) -> Array:
         """w such that A = 1 + Σ w (bandpower − signal), where A scales C^φφ and with it N1."""
         expected, twin = self.expected, self.calibration.rows.twin
-        template = (expected.signal + self.n1)[twin]
+        template = (expected.signal + self.n1 * self._of_lensing)[twin]
         weights = amplitude_weights(template, expected.signal + expected.analytic_n0, expected.count)
         return ratio(weights, np.sum(weights * template, axis=-1, keepdims=True))
 

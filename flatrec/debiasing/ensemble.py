@@ -56,6 +56,8 @@ class Ensemble:
             self.analysis.estimators()
         elif len(self.analysis.names) > 1 or self.trial.splits > 1 or self.sources:
             raise InputError("The MAP's spectrum is measured alone, with no splits or sources. Leave out the rest.")
+        if self.analysis.measured != "kappa" and (self.sources or self.trial.data_lensing != 1):
+            raise InputError("Sources and data_lensing test the spectrum of lensing. Leave them out, or use gmv.")
         self.analysis.footprint.grid.require(max(self.analysis.covariance.lmax, self.analysis.lmax_phi))
         if (second := self.second_map) is not None:
             if self.trial.splits > 1:
@@ -96,7 +98,7 @@ class Ensemble:
         if self.iterates:
             return Rows([str(self.analysis.names[0])], np.array([False]), [0])
         estimators = self.analysis.estimators(curl=self.trial.curl)
-        curl = np.array([estimator.target.curl for estimator in estimators])
+        curl = np.array([estimator.is_curl for estimator in estimators])
         plain = np.flatnonzero(~curl).tolist()
         twins = [row for row in plain if estimators[row].has_curl and self.trial.curl]
         return Rows([estimator.name for estimator in estimators], curl, plain + twins)

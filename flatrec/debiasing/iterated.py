@@ -20,6 +20,7 @@ from flatrec.arrays import Array
 from flatrec.campaigns.statistics import ratio
 from flatrec.debiasing.bench import Bench
 from flatrec.debiasing.calibration import BySharedLens, SharedLens
+from flatrec.debiasing.distortions import DistortedSkies
 from flatrec.debiasing.ensemble import Ensemble
 from flatrec.debiasing.power import BinnedPower, binned_n1
 from flatrec.debiasing.records import Expected
@@ -90,4 +91,6 @@ class SharedLensSkies(SimulatedSkies):
 
 
 def own_skies(ensemble: Ensemble) -> SimulatedSkies:
+    if ensemble.analysis.measured != "kappa":
+        return DistortedSkies()
     return SharedLensSkies() if ensemble.iterates else SimulatedSkies()

@@ -122,8 +122,8 @@ class Measurement:
             raise InputError("Two of the splits are the same map. Each must have noise of its own.")
         skies: Skies | None = None
         if len(maps) or len(kappas):
-            if analysis.names[0].iterative:
-                raise InputError("The MAP's spectrum needs pairs of skies with one lens. Use flatrec's simulations.")
+            if analysis.names[0].iterative or analysis.measured != "kappa":
+                raise InputError(f"{analysis.names[0]} needs simulations in special pairs. Leave out your own.")
             skies, draw = (
                 SimulationFiles(observation, reading, tuple(maps), tuple(kappas)),
                 replace(draw, sims=len(maps)),
@@ -135,6 +135,8 @@ class Measurement:
         """They are no part of the campaign, so they can be added to a finished one."""
         if len(images) and self.skies.calibration is ByArea:
             raise InputError("Cross-spectra are normalised by the simulations' true κ. Give those maps too.")
+        if len(images) and self.ensemble.analysis.measured != "kappa":
+            raise InputError("Cross-spectra are those of lensing. Leave out the tracers, or use gmv.")
         inputs = (*self.observation.inputs, *(Path(path) for each in (*images, *masks) for path in files_in(each)))
         tracers = Tracer.read(images, masks, self.observation)
         return replace(self, tracers=tracers, observation=replace(self.observation, inputs=inputs))

@@ -63,9 +63,12 @@ def amplitude_weights(template: Array, total: Array, modes: Array) -> Array:
 
 
 def binned_n1(pipeline: Pipeline, estimator: Estimator, phi: Curve, bins: Bins, sky: Coupling | None = None) -> Array:
-    """The analytic N1, as C^κκ, to 1 % of itself or to 0.1 % of N0."""
+    """The analytic N1, as C^κκ, to 1 % of itself or to 0.1 % of N0. For another field, with the leak of φ."""
     L, first, at = np.unique(bins.l, return_index=True, return_inverse=True)
     if not L.size:
         return np.zeros(len(bins))
     floor = share_of(0.1, L, bins.select(pipeline.n0(estimator))[first])
-    return bins.mean(N1(estimator, phi, floor=floor, sky=sky)(L)[at] * bins.to_kappa)
+    n1 = N1(estimator, phi, floor=floor, sky=sky)(L)[at]
+    if estimator.lensing is not None:
+        n1 = n1 + bins.select(pipeline.normalisation.leak(estimator)) ** 2 * phi.cut(bins.l)
+    return bins.mean(n1 * bins.to_kappa)

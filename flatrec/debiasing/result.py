@@ -12,9 +12,10 @@ from flatrec.arrays import Array
 from flatrec.debiasing.cross_result import CrossSpectra
 from flatrec.io.output import read_ecsv, write_ecsv
 from flatrec.io.records import Record
-from flatrec.reconstruct.result import Lensing
+from flatrec.options.names import field_of
+from flatrec.reconstruct.result import TITLES, Lensing
 from flatrec.report.page import About, Section, Table
-from flatrec.report.plots import KAPPA_POWER, panels, points
+from flatrec.report.plots import panels, points, power_label, symbol
 from flatrec.report.result import Drawn, Files, Result
 
 UNIT = "C_L^kappakappa = L^4 C_L^phiphi / 4"
@@ -32,6 +33,9 @@ class Bandpowers(Result):
     normalisation: what the raw spectrum was divided by.
     amplitude: of C^φφ relative to the fiducial one, allowing for N1's share of it.
     curl, curl_error, curl_probability: the null test, and its PTE; None with no curl twin.
+    For the estimators rotation and tau it is C^αα or C^ττ, `n1` is all of the bias from lensing, and the fiducial
+    spectrum has L(L+1)C_L/2π = 10⁻⁶.
+
     lensing: the maps, with the mean field subtracted.
     sims: the number of simulations, if it is on record.
     cross: the cross-spectra with any tracers.
@@ -63,6 +67,9 @@ class Bandpowers(Result):
 
     def __post_init__(self) -> None:
         lead = f"The lensing amplitude is {self.amplitude:.3f} ± {self.amplitude_error:.3f} of the fiducial one."
+        if self._symbol != "κ":
+            value = f"{self.amplitude:.3g} ± {self.amplitude_error:.3g}"
+            lead = f"As a scale-invariant spectrum, 10⁶ L(L+1)C^{2 * self._symbol}/2π = {value}."
         if self.curl_probability is not None:
             lead += f" The curl null test has a PTE of {self.curl_probability:.2g}."
         object.__setattr__(self, "about", replace(self.lensing.about, lead=lead))
@@ -71,15 +78,31 @@ class Bandpowers(Result):
     def error(self) -> Array:
         return np.sqrt(np.diag(self.covariance))
 
+    @property
+    def _estimator(self) -> str:
+        return str(self.lensing.about.settings["estimator"])
+
+    @property
+    def _scale(self) -> tuple[float, str]:
+        return (1e7, "10⁷") if self._symbol == "κ" else (1e10, "10¹⁰")
+
+    @property
+    def _symbol(self) -> str:
+        return symbol(self._estimator)
+
     def files(self) -> Files:
         columns = {"L": self.L, "L_min": self.edges[:-1], "L_max": self.edges[1:]}
         columns |= {name: getattr(self, name) for name in _COLUMNS if getattr(self, name) is not None}
         bins = [f"bin_{number}" for number in range(self.L.size)]
         windows = {"L": np.arange(self.windows.shape[1]), **dict(zip(bins, self.windows, strict=True))}
+        spectrum = f"C_L^{2 * field_of(self._estimator)}"
         tables = (
-            (columns, {name: getattr(self, name) for name in _HEADER} | {"unit": UNIT}),
-            (dict(zip(bins, self.covariance, strict=True)), {"unit": "(C_L^kappakappa)^2"}),
-            (windows, {"unit": "weight of each L's C_L^kappakappa"}),
+            (
+                columns,
+                {name: getattr(self, name) for name in _HEADER} | {"unit": UNIT if self._symbol == "κ" else spectrum},
+            ),
+            (dict(zip(bins, self.covariance, strict=True)), {"unit": f"({spectrum})^2"}),
+            (windows, {"unit": f"weight of each L's {spectrum}"}),
         )
         cross = self.cross.files(self.about.settings) if self.cross else {}
         return (
@@ -110,23 +133,27 @@ class Bandpowers(Result):
         )
 
     def tables(self) -> list[Table]:
-        rows = []
+        (scale, factor), rows = self._scale, []
         for i, (low, high) in enumerate(zip(self.edges, self.edges[1:], strict=False)):
-            values = [f"{1e7 * self.power[i]:.3f} ± {1e7 * self.error[i]:.3f}", f"{1e7 * self.signal[i]:.3f}", ""]
+            values = [f"{scale * self.power[i]:.3f} ± {scale * self.error[i]:.3f}", f"{scale * self.signal[i]:.3f}", ""]
             if self.curl is not None and self.curl_error is not None:
-                values[-1] = f"{1e7 * self.curl[i]:+.3f} ± {1e7 * self.curl_error[i]:.3f}"
+                values[-1] = f"{scale * self.curl[i]:+.3f} ± {scale * self.curl_error[i]:.3f}"
             rows.append([f"{low:g} to {high:g}", *(["empty", "", ""] if self.empty[i] else values)])
-        return [Table(["L", "10⁷ C^κκ", "Fiducial", "10⁷ curl"], rows), *([self.cross.table()] if self.cross else [])]
+        return [
+            Table(["L", f"{factor} C^{2 * self._symbol}", "Fiducial", f"{factor} curl"], rows),
+            *([self.cross.table()] if self.cross else []),
+        ]
 
     def sections(self) -> Iterator[Section]:
-        titles, kept = ["Lensing", "Curl"][: 1 + (self.curl is not None)], ~self.empty
-        figure, axes = panels(titles, "$L$", f"$10^7$ {KAPPA_POWER}", share=False)
+        scale, factor = self._scale
+        titles, kept = [TITLES[field_of(self._estimator)], "Curl"][: 1 + (self.curl is not None)], ~self.empty
+        figure, axes = panels(titles, "$L$", f"{factor} {power_label(self._estimator)}", share=False)
         L = self.L[kept]
-        axes[0].plot(L, 1e7 * self.signal[kept], color="k", lw=1, label="fiducial")
-        points(axes[0], L, 1e7 * self.power[kept], 1e7 * self.error[kept], label="measured")
+        axes[0].plot(L, scale * self.signal[kept], color="k", lw=1, label="fiducial")
+        points(axes[0], L, scale * self.power[kept], scale * self.error[kept], label="measured")
         axes[0].legend(frameon=False)
         if self.curl is not None and self.curl_error is not None:
-            points(axes[1], L, 1e7 * self.curl[kept], 1e7 * self.curl_error[kept], 1)
+            points(axes[1], L, scale * self.curl[kept], scale * self.curl_error[kept], 1)
         for ax in axes:
             ax.axhline(0, color="0.3", lw=0.8)
             ax.set_xscale("log")

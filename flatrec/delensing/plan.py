@@ -32,6 +32,8 @@ class Plan:
         without_template_modes(self.analysis.experiment, self.template.lmax_template)
         if E not in self.analysis.covariance.fields:
             raise InputError("Delensing B needs polarization. Give maps of Q and U, or of T, Q and U.")
+        if self.analysis.measured != "kappa":
+            raise InputError(f"{self.analysis.names[0]} is no estimator of lensing. Delens with gmv or map.")
         if self.analysis.names[0].cleaned:
             raise InputError("Delensing takes no cleaned leg. Use a hardened estimator, or the cleaned map itself.")
         if self.analysis.method.filter == "taper" and not self.analysis.coverage.whole:

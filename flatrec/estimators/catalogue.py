@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import cast
 
+from flatrec.arrays import Array
 from flatrec.errors import InputError
 from flatrec.estimators import effects, ho02, shear
 from flatrec.estimators.coupling import Coupling, Term
@@ -16,7 +17,8 @@ from flatrec.instrument.forms import load
 from flatrec.instrument.noise import Noise
 from flatrec.instrument.second_map import SecondMap
 from flatrec.options.analysis import Robustness
-from flatrec.options.names import PAIRS, SQUEEZED, Name
+from flatrec.options.declare import Need
+from flatrec.options.names import DISTORTIONS, PAIRS, SQUEEZED, Name
 from flatrec.sky.curve import Curve
 from flatrec.sky.fields import B, E, T
 from flatrec.sky.spectra import CMBSpectra, in_couplings
@@ -28,6 +30,7 @@ class EstimatorOptions(Robustness):
 
     profile: the harmonic profile u(l) for `+profile`, as a file (harmonic or radial) or a pair (l, u).
     lmax_magnification: the last multipole at which the hybrids trust more than the shear.
+    lmin_gradient, lmax_gradient: the multipoles of the gradient leg, where they are fewer than the experiment's.
     cleaned_noise: the noise of the second temperature map of `+cleaned`, in any form that noise_t takes.
         That map has the first one's beam, and no foreground.
     shared_noise: whether that map holds the first one's noise too, as a constrained ILC does.
@@ -41,6 +44,15 @@ class EstimatorOptions(Robustness):
     def second_map(self, experiment: Experiment) -> SecondMap:
         second = experiment.cleaned(cast(Noise, self.cleaned_noise))
         return SecondMap(experiment, second, self.shared_noise, cast(Noise | None, self.cleaned_cross))
+
+
+@dataclass(frozen=True)
+class Between:
+    first: int
+    last: int
+
+    def __call__(self, l: Array) -> Array:
+        return 1.0 * ((l >= self.first) & (l <= self.last))
 
 
 @dataclass(frozen=True)
@@ -59,14 +71,20 @@ class Catalogue:
                 "Use it alone, or use gmv."
             )
         parts, nuisances = self._parts(name.base)
-        nuisances += tuple(self._nuisance(kind) for kind in name.harden)
+        target = self._effect(name.base) if name.base in DISTORTIONS else self.lensing
+        nuisances += tuple(self._effect(kind) for kind in name.harden)
         if not parts or not all(coupling.terms for coupling in nuisances):
             have = "temperature" if T in self.covariance.fields else "polarization"
             remedy = "Leave out the hardening." if parts else "Use gmv, which takes whatever the map has."
             raise InputError(f"The estimator {name} needs fields that the data lack: there is only {have}. {remedy}")
-        jumps = (self.options.lmax_magnification,) if name.base.startswith("hybrid") else ()
-        filtering = InverseCovariance(self.covariance, name.joint)
-        estimator = Estimator(str(name), parts + nuisances, filtering, self.lensing, nuisances, jumps)
+        if self.covariance.experiment.isotropic:  # where a field of the other parity cannot reach the estimate
+            nuisances = tuple(coupling for coupling in nuisances if coupling.curl == target.curl)
+        jumps: tuple[int, ...] = (self.options.lmax_magnification,) if name.base.startswith("hybrid") else ()
+        if Need.GRADIENT in name.meets and (cut := self._gradient_cut):
+            parts = tuple(part.with_terms(lambda term: term._replace(a=term.a.times(cut))) for part in parts)
+            jumps = (cut.first, cut.last)
+        filtering, sky = InverseCovariance(self.covariance, name.joint), self.lensing if name.field != "kappa" else None
+        estimator = Estimator(str(name), parts + nuisances, filtering, target, nuisances, jumps, sky)
         return self._with_cleaned_leg(estimator, filtering) if name.cleaned else estimator
 
     def each(self, names: Iterable[Name], *, curl: bool = False) -> list[Estimator]:
@@ -81,6 +99,18 @@ class Catalogue:
     @property
     def _cmb(self) -> CMBSpectra:
         return in_couplings(self.covariance.spectra, self.weights)
+
+    @cached_property
+    def _gradient_cut(self) -> "Between | None":
+        """Hu, DeDeo and Vale (astro-ph/0701276): a cluster's own lensing should not enter the gradient."""
+        first, last, covariance = self.options.lmin_gradient, self.options.lmax_gradient, self.covariance
+        if first is None and last is None:
+            return None
+        lowest = min(covariance.experiment.range(field)[0] for field in covariance.fields)
+        cut = Between(max(first or 0, lowest), min(last or covariance.lmax, covariance.lmax))
+        if cut.first >= cut.last:
+            raise InputError(f"The gradient leg has none of the multipoles {lowest} to {covariance.lmax}. Widen it.")
+        return cut
 
     @cached_property
     def _exact_te(self) -> Coupling:
@@ -99,6 +129,8 @@ class Catalogue:
         """The parts of an estimator, and the nuisances that belong to its definition."""
         if base in SQUEEZED:
             return self._squeezed(base) if T in self.covariance.fields else ((), ())
+        if base in DISTORTIONS:
+            return tuple(part for part in [self._effect(base)] if part.terms), ()
         family, _, half = base.partition("-")
         if family in ("gmv", "sqe"):
             halves = {"even": ((T, E), (T, E)), "odd": ((T, E), (B,))}
@@ -123,9 +155,11 @@ class Catalogue:
             return (shear.shear(tt, self.covariance), shear.magnification(tt, self.covariance, split)), ()
         return (self._pair("tt"),), shear.isotropic_power(split, last)
 
-    def _nuisance(self, kind: str) -> Coupling:
-        if kind == "mask":
-            return self._observed(effects.modulation(self.covariance.spectra.lensed))
+    def _effect(self, kind: str) -> Coupling:
+        if kind == "lensing":
+            return self.lensing
+        if effect := {"mask": effects.modulation, "tau": effects.screening, "rotation": effects.rotation}.get(kind):
+            return self._observed(effect(self.covariance.spectra.lensed))
         if kind == "profile" and self.options.profile is None:
             raise InputError("Hardening against a profile needs one. Give it as the option profile.")
         return self._observed(effects.sources(cast(Curve, self.options.profile) if kind == "profile" else None))

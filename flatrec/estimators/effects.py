@@ -1,4 +1,6 @@
-"""The couplings of physical effects: lensing, a mask, and unresolved sources."""
+"""The couplings of physical effects: lensing, rotation, screening, a mask, and unresolved sources."""
+
+from dataclasses import replace
 
 from flatrec.arrays import Array, Radial
 from flatrec.estimators.coupling import Coupling, Leg, Term
@@ -40,6 +42,16 @@ def modulation(cmb: CMBSpectra) -> Coupling:
     """The coupling of m in X(x) → (1 + m(x)) X(x), as a mask or a gain error gives."""
     t, p = _wiener_legs(cmb)
     return Coupling((Term(t, TEMPERATURE), Term(p, POLARIZATION.conjugate())), power=0)
+
+
+def screening(cmb: CMBSpectra) -> Coupling:
+    """The coupling of τ, as `sky/distortions.py` carries it."""
+    return replace(modulation(cmb).with_terms(lambda term: term._replace(scale=-0.5)), power=2)
+
+
+def rotation(cmb: CMBSpectra) -> Coupling:
+    """The coupling of α, likewise: Re P̄* 2i P_WF. Its parity is that of a curl."""
+    return Coupling((Term(_wiener_legs(cmb)[1], POLARIZATION.conjugate(), -1.0),), power=2, curl=True)
 
 
 def sources(profile: Radial | None = None) -> Coupling:

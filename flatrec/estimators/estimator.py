@@ -17,6 +17,7 @@ class Estimator:
     The coefficients c_k give the least N0 that has unit response to `target` and none to the `nuisances`.
     That one rule normalises GMV, combines the pairs of OH03 and HO02, and hardens against foregrounds.
     `jumps` are the multipoles, besides the filter's edges, at which a weight is not continuous.
+    `lensing` is the coupling of φ, if the target is another field.
     """
 
     name: str
@@ -25,6 +26,7 @@ class Estimator:
     target: Coupling
     nuisances: tuple[Coupling, ...] = ()
     jumps: tuple[int, ...] = ()
+    lensing: Coupling | None = None
 
     @property
     def constraints(self) -> tuple[Coupling, ...]:
@@ -45,8 +47,17 @@ class Estimator:
         return replace(self, name=f"{self.name}_curl", parts=parts, target=target, nuisances=())
 
     @property
+    def sky(self) -> Coupling:
+        """The coupling of φ. The sky has no curl, whatever is estimated."""
+        return self.lensing or replace(self.target, curl=False)
+
+    @property
+    def is_curl(self) -> bool:
+        return self.target.curl and self.lensing is None
+
+    @property
     def has_curl(self) -> bool:
-        return any(part.spin for part in self.parts)
+        return self.lensing is None and any(part.spin for part in self.parts)
 
 
 def coefficients(response: Array, noise: Array | None) -> Array:

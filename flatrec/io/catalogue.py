@@ -1,6 +1,7 @@
 """Catalogues of positions on the sky, from FITS or text tables, and where they fall on a map."""
 
 import csv
+import os
 import re
 import unicodedata
 import warnings
@@ -15,6 +16,7 @@ from flatrec.arrays import Array
 from flatrec.errors import InputError
 from flatrec.io.geometry import Geometry
 from flatrec.io.text import GZIP_MAGIC, PathLike, read_bytes, read_text
+from flatrec.options.kinds import Positions
 
 _UNIT = r"\[([^\]]*)\]|\(([^)]*)\)"
 _EPOCH = r"(?:j?2000|icrs)?"
@@ -65,7 +67,30 @@ def read_catalogue(path: PathLike) -> Catalogue:
     Angles are in degrees and a radius in arcmin, unless the file gives a unit; positions may also be sexagesimal,
     or GLON and GLAT. A text table with no header must have just two columns: RA, then Dec.
     """
-    table = _fits_table(path) if _is_fits(path) else _text_table(read_text(path), path)
+    return _catalogue(_fits_table(path) if _is_fits(path) else _text_table(read_text(path), path), path)
+
+
+def as_catalogue(source: Positions) -> Catalogue:
+    """From a file, or from columns by name, as a dictionary or an astropy table has them."""
+    if isinstance(source, str | os.PathLike):
+        return read_catalogue(source)
+    if not hasattr(source, "keys"):
+        raise InputError(
+            f"A catalogue is a file or a mapping of columns, not {type(source).__name__}. Give one of those."
+        )
+    names = list(source.keys())
+    columns: list[Array] = [np.atleast_1d(np.asanyarray(source[name])) for name in names]
+    units = [getattr(source[name], "unit", None) for name in names]
+    if len({len(column) for column in columns}) != 1:
+        raise InputError("The catalogue's columns differ in length, or there are none. Give one row for each object.")
+    plain = [np.ma.filled(column, np.nan) if column.dtype.kind == "f" else column for column in columns]
+    rows = range(1, len(columns[0]) + 1)
+    return _catalogue(
+        _Table(names, [str(unit or "") for unit in units], list(map(np.asarray, plain)), rows, "Row"), "the catalogue"
+    )
+
+
+def _catalogue(table: _Table, path: PathLike) -> Catalogue:
     found = _roles(table.names)
     pair = _position(found)
     if pair is None:
@@ -91,14 +116,20 @@ def read_catalogue(path: PathLike) -> Catalogue:
     return Catalogue(lon % 360, lat, **values)
 
 
+def in_frame(catalogue: Catalogue, frame: str) -> tuple[Array, Array]:
+    """Longitudes and latitudes in radians, for a map whose longitude has this name."""
+    if frame not in _FRAMES:
+        raise InputError(f"The map's longitude is {frame}. A catalogue needs a map in RA, GLON or ELON.")
+    lon, lat = np.radians(_converted(catalogue.ra, catalogue.dec, "icrs", _FRAMES[frame]))
+    return lon, lat
+
+
 def catalogue_pixels(catalogue: Catalogue, geometry: Geometry) -> tuple[Array, Array]:
     """Each object's canonical, fractional row and column. They may be off the map, and are NaN on its far side."""
     projection, centre = geometry.projection, (np.array(geometry.file_shape) - 1) / 2
-    if projection.frame not in _FRAMES:
-        raise InputError(f"The map's longitude is {projection.frame}. A catalogue needs a map in RA, GLON or ELON.")
+    lon, lat = in_frame(catalogue, projection.frame)
     if not len(catalogue):
-        return np.empty(0), np.empty(0)
-    lon, lat = np.radians(_converted(catalogue.ra, catalogue.dec, "icrs", _FRAMES[projection.frame]))
+        return lon, lat
     with np.errstate(invalid="ignore"):
         pixels = projection.pixel(lon, lat, near=centre)
         for axis, period in enumerate(projection.period):

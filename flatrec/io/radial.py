@@ -18,6 +18,14 @@ _RADIANS = {"arcsec": np.pi / 648000, "arcmin": np.pi / 10800, "deg": np.pi / 18
 
 def harmonic_profile(table: Table, radii: Array, profile: Array) -> tuple[Array, Array]:
     """(l, u_l), with u_0 = 1, from radii in the table's own unit."""
+    l, transform = radial_transform(table, radii, profile)
+    if not transform[0] > 0:
+        raise InputError(f"The profile in {table.source} has no net flux, so it cannot be scaled to 1 at l = 0.")
+    return l, transform / transform[0]
+
+
+def radial_transform(table: Table, radii: Array, profile: Array) -> tuple[Array, Array]:
+    """(l, ∫ d²θ p exp(−i l·θ))."""
     radius = radii * _radial_unit(table, radii, profile)
     if np.diff(radius).min() < 1e-15:
         raise InputError(f"Two radii in {table.source} are all but equal. Remove one of those rows.")
@@ -26,10 +34,7 @@ def harmonic_profile(table: Table, radii: Array, profile: Array) -> tuple[Array,
             f"The profile in {table.source} reaches {np.degrees(radius[-1]):.3g}°. Cut it at 10° or less, or "
             "name its unit in the header, as in `# r[arcmin] profile`."
         )
-    l, transform = np.arange(PROFILE_LMAX + 1.0), _hankel(radius, profile)
-    if not transform[0] > 0:
-        raise InputError(f"The profile in {table.source} has no net flux, so it cannot be scaled to 1 at l = 0.")
-    return l, transform / transform[0]
+    return np.arange(PROFILE_LMAX + 1.0), 2 * np.pi * _hankel(radius, profile)
 
 
 def is_radial(table: Table, first_column: Array) -> bool:

@@ -17,7 +17,7 @@ from flatrec.errors import FlatrecWarning, InputError
 from flatrec.io.binary_tables import is_binary, parse_binary
 from flatrec.io.columns import Table, bare_name, is_multipole, parse_table
 from flatrec.io.power_units import in_square_microkelvin
-from flatrec.io.radial import harmonic_profile, is_radial
+from flatrec.io.radial import harmonic_profile, is_radial, radial_transform
 from flatrec.io.selection import Field, choose_column, fields, is_error, sorted_rows, value_columns
 from flatrec.io.text import PathLike, decode, read_unpacked
 from flatrec.io.transfer import usable_transfer
@@ -138,6 +138,15 @@ def read_profile(source: PathLike) -> tuple[Array, Array]:
         raise InputError(f"The profile in {source} starts at zero, so it cannot be scaled to 1 there.")
     profile = profile / profile[0]
     return harmonic_profile(column.table, l, profile) if is_radial(column.table, l) else (l, profile)
+
+
+def read_template(source: PathLike) -> tuple[Array, Array]:
+    """(L, ∫ d²θ κ exp(−iL·θ)), from a table of radius and κ, or of L and that transform."""
+    column = _read(source)
+    l, values = _finite(source, column.l, column.values)
+    if not values.any():
+        raise InputError(f"The template in {source} is 0 everywhere. Give κ against radius.")
+    return radial_transform(column.table, l, values) if is_radial(column.table, l) else (l, values)
 
 
 def _open(path: str, choice: str | None) -> tuple[Table, str | None]:

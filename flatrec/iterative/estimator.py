@@ -132,7 +132,7 @@ class MapEstimator:
 
     @cached_property
     def gain(self) -> Array:
-        gain = wiener_gain(self._covariance.spectra, self.out, self.n0)
+        gain = wiener_gain(self._covariance.spectra.phi, self.out, self.n0)
         gain.flags.writeable = False
         return gain
 

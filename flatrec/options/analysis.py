@@ -42,6 +42,10 @@ class Robustness(Options):
     lmax_magnification: int = option(
         2000, kinds.whole("L"), "Last l at which the hybrids trust magnification.", Need.HYBRID, stored="always"
     )
+    lmin_gradient: int | None = option(None, MULTIPOLE, "First multipole of the gradient leg.", Need.GRADIENT)
+    lmax_gradient: int | None = option(
+        None, MULTIPOLE, "Last multipole of the gradient leg; 2000 is usual for clusters.", Need.GRADIENT
+    )
     cleaned_noise: float | Tabulated | None = option(
         None, NOISE, "Noise of the second temperature map of NAME+cleaned.", Need.CLEANED
     )

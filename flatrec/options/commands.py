@@ -19,6 +19,7 @@ from flatrec.options.simulations import (
     Tensors,
     Trial,
 )
+from flatrec.options.stacking import Halo, Stacking
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -39,11 +40,12 @@ _SKIES = {name: each for name, each in MonteCarlo.declared().items() if Need.SPE
 _SETS = SkyMaps.declared("kappa", "foreground_map", "lognormal")
 
 VALIDATE = declarations(MonteCarlo, Trial, Tensors, Template, _ESTIMATOR, _STATED, Patch, SourceOptions, _SETS, Method)
-SIMULATE = declarations(OneSky, _STATED, PlacedPatch, SourceOptions, SkyMaps, Method.declared("threads"))
+SIMULATE = declarations(OneSky, _STATED, PlacedPatch, SourceOptions, SkyMaps, Halo, Method.declared("threads"))
 CHECK = declarations(Estimation.declared("fields"), _MAPS, _MODEL, Machine)
 SURVEY = declarations(_ESTIMATOR, _MAPS, Method)
 RECONSTRUCT = declarations(_ESTIMATOR, _MAPS, _MODEL, Method, MonteCarlo, ReconstructOptions, Machine)
 DELENS = declarations(_ESTIMATOR, Template, DelensOptions, _MAPS, _MODEL, _EXACT, _SKIES, Machine)
+STACK = declarations(Stacking, Halo, _ESTIMATOR, ReconstructOptions.declared("cleaned"), _MAPS, _MODEL, Method, Machine)
 NOISE = declarations(
     NoiseOptions, _ESTIMATOR, Method.declared("lmax_phi"), _STATED, Coverage, Reading.declared("relative_ivar")
 )

@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
 from typing import Protocol, cast
@@ -32,7 +32,10 @@ Tabulated = FilePath | ArrayLike | Table | Sequence[float] | Sequence[ArrayLike 
 Images = FilePath | ArrayLike | Sequence[FilePath] | Sequence[ArrayLike]
 """Maps: a file, several files, or an array."""
 
-Value = bool | float | Tabulated | Images | None
+Positions = FilePath | Mapping[str, ArrayLike | Sequence[float]]
+"""A catalogue: a file, or its columns by name."""
+
+Value = bool | float | Tabulated | Images | Positions | None
 """Whatever some option takes."""
 
 

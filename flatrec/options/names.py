@@ -10,9 +10,11 @@ PAIRS = ("tt", "te", "ee", "tb", "eb")
 PAPER = ("gmv", "ho02", "oh03", "sqe", "tt", "te", "te-ho02", "ee", "tb", "eb")
 HALVES = ("gmv-even", "gmv-odd", "ho02-even", "ho02-odd")
 SQUEEZED = ("shear", "magnification", "hybrid", "hybrid-global")
-QUADRATIC = PAPER + HALVES + SQUEEZED
+DISTORTIONS = {"rotation": "alpha", "tau": "tau"}
+"""The estimators that are not of lensing, and the names of their fields."""
+QUADRATIC = PAPER + HALVES + SQUEEZED + tuple(DISTORTIONS)
 MAP = "map"
-HARDENINGS = ("source", "profile", "mask")
+HARDENINGS = ("source", "profile", "mask", *DISTORTIONS, "lensing")
 CLEANED = "cleaned"
 
 
@@ -30,7 +32,12 @@ class Name(NamedTuple):
     @property
     def joint(self) -> bool:
         """Whether its filter keeps C^TE."""
-        return self.iterative or self.base.startswith("gmv")
+        return self.iterative or self.base.startswith("gmv") or self.base in DISTORTIONS
+
+    @property
+    def field(self) -> str:
+        """What it measures: "kappa", "alpha" or "tau"."""
+        return DISTORTIONS.get(self.base, "kappa")
 
     @property
     def meets(self) -> Iterator[Need]:
@@ -40,6 +47,7 @@ class Name(NamedTuple):
             Need.HYBRID: self.base.startswith("hybrid"),
             Need.MAP: self.iterative,
             Need.SOLVE: self.iterative,
+            Need.GRADIENT: not self.iterative and self.base not in (*SQUEEZED, *DISTORTIONS),
         }
         return (need for need, holds in facts.items() if holds)
 
@@ -63,6 +71,11 @@ def parse(name: object, harden: str | Iterable[str] = ()) -> Name:
             raise unknown("hardening", option, HARDENINGS)
     if base == MAP and options:
         raise InputError("The estimator map cannot be hardened or cleaned. Use a quadratic estimator for that.")
+    own = {"tau": ("tau", "mask"), "rotation": ("rotation",)}.get(base, ("lensing",))
+    if same := next((option for option in options if option in own), None):
+        raise InputError(f"{base} measures what the hardening {same} would take out. Leave out that hardening.")
+    if "mask" in options and "tau" in options:
+        raise InputError("A mask and screening modulate the sky alike. Harden against one of them.")
     return Name(base, tuple(kind for kind in HARDENINGS if kind in options), CLEANED in options)
 
 
@@ -71,6 +84,11 @@ def parse_list(names: str | Iterable[str], harden: str | Iterable[str] = ()) -> 
     if not (parsed := tuple(dict.fromkeys(parse(name, harden) for name in _words(names)))):
         raise InputError("No estimator was named. Give at least one, such as gmv.")
     return parsed
+
+
+def field_of(label: str) -> str:
+    """For the text of a `Name`, as results keep it."""
+    return DISTORTIONS.get(label.partition("+")[0], "kappa")
 
 
 def _words(names: str | Iterable[str], separator: str = ",") -> list[str]:

@@ -7,7 +7,7 @@ from typing import ClassVar, Self
 from flatrec.limits import MOST_SIMS, MOST_SPLITS
 from flatrec.options import kinds
 from flatrec.options.declare import Need, Options, option
-from flatrec.options.kinds import FLAG, PROFILE, SWITCH, FilePath, Images, Kind, Tabulated
+from flatrec.options.kinds import FLAG, PROFILE, SWITCH, FilePath, Images, Kind, Positions, Tabulated
 
 SIMS = 100
 ALL_EXCHANGE, EXCHANGE_EVERY = 24, 10
@@ -38,6 +38,13 @@ class SkyMaps(Options):
     )
     foreground_map: Images | None = option(
         None, _PATTERNS, "Add this map of T, or of T, Q and U, to the lensed sky, before the beam.", stored="never"
+    )
+    alpha_power: float | None = option(
+        None, kinds.positive("RAD2"), "Rotate the polarization by a Gaussian α with this L(L+1)C_L/2π."
+    )
+    tau_power: float | None = option(None, kinds.positive(), "Screen the sky by a Gaussian τ with this L(L+1)C_L/2π.")
+    halos: Positions | None = option(
+        None, kinds.files(), "Also lens by an NFW halo at each position of this catalogue.", stored="never"
     )
     lognormal: float | None = option(
         None, kinds.positive("SHIFT"), "Lens by a lognormal κ with the fiducial spectrum, and no value below −SHIFT."

@@ -11,14 +11,14 @@ from flatrec.biases.on_grid import GridDomain
 from flatrec.errors import InputError
 from flatrec.estimators.estimator import Estimator
 from flatrec.filtering.model import Filtering
+from flatrec.sky.curve import Curve
 from flatrec.sky.grid import Band
 from flatrec.sky.matrix import Matrix
-from flatrec.sky.spectra import Spectra
 
 
-def wiener_gain(spectra: Spectra, band: Band, n0: Array) -> Array:
+def wiener_gain(phi: Curve, band: Band, n0: Array) -> Array:
     """C^φφ / (C^φφ + N0) for each mode."""
-    signal = spectra.phi.cut(band.l)
+    signal = phi.cut(band.l)
     return signal / (signal + n0)
 
 
@@ -58,6 +58,10 @@ class Normalisation:
         response = np.sum(coefficients * biases.part_response(local, [local.target])[:, 0], axis=0)
         n0 = combined(coefficients, biases.part_covariance(local))
         return response, np.where(n0 > 0, n0, np.inf)
+
+    def leak(self, estimator: Estimator) -> Array:
+        """The response to φ of an estimator of another field."""
+        return self._biases().response(estimator, [estimator.sky])[0]
 
     def realised_n0(self, estimators: Sequence[Estimator], power: dict[Filtering, Matrix]) -> list[Array]:
         """Each estimator's N0 for filtered fields with this power in each mode, in single precision."""

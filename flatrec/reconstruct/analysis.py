@@ -22,6 +22,8 @@ from flatrec.quadratic.filters import solves
 from flatrec.quadratic.local import LocalNoise
 from flatrec.quadratic.normalisation import Normalisation
 from flatrec.quadratic.pipeline import Pipeline
+from flatrec.sky.curve import Curve
+from flatrec.sky.distortions import scale_invariant
 from flatrec.sky.fields import E
 from flatrec.sky.grid import Band, Grid
 from flatrec.sky.spectra import Spectra
@@ -57,6 +59,8 @@ class Analysis:
 
     def __post_init__(self) -> None:
         """Where the noise is measured, it is the experiment's from here on, and sets the level of ivar."""
+        if len({name.field for name in self.names}) > 1:
+            raise InputError("Lensing, rotation and tau are each analysed by themselves. Name those of one kind.")
         measured, experiment = self.coverage.measured, self.experiment
         if measured is not None and getattr(experiment, "measure_noise", False):
             noises = {field: measured.for_filter(field, *experiment.range(field)) for field in measured.radial}
@@ -110,6 +114,16 @@ class Analysis:
         return footprint.levelled(self.experiment, self._fields) if footprint.relative else footprint
 
     @property
+    def measured(self) -> str:
+        """The estimators' field: "kappa", "alpha" or "tau"."""
+        return self.names[0].field
+
+    @property
+    def signal(self) -> Curve:
+        """The fiducial spectrum of that field's potential."""
+        return self.spectra.phi if self.measured == "kappa" else scale_invariant(self.spectra.phi.lmax)
+
+    @property
     def lmax_phi(self) -> int:
         return self.method.lmax_phi or self.covariance.lmax
 
@@ -128,7 +142,7 @@ class Analysis:
     def follows_depth(self) -> bool:
         """Whether filters of φ do. Only the cut-sky filter weights the maps by their depth."""
         exact = self.method.filter != "taper"
-        return exact and self.method.phi_filter != "uniform" and self.coverage.uneven
+        return exact and self.measured == "kappa" and self.method.phi_filter != "uniform" and self.coverage.uneven
 
     @cached_property
     def levels(self) -> Levels:

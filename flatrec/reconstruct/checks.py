@@ -1,5 +1,6 @@
 """An observation against its analysis: what is wrong with the maps, and the sources to mask."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -12,13 +13,15 @@ from flatrec.diagnostics.remedies import find_sources
 from flatrec.diagnostics.report import Check
 from flatrec.diagnostics.result import Diagnosis
 from flatrec.errors import InputError
+from flatrec.instrument.choice import experiment_of
 from flatrec.instrument.experiment import Experiment
 from flatrec.io.catalogue import catalogue_pixels, pixel_positions, read_catalogue
 from flatrec.io.options import read_options
-from flatrec.options.declare import declarations
+from flatrec.options.analysis import Estimation
+from flatrec.options.declare import Given, declarations
 from flatrec.options.kinds import Images, Value
 from flatrec.options.maps import Corrections, Reading
-from flatrec.options.names import GMV
+from flatrec.options.names import GMV, Name
 from flatrec.reconstruct.analysis import Analysis
 from flatrec.reconstruct.observation import Observation, Reader
 from flatrec.reconstruct.plausibility import gross_faults
@@ -44,12 +47,20 @@ def check(
     The arguments are those of `Reconstructor.for_map`; `more` are the other options of `flatrec check`.
     """
     given = read_options(None, declarations(Reading, Corrections), more)
-    reading = Reading.take({"pixel": pixel_arcmin, "mask": mask, "ivar": ivar, "periodic": periodic} | given)
-    observation = Reader(reading, None, fields, Corrections.take(given))([maps])
+    given = {"pixel": pixel_arcmin, "mask": mask, "ivar": ivar, "periodic": periodic, "fields": fields} | given
+    return checked(*opened(given | {"spectra": spectra, "experiment": experiment}, GMV, [maps]))
+
+
+def opened(
+    given: Given, name: Name, versions: Sequence[Images], cleaned: Images | None = None
+) -> tuple[Observation, Analysis]:
+    """Maps and their analysis, from a command's options."""
+    experiment, reading = experiment_of(given), Reading.take(given)
+    observation = Reader(reading, None, Estimation.take(given).fields, Corrections.take(given))(versions, cleaned)
     experiment = observation.described_by(experiment)
-    analysis = Analysis(observation.footprint, spectra, experiment, (GMV,), observation.stokes)
+    analysis = Analysis.of({**given, "fields": observation.stokes}, observation.footprint, experiment, (name,))
     analysis.coverage.grid.require(analysis.covariance.lmax)
-    return checked(*without_sources(observation, analysis, reading))
+    return without_sources(observation, analysis, reading)
 
 
 def checked(observation: Observation, analysis: Analysis) -> Check:

@@ -15,9 +15,10 @@ from flatrec.quadratic.normalisation import wiener_gain
 from flatrec.reconstruct.analysis import Analysis
 from flatrec.reconstruct.observation import Observation
 from flatrec.reconstruct.report import RawSpectra
-from flatrec.reconstruct.result import Lensing
+from flatrec.reconstruct.result import TITLES, Lensing
 from flatrec.report.page import About
 from flatrec.report.picture import Picture, thinned
+from flatrec.report.plots import symbol
 from flatrec.sky.binning import Bins, default_edges
 
 _NO_MEAN_FIELD = "The map is periodic and of even depth, so it has no mean field."
@@ -42,7 +43,7 @@ class Theory:
 
     @cached_property
     def gain(self) -> Array:
-        return wiener_gain(self.analysis.spectra, self.analysis.out, self.n0())
+        return wiener_gain(self.analysis.signal, self.analysis.out, self.n0())
 
     @cached_property
     def about(self) -> About:
@@ -83,6 +84,8 @@ class Estimate:
         }
         if (curl := self.curl) is not None:
             maps["curl"] = Lazy(lambda: self.image(curl()))
+        if (field := self.theory.analysis.measured) != "kappa":
+            maps = {field: maps["kappa"]}
         picture = Lazy(partial(self._picture, observation.stokes[0].upper(), thinned(observation.maps[0])))
         spectra = None if self.centred else Lazy(self._raw_spectra)
         about = self._about(observation)
@@ -98,11 +101,16 @@ class Estimate:
         shared = self.theory.about
         settings = {**observation.settings, **shared.settings, "mean_field_subtracted": self.centred}
         notes = (observation.describe(), *observation.notes, *shared.notes)
-        return About(f"Lensing of {observation.name}", lead, settings, notes, observation.inputs)
+        return About(
+            f"{TITLES[self.theory.analysis.measured]} of {observation.name}", lead, settings, notes, observation.inputs
+        )
 
     def _picture(self, stokes: str, observed: Array) -> Picture:
         footprint, kappa = self.theory.analysis.footprint, self.image(self._convergence_of(self.wiener()))
-        images = {f"observed {stokes} [µK]": observed, "Wiener-filtered κ": kappa}
+        images = {
+            f"observed {stokes} [µK]": observed,
+            f"Wiener-filtered {symbol(str(self.theory.analysis.names[0]))}": kappa,
+        }
         return Picture.showing(images, footprint.seen, footprint.grid.pixel_arcmin)
 
     def _raw_spectra(self) -> RawSpectra:
@@ -112,10 +120,11 @@ class Estimate:
         share, kept = np.mean(window(analysis.method, analysis.footprint) ** 2), bins.modes > 0
 
         def binned(spectrum: Array) -> Array:
-            return bins.mean(np.interp(bins.l, curves.L, spectrum * curves.L**4.0 / 4))[kept]
+            return bins.mean(np.interp(bins.l, curves.L, curves.shown(str(analysis.names[0]), spectrum)))[kept]
 
         estimates = [self.phi, *([self.curl()] if self.curl else [])]
         power = np.array([bins.power(modes, modes, bins.to_kappa)[kept] / share for modes in estimates])
         n0 = np.array([binned(spectrum) for spectrum in curves.n0.values()])
         error = power * np.sqrt(2 / (share * bins.modes[kept]))
-        return RawSpectra(np.array(list(curves.n0)), bins.centres[kept], binned(curves.signal), n0, power, error)
+        signal = binned(curves.signal) * (analysis.measured == "kappa")
+        return RawSpectra(np.array(list(curves.n0)), bins.centres[kept], signal, n0, power, error)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from flatrec.arrays import Array
 from flatrec.io.records import Record
 from flatrec.report.page import Section
-from flatrec.report.plots import KAPPA_POWER, colour, label, panels, points
+from flatrec.report.plots import colour, label, panels, points, power_label
 
 
 @dataclass(frozen=True)
@@ -22,9 +22,10 @@ class RawSpectra(Record):
 
 
 def raw_section(raw: RawSpectra) -> Section:
-    figure, axes = panels([label(name) for name in raw.names.tolist()], "$L$", KAPPA_POWER)
-    axes[0].plot(raw.L, raw.signal, "--", color=colour(1), label="C")
-    axes[0].plot(raw.L, raw.signal + raw.n0[0], color="k", lw=1, label="C + N0")
+    figure, axes = panels([label(name) for name in raw.names.tolist()], "$L$", power_label(raw.names[0]))
+    if raw.signal.any():
+        axes[0].plot(raw.L, raw.signal, "--", color=colour(1), label="C")
+        axes[0].plot(raw.L, raw.signal + raw.n0[0], color="k", lw=1, label="C + N0")
     for ax, n0, power, error in zip(axes, raw.n0, raw.power, raw.error, strict=True):
         ax.plot(raw.L, n0, "--", color=colour(2), label="N0")
         points(ax, raw.L, power, error, label="this map")

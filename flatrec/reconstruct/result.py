@@ -24,13 +24,17 @@ _MAPS = {
     "kappa": ("kappa.fits", "convergence, unit response"),
     "wiener": ("phi_wiener.fits", "Wiener-filtered lensing potential"),
     "curl": ("curl.fits", "curl potential, unit response"),
+    "alpha": ("alpha.fits", "rotation angle in radians, unit response"),
+    "tau": ("tau.fits", "optical depth, unit response"),
 }
+TITLES = {"kappa": "Lensing", "alpha": "Rotation", "tau": "Screening"}
 
 
 @dataclass(frozen=True, eq=False)
 class Lensing(Result):
     """An estimate of the lensing potential. Each map is like the input, and is made when asked for.
 
+    The estimators rotation and tau give `alpha` or `tau` alone.
     On a masked map the estimate still holds the mean field, unless it came from `bandpowers` or is the MAP.
     `convergence` is the MAP's record, as columns by iteration, and None for a quadratic estimator.
     """
@@ -38,7 +42,8 @@ class Lensing(Result):
     MARK = "phi_wiener.fits"
     FILES = ("phi.fits", "kappa.fits", MARK, NoiseCurves.MARK)
     OPTIONAL = (
-        *("curl.fits", CONVERGENCE, "convergence.png", "spectra.png"),
+        *(file for file, _ in _MAPS.values()),
+        *(CONVERGENCE, "convergence.png", "spectra.png"),
         *("bandpowers.ecsv", "bandpowers_covariance.ecsv", "bandpowers_windows.ecsv", "bandpowers.png"),
         *(f"cross_bandpowers{end}" for end in (".ecsv", "_covariance.ecsv", "_windows.ecsv", ".png")),
     )
@@ -75,6 +80,16 @@ class Lensing(Result):
         return self._map("curl")
 
     @property
+    def alpha(self) -> Array:
+        """α in radians, in Q + iU → (Q + iU) exp(2iα) for COSMO's Q and U. Its mean is not measured."""
+        return self._map("alpha")
+
+    @property
+    def tau(self) -> Array:
+        """τ less its mean, in T, Q, U → exp(−τ) T, Q, U."""
+        return self._map("tau")
+
+    @property
     def noise(self) -> NoiseCurves:
         """The analytic N0 at the mean depth, at each integer L."""
         return replace(self._curves(), about=replace(self.about, lead=""))
@@ -99,10 +114,13 @@ class Lensing(Result):
 
     @classmethod
     def load(cls, folder: Path, drawn: Drawn) -> Self:
-        *needed, curl = (file for file, _ in _MAPS.values())
-        maps, place, settings = read_written(folder, needed, [curl])
+        other = (
+            [] if (folder / Lensing.MARK).exists() else [n for n in ("alpha.fits", "tau.fits") if (folder / n).exists()]
+        )
+        needed = other[:1] or list(Lensing.FILES[:3])
+        maps, place, settings = read_written(folder, needed, ["curl.fits"])
         drawn = drawn.of_run(settings)
-        shown = {"Wiener-filtered φ": maps[cls.MARK]}
+        shown = {other[0] if other else "Wiener-filtered φ": maps[needed[-1]]}
         picture = drawn.record(Picture) or Picture.of_written(shown, place)
         spectra = drawn.record(RawSpectra)
         return cls(
@@ -116,6 +134,9 @@ class Lensing(Result):
         )
 
     def _map(self, name: str) -> Array:
+        if name not in self._maps:
+            estimator, held = self.about.settings["estimator"], ", ".join(self._maps)
+            raise InputError(f"This {estimator} estimate has no {name}, only {held}. Use another estimator for that.")
         return self._place.as_given(self._maps[name]())
 
     def _write_map(self, name: str, path: Path) -> None:

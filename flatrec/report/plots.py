@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from flatrec.arrays import Array
+from flatrec.options.names import field_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -50,6 +51,15 @@ def label(name: str) -> str:
     first, space, curl = base.partition(" ")
     words[0] = (first.upper() if len(first) <= 4 else first) + space + curl + dash + rest.replace("ho02", "HO02")
     return " + ".join(words)
+
+
+def symbol(name: str) -> str:
+    """Of the field that an estimator measures."""
+    return {"kappa": "κ", "alpha": "α", "tau": "τ"}[field_of(name)]
+
+
+def power_label(name: str) -> str:
+    return KAPPA_POWER.replace("kappa", field_of(name))
 
 
 def panels(titles: Sequence[str], xlabel: str, ylabel: str, *, share: bool = True) -> tuple[Figure, list[Axes]]:

@@ -26,6 +26,9 @@ class Stream(IntEnum):
     TRACERS = 8
     LOGNORMAL = 9
     TWINS = 10
+    ALPHA = 11
+    TAU = 12
+    RANDOMS = 13
 
 
 def generator(seed: int, index: int, stream: Stream) -> np.random.Generator:

@@ -1,7 +1,8 @@
 """Lensed skies on a periodic patch."""
 
 import warnings
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -84,15 +85,19 @@ class LensedSkies:
 
 @dataclass(frozen=True, eq=False)
 class Lens:
-    """The modes of the potential `phi`, and of any `curl` potential Ω, on the band of the `skies`."""
+    """The modes of the potential `phi`, and of any `curl` potential Ω, on the band of the `skies`.
+
+    `distortions` holds the modes of any "alpha" and "tau", which act after the lensing.
+    """
 
     skies: LensedSkies
     phi: Array
     curl: Array | None = None
+    distortions: Mapping[str, Array] = field(default_factory=dict)
 
     @property
     def acts(self) -> bool:
-        return self.curl is not None or bool(self.phi.any())
+        return self.curl is not None or bool(self.distortions) or bool(self.phi.any())
 
     def scaled(self, factor: float) -> "Lens":
         lens = replace(self, phi=factor * self.phi, curl=None if self.curl is None else factor * self.curl)
@@ -102,7 +107,12 @@ class Lens:
 
     def __call__(self, spins: Array) -> Array:
         """T and Q + iU as maps, from their unlensed modes."""
-        return self.skies.lens(spins, self._displacement)
+        maps = self.skies.lens(spins, self._displacement)
+        if "alpha" in self.distortions:
+            maps[1] *= np.exp(2j * self.skies.band.synthesise(self.distortions["alpha"]))
+        if "tau" in self.distortions:
+            maps *= np.exp(-self.skies.band.synthesise(self.distortions["tau"]))
+        return maps
 
     @cached_property
     def _displacement(self) -> Array:

@@ -23,6 +23,8 @@ _CONTENTS = {
     "kappa": ("true convergence", ""),
     "unlensed": ("CMB before lensing, with no beam or noise", "uK"),
     "lensed": ("lensed CMB, with no beam or noise", "uK"),
+    "alpha": ("true rotation angle in radians", ""),
+    "tau": ("true optical depth", ""),
     "mask": ("mask", ""),
     "ivar": ("inverse variance", "uK^-2"),
 }
@@ -71,6 +73,16 @@ class Simulation(Result):
     def lensed(self) -> Array:
         """T, Q and U (3, ny, nx) after lensing, with no beam and no noise."""
         return self._map("lensed")
+
+    @property
+    def alpha(self) -> Array | None:
+        """The rotation angle that `alpha_power` gave, in radians."""
+        return self._maps["alpha"]() if "alpha" in self._maps else None
+
+    @property
+    def tau(self) -> Array | None:
+        """The optical depth that `tau_power` gave."""
+        return self._maps["tau"]() if "tau" in self._maps else None
 
     @property
     def mask(self) -> Array | None:

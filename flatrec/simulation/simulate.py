@@ -1,6 +1,9 @@
 """One simulated sky, from Python's arguments or from a command's options."""
 
+from dataclasses import replace
 from functools import partial
+from pathlib import Path
+from typing import cast
 
 import numpy as np
 
@@ -19,9 +22,11 @@ from flatrec.options.declare import Given, as_settings, declarations
 from flatrec.options.kinds import Images, Value
 from flatrec.options.maps import PlacedPatch
 from flatrec.options.simulations import OneSky, SkyMaps
+from flatrec.options.stacking import Halo
 from flatrec.report.page import About
 from flatrec.simulation.curved import CurvedSky, Patch, spread
 from flatrec.simulation.given import GivenSky, listed
+from flatrec.simulation.halos import halo_potential
 from flatrec.simulation.result import Simulation
 from flatrec.simulation.simulator import Simulator
 from flatrec.simulation.sources import Sources
@@ -56,10 +61,10 @@ def simulate(
     kappa: a map to lens by, in place of a Gaussian one. Its mean is taken out. With no grid, its file sets the patch.
     accuracy: the rms error of the lensing remapping, relative to the map's rms.
     more: the other options of `flatrec simulate`, such as `curved`, `patches`, `nside`, `centre`, `projection`,
-        `holes`, `splits`, `omega`, `foreground_map` and `lognormal`.
+        `holes`, `splits`, `omega`, `foreground_map`, `lognormal`, `halos`, `alpha_power` and `tau_power`.
     """
     given = read_options(
-        None, declarations(OneSky, PlacedPatch, SkyMaps), more | ({} if kappa is None else {"kappa": kappa})
+        None, declarations(OneSky, PlacedPatch, SkyMaps, Halo), more | ({} if kappa is None else {"kappa": kappa})
     )
     given |= {"seed": seed, "index": index, "r": r, "mask": mask, "ivar": ivar, "accuracy": accuracy}
     given |= {"threads": threads, "cmb": True, "periodic": None if periodic else periodic}
@@ -84,8 +89,8 @@ def simulated(given: Given, spectra: Spectra, experiment: Experiment, sources: S
     sets = [listed(each) for each in (maps.kappa, maps.omega, maps.foreground_map)]
     if max(map(len, sets)) > 1:
         raise InputError("One simulation takes one map each of κ, ω and foregrounds. Sets of them are for validate.")
-    if sky.curved and (any(sets) or maps.lognormal):
-        raise InputError("A curved sky has Gaussian lenses and foregrounds. Leave out curved, or the maps.")
+    if sky.curved and (any(sets) or maps.stored or maps.halos is not None):
+        raise InputError("A curved sky has only Gaussian lenses and foregrounds. Leave out curved, or the rest.")
     if sky.nside:
         return _whole(given, spectra, experiment)
     if (sky.patches or 1) > 1 and (
@@ -103,7 +108,8 @@ def _simulated(
     sky = sky.on(footprint.periodic)
     footprint = footprint.with_gap(sky.margin_arcmin)
     spectra, splitter = spectra.with_tensors(sky.r), None
-    own = GivenSky.of(SkyMaps.take(given), place.geometry, patch)
+    extra, halo = SkyMaps.take(given), Halo.take(given)
+    own = GivenSky.of(extra, place.geometry, patch)
     maps: dict[str, Lazy[Array]]
     others = []
     if sky.curved:
@@ -121,9 +127,14 @@ def _simulated(
         simulator = Simulator(footprint, spectra, experiment, sources=sources, accuracy=sky.accuracy, threads=threads)
         flat = simulator(sky.seed, sky.index)
         flat = own.sky(flat, 0) if own.settings else flat
+        if extra.halos is not None:
+            potential = halo_potential(extra.halos, halo, place.geometry, simulator.band, simulator.skies.band)
+            flat = flat.with_lens(replace(flat.lens, phi=flat.phi + potential))
+        for name, power in {"alpha": extra.alpha_power, "tau": extra.tau_power}.items():
+            flat = flat if power is None else flat.distorted(name, power)
         observed, splitter = flat.observed, flat.splitter
         truths = ("phi", "kappa", "unlensed", "lensed") if sky.cmb else ("phi", "kappa")
-        maps = {name: Lazy(partial(flat.truth, name)) for name in truths}
+        maps = {name: Lazy(partial(flat.truth, name)) for name in (*truths, *flat.lens.distortions)}
         if sky.splits:
             maps |= {f"split_{i}": Lazy.of(split) for i, split in enumerate(splitter(sky.splits), 1)}
     if patch.makes_up_mask:
@@ -131,7 +142,8 @@ def _simulated(
     if patch.depth_variation is not None and footprint.ivar is not None:
         maps["ivar"] = Lazy.of(footprint.ivar[0])
     settings = sky.stored | own.settings | as_settings({"spectra": spectra, "footprint": footprint, "sources": sources})
-    inputs = (*paths_among(vars(patch), patch.declared()), *own.inputs)
+    settings |= extra.stored | (halo.stored if extra.halos is not None else {})
+    inputs = (*paths_among(vars(patch), patch.declared()), *own.inputs, *map(Path, files_in(cast(Images, extra.halos))))
     lead = f"Simulation {sky.index} of seed {sky.seed}, on {' × '.join(map(str, place.shape))} pixels."
     about = About("Simulation", lead, settings | experiment.stored, (), inputs)
     return Simulation(observed, maps, splitter, place, about, tuple(_curved(*each, about) for each in others))

@@ -1,6 +1,6 @@
 """Observed skies, each with its truth."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -15,8 +15,9 @@ from flatrec.simulation.gaussian import Stream, generator
 from flatrec.simulation.lensing import Lens, LensedSkies
 from flatrec.simulation.sources import Sources
 from flatrec.sky import fft
+from flatrec.sky.distortions import scale_invariant
 from flatrec.sky.fields import T
-from flatrec.sky.gaussian import StationaryPower, whole_band
+from flatrec.sky.gaussian import StationaryPower, white_modes, whole_band
 from flatrec.sky.grid import Band, Grid
 from flatrec.sky.memory import require_memory
 from flatrec.sky.remap import DEFAULT_ACCURACY
@@ -117,6 +118,20 @@ class Realisation:
         """The same CMB and noise, with another lens; and with the modes of a `foreground` in each Stokes map."""
         return Realisation(self._draws, lens, foreground)
 
+    def with_lens(self, lens: Lens) -> "Realisation":
+        return self.behind(lens, self._foreground)
+
+    def distorted(self, field: str, power: float) -> "Realisation":
+        """With a Gaussian "alpha" or "tau" whose L(L+1)C_L/2π is `power`."""
+        band = self.simulator.skies.band
+        spectrum = scale_invariant(int(band.lmax) + 1, power)(band.l) * band.l**4 / 4 * band.inside
+        modes = np.sqrt(spectrum) * white_modes(band, self.generator(Stream[field.upper()]))
+        return self.with_lens(replace(self.lens, distortions={**self.lens.distortions, field: modes}))
+
+    def modes(self, name: str) -> Array:
+        """Of `phi`, `kappa`, `unlensed`, `lensed`, or a distortion."""
+        return self.lens.distortions[name] if name in self.lens.distortions else getattr(self, name)
+
     @property
     def phi(self) -> Array:
         return self.lens.phi
@@ -176,8 +191,8 @@ class Realisation:
         return self.simulator.skies.band.l**2 / 2 * self.phi
 
     def truth(self, name: str) -> Array:
-        """The maps of `phi`, `kappa`, `unlensed` or `lensed`."""
-        return self.simulator.maps(getattr(self, name))
+        """The maps of those `modes`."""
+        return self.simulator.maps(self.modes(name))
 
     def cleaned(self, maps: SecondMap) -> Array:
         """The second temperature map. Its own noise follows the depth as the first one's does."""

@@ -23,6 +23,7 @@ from flatrec.reconstruct.result import Lensing
 from flatrec.reconstruct.solvers import solver_type
 from flatrec.report.page import About
 from flatrec.report.picture import Picture
+from flatrec.report.plots import symbol
 from flatrec.sky.binning import default_edges
 from flatrec.tiling import join
 from flatrec.tiling.layout import angles
@@ -48,7 +49,8 @@ def lensing_of(tiled: Tiled, kappa: Array, rotation: Array | None, about: About,
     to_potential = np.divide(2, l * (l + 1.0), out=np.zeros(l.shape, "f"), where=l > 1, casting="unsafe")
 
     def gain() -> Array:
-        signal, n0 = curves().signal, next(iter(curves().n0.values()))
+        L, ((name, n0), *_) = curves().L, curves().n0.items()
+        signal, n0 = tiled.model.signal(L) * L**4.0 / 4, curves().shown(name, n0)
         return np.interp(l, curves().L, signal / (signal + n0)).astype("f")
 
     def image(alm: Array) -> Array:
@@ -61,7 +63,10 @@ def lensing_of(tiled: Tiled, kappa: Array, rotation: Array | None, about: About,
     }
     if rotation is not None:
         maps["curl"] = Lazy(lambda: image(to_potential * rotation))
-    picture = Lazy(lambda: _picture(tiled, {"Wiener-filtered κ": gain() * kappa}))
+    if tiled.model.measured != "kappa":
+        maps = {tiled.model.measured: maps["kappa"]}
+    title = f"Wiener-filtered {symbol(str(tiled.model.names[0]))}"
+    picture = Lazy(lambda: _picture(tiled, {title: gain() * kappa}))
     estimates = [each for each in (kappa, rotation) if each is not None]
     spectra = Lazy(lambda: _raw_spectra(tiled, curves(), estimates)) if raw else None
     return Lensing(maps, tiled.source.place, about, curves, picture, spectra, None)
@@ -171,6 +176,9 @@ def _raw_spectra(tiled: Tiled, curves: NoiseCurves, estimates: Sequence[Array]) 
         return np.bincount(index[index >= 0], ((2 * L + 1) * spectrum)[index >= 0]) / modes
 
     power = np.array([binned(power_of(alm, alm)[L]) / share for alm in estimates])
-    n0 = np.array([binned(spectrum * L**4.0 / 4) for spectrum in curves.n0.values()])
-    signal, error = binned(curves.signal * L**4.0 / 4), power * np.sqrt(2 / (share * modes))
+    n0 = np.array([binned(curves.shown(*each)) for each in curves.n0.items()])
+    signal, error = (
+        binned(curves.signal * L**4.0 / 4) * (tiled.model.measured == "kappa"),
+        power * np.sqrt(2 / (share * modes)),
+    )
     return RawSpectra(np.array(list(curves.n0)), binned(L), signal, n0, power, error)

@@ -10,7 +10,7 @@ import numpy as np
 
 from flatrec.arrays import Array
 from flatrec.campaigns.runner import Job, Progress, Resources
-from flatrec.campaigns.store import Store, Task, open_campaign
+from flatrec.campaigns.store import R, Store, Task, open_campaign
 from flatrec.debiasing.measure import debiased, summarise
 from flatrec.debiasing.pairs import PairWorker
 from flatrec.debiasing.result import Bandpowers
@@ -31,7 +31,7 @@ from flatrec.options.simulations import EXCHANGE_EVERY, SIMS, MonteCarlo
 from flatrec.reconstruct.checks import diagnosis_of
 from flatrec.reconstruct.estimate import mean_field_note
 from flatrec.reconstruct.plausibility import gross_faults, warn_of
-from flatrec.reconstruct.result import Lensing
+from flatrec.reconstruct.result import TITLES, Lensing
 from flatrec.reconstruct.solvers import solver_type
 from flatrec.sky.spectra import Spectra
 from flatrec.tiling import join, results
@@ -102,7 +102,9 @@ class Survey:
                 (rotation,) = join.joined(pieces, 0, model.lmax_phi, model.method.threads)
         centred = solver_type(model.names[0]).CENTRED
         lead = mean_field_note(centred=centred, iterated=centred)
-        about = results.about_of(tiled, "Lensing", lead, tiled.settings | {"mean_field_subtracted": centred})
+        about = results.about_of(
+            tiled, TITLES[model.measured], lead, tiled.settings | {"mean_field_subtracted": centred}
+        )
         return results.lensing_of(tiled, kappa, rotation, about, raw=not centred)
 
     def delens(
@@ -114,7 +116,10 @@ class Survey:
         overwrite: bool = False,
     ) -> Delensing:
         tiled, template = self.tiled, Template(lmax_template=lmax_template, exclude_b=exclude_b)
-        plan, campaign = Plan(tiled.model, template), TileCampaign(tiled, TileWorker.delens, template)
+        plan, campaign = (
+            Plan(tiled.model, template),
+            TileCampaign(tiled, TileWorker.delens, partial(TileWorker, template=template), template.stored),
+        )
         self._require_plausible()
         with campaign.finished(self.resources, folder, overwrite=overwrite) as (store, tasks):
             warn_of(self._diagnosis(store, tasks).findings, refuse=False)
@@ -139,8 +144,8 @@ class Survey:
     ) -> Bandpowers:
         """As `flatrec.bandpowers`, on the sphere. Each simulation is a whole sky that lenspyx lenses."""
         tiled, model = self.tiled, self.tiled.model
-        if model.names[0].iterative:
-            raise InputError("The MAP's spectrum is for one flat patch. Cut one with --region, or use gmv.")
+        if model.names[0].iterative or model.measured != "kappa":
+            raise InputError(f"The spectrum of {model.names[0]} is for one flat patch. Cut one with --region.")
         if not can_simulate(model.experiment):
             raise InputError(
                 "Whole skies are simulated with isotropic noise, beams and filters. Cut a patch with --region."
@@ -160,6 +165,13 @@ class Survey:
             about = results.about_of(tiled, "Lensing", "", tiled.settings | {"mean_field_subtracted": True})
             lensing = results.lensing_of(tiled, kappa, next(iter(rotation), None), about, raw=False)
             return summarise(ensemble, debiasing, debiasing.raw_power(estimate), lensing)
+
+    def records(self, campaign: TileCampaign, kind: type[R], folder: FilePath | None, *, overwrite: bool) -> list[R]:
+        """Each tile's, for flatrec's own campaigns."""
+        self._require_plausible()
+        with campaign.finished(self.resources, folder, overwrite=overwrite) as (store, tasks):
+            warn_of(self._diagnosis(store, tasks).findings, refuse=False)
+            return [store.read(task, kind) for task in tasks]
 
     def _require_plausible(self) -> None:
         observation, analysis = self.tiled.tile(len(self.tiled.tiles) // 2)

@@ -4,11 +4,11 @@ import json
 import shutil
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -64,11 +64,11 @@ class TileWorker:
         self._tiled, self._template = tiled, template
 
     def check(self, number: int) -> list[Record]:
-        return [_diagnosed(*self._tiled.tile(number), thorough=True)]
+        return [diagnosed(*self._tiled.tile(number), thorough=True)]
 
     def reconstruct(self, number: int) -> list[Record]:
         observation, analysis = self._tiled.tile(number)
-        diagnosis, estimate, out = _diagnosed(observation, analysis), solver_for(analysis)(observation), analysis.out
+        diagnosis, estimate, out = diagnosed(observation, analysis), solver_for(analysis)(observation), analysis.out
         completion = estimate.completion() if estimate.completion else None
         rotation = estimate.image(out.l**2 / 2 * estimate.curl())[None].astype("f") if estimate.curl else None
         return [diagnosis, TileEstimate(flow(out, analysis.footprint, estimate.phi, completion), rotation)]
@@ -80,7 +80,7 @@ class TileWorker:
         modes, target, crop = engine(observation), engine.target, engine.wiener.footprint.crop
         b = target.synthesise(modes.template * analysis.covariance.window(B, target.lx, target.ly))
         records = [
-            _diagnosed(observation, analysis),
+            diagnosed(observation, analysis),
             TileEstimate(flow(engine.out, engine.wiener.footprint, modes.phi)),
         ]
         records.append(TileTemplate(crop(b)[None].astype("f")))
@@ -103,21 +103,22 @@ class TileWorker:
         return records
 
 
-def _diagnosed(observation: Observation, analysis: Analysis, *, thorough: bool = False) -> Record:
+def diagnosed(observation: Observation, analysis: Analysis, *, thorough: bool = False) -> Record:
     return TileDiagnosis(np.array(json.dumps(diagnosis_of(observation, analysis, thorough=thorough).to_json())))
 
 
 @dataclass(frozen=True)
 class TileCampaign:
-    """`do` is the method of `TileWorker` that each tile gets."""
+    """Each tile gets the method `do` of the `worker`, whose own settings are `more`."""
 
     tiled: Tiled
-    do: Callable[[TileWorker, int], Sequence[Record]]
-    template: Template | None = None
+    do: Callable[[Any, int], Sequence[Record]]
+    worker: Callable[[Tiled], TileWorker] = TileWorker
+    more: Settings = field(default_factory=dict)
 
     @property
     def settings(self) -> Settings:
-        return self.tiled.settings | (self.template.stored if self.template else {})
+        return self.tiled.settings | self.more
 
     def resumed(self, begun: Settings) -> Self:
         return self
@@ -129,9 +130,7 @@ class TileCampaign:
         tiled, each = self.tiled, tasks(self.do.__name__, self.do, len(self.tiled.tiles), digits=4)
         with open_campaign(folder, self, overwrite=overwrite) as (_, store), shared(tiled, folder) as saved:
             pixels = max(np.prod(tile.geometry.shape) for tile in tiled.tiles)
-            job = Job(
-                partial(TileWorker, saved, self.template), tiled.model.method.threads, 2e8 + _BYTES_PER_PIXEL * pixels
-            )
+            job = Job(partial(self.worker, saved), tiled.model.method.threads, 2e8 + _BYTES_PER_PIXEL * pixels)
             run(job, each, store, resources)
             yield store, each
 

@@ -19,6 +19,7 @@ from flatrec.reconstruct.analysis import Analysis
 from flatrec.simulation.given import GivenSky, listed
 from flatrec.simulation.sources import Sources
 from flatrec.simulation.survey import needs_met, patch_of
+from flatrec.sky.fields import B
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,7 @@ class Campaign:
         ensemble = self.ensemble
         if ensemble.sources is not None and not self.analytic:
             raise InputError("The bias from sources is measured on whole, periodic skies. Leave out one or the other.")
-        if self.given is not None and (self.plans or not self.analytic):
+        if self.given is not None and (self.plans or not self.analytic or ensemble.analysis.measured != "kappa"):
             raise InputError(
                 "The biases from lenses and foregrounds are measured on the spectra of whole skies. "
                 "Leave out the mask, depth, edges, altered data or delensing."
@@ -78,7 +79,8 @@ class Campaign:
 
     @property
     def has_plain_skies(self) -> bool:
-        return self.analytic and not self.plans and self.ensemble.sources is None
+        lensing = self.ensemble.analysis.measured == "kappa"
+        return self.analytic and lensing and not self.plans and self.ensemble.sources is None
 
     @property
     def measures_n2(self) -> bool:
@@ -88,7 +90,10 @@ class Campaign:
     def analytic(self) -> bool:
         """Whether the skies are simple enough for the analytic N0 and N1 to be their whole bias."""
         ensemble = self.ensemble
-        return ensemble.analysis.coverage.whole and not ensemble.trial.alters_data and not ensemble.iterates
+        analysis = ensemble.analysis
+        # τ is also measured by the local power of B, which lensing modulates at second order in C^φφ.
+        beyond_n1 = ensemble.iterates or (analysis.measured == "tau" and B in analysis.covariance.fields)
+        return analysis.coverage.whole and not ensemble.trial.alters_data and not beyond_n1
 
     @property
     def settings(self) -> Settings:

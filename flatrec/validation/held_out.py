@@ -34,10 +34,10 @@ class HeldOutWorker(PairWorker):
     def pair(self, number: int) -> list[Record]:
         bench = self.bench
         sky, pair = (
-            self._data_simulator(bench.ensemble.draw.seed, _FIRST_HELD_OUT + number),
+            bench.with_subject(self._data_simulator(bench.ensemble.draw.seed, _FIRST_HELD_OUT + number)),
             self._skies.pair(bench, number),
         )
-        data, truth = bench.observed(sky), bench.windowed(sky.truth("kappa"))[0]
+        data, truth = bench.observed(sky), bench.windowed(bench.subject(sky))[0]
         records = [*self.debias(data, pair), DataEstimate(half(data.estimate), data.offset), DataTruth(half(truth))]
         return records + ([self._meter.measured(pair)] if pair.difference is not None and self._meter.usable else [])
 

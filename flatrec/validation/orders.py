@@ -61,7 +61,7 @@ def weaker_theory(bench: Bench, row: int) -> WeakerTheory:
     # Over that at ε = 1, where the claim that is tested is a response of 1.
     response = ratio(*(bins.mean(bins.select(each) * signal) for each in biases.response(estimator, couplings)))
     n1 = binned_n1(pipeline, estimator, spectra.phi, bins, couplings[0])
-    return WeakerTheory(n0[0], n0[1], n1, response * (not estimator.target.curl))
+    return WeakerTheory(n0[0], n0[1], n1, response * (not estimator.is_curl))
 
 
 def paired(

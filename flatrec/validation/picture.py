@@ -9,7 +9,7 @@ from flatrec.io.records import Record
 from flatrec.quadratic.normalisation import wiener_gain
 from flatrec.reconstruct.analysis import Analysis
 from flatrec.report.picture import Picture
-from flatrec.report.plots import label
+from flatrec.report.plots import label, symbol
 
 _MOST_PIXELS = 512
 
@@ -21,14 +21,14 @@ class Comparison(Record):
     pixel: Array
 
     def titled(self, estimator: str) -> Picture:
-        titles = np.array(["input κ", f"{label(estimator)} estimate"])
+        titles = np.array([f"input {symbol(estimator)}", f"{label(estimator)} estimate"])
         return Picture(titles, np.stack([self.truth, self.estimate]), self.pixel)
 
 
 def compared(analysis: Analysis, n0: Array, phi: Array, estimate: Array) -> Comparison:
     """From the modes of the true φ and of an estimate, both through the Wiener filter for its `n0`."""
     out, footprint = analysis.out, analysis.footprint
-    gain = out.l**2 / 2 * wiener_gain(analysis.spectra, out, n0)
+    gain = out.l**2 / 2 * wiener_gain(analysis.signal, out, n0)
     maps = footprint.crop(out.synthesise(np.stack([gain * out.take(phi), gain * estimate])))
     corner = np.where(footprint.seen, maps, np.nan)[:, :_MOST_PIXELS, :_MOST_PIXELS].astype(np.float32)
     return Comparison(corner[0], corner[1], np.array(footprint.grid.pixel_arcmin))

@@ -11,7 +11,7 @@ from flatrec.arrays import Array
 from flatrec.campaigns.statistics import ratio
 from flatrec.report.page import Section, Table
 from flatrec.report.picture import Picture
-from flatrec.report.plots import KAPPA_POWER, colour, label, panels, points
+from flatrec.report.plots import colour, label, panels, points, power_label
 from flatrec.validation.contamination import TERMS
 from flatrec.validation.lenses import TERMS as LENS_TERMS
 from flatrec.validation.verdict import LOCAL_ALLOWANCE, Summary, allowance_of
@@ -166,7 +166,7 @@ def _allowance(ax: Axes, allowance: float) -> None:
 
 
 def _spectra(entries: Entries) -> Figure:
-    figure, pairs = _by_estimator(entries, KAPPA_POWER)
+    figure, pairs = _by_estimator(entries, power_label(next(iter(entries))))
     for ax, e in pairs:
         ax.semilogy(e["L"], e["signal"] + e["n0"] + e["n1"], color="k", lw=1, label="C + N0 + N1")
         for index, (key, name) in enumerate({"signal": "C", "n0": "N0", "n1": "|N1|"}.items(), start=1):

@@ -58,14 +58,13 @@ class SkyWorker(Bench):
 
     def predicted(self, row: int) -> list[Record]:
         estimator, bins, phi = self.pipeline.estimators[row], self.power.bins[row], self.ensemble.analysis.spectra.phi
-        signal = bins.mean(phi.cut(bins.l) * (not estimator.target.curl) * bins.to_kappa)
+        signal = bins.mean(self.ensemble.analysis.signal.cut(bins.l) * (not estimator.is_curl) * bins.to_kappa)
         n0 = bins.mean(bins.select(self.pipeline.n0(estimator)) * bins.to_kappa)
         record = Predicted(signal, n0, binned_n1(self.pipeline, estimator, phi, bins), bins.centres, bins.modes)
         return [record, weaker_theory(self, row)] if self._campaign.measures_n2 else [record]
 
     def sky(self, index: int) -> list[Record]:
-        sky, power = self.simulator(self.ensemble.draw.seed, index), self.power
-        phi = self.pipeline.out.take(sky.phi)
+        (sky, phi), power = self._drawn(index), self.power
         records: list[Record] = []
         estimates: Estimates
         if self.ensemble.sources is None:
@@ -94,9 +93,14 @@ class SkyWorker(Bench):
         return [source_biases(self.pipeline, self.power, data, maps, self.pipeline.out.take(sky.phi))[1]]
 
     def picture(self, index: int) -> list[Record]:
-        sky = self.simulator(self.ensemble.draw.seed, index)
+        sky, phi = self._drawn(index)
         estimate = self._estimate(sky)[0]
-        return [compared(self.ensemble.analysis, self.pipeline.n0(self.pipeline.estimators[0]), sky.phi, estimate)]
+        return [compared(self.ensemble.analysis, self.pipeline.n0(self.pipeline.estimators[0]), phi, estimate)]
+
+    def _drawn(self, index: int) -> tuple[Realisation, Array]:
+        """With the true potential of the field that is measured."""
+        sky, out = self.with_subject(self.simulator(self.ensemble.draw.seed, index)), self.pipeline.out
+        return sky, 2 * out.take(sky.modes(self.ensemble.analysis.measured)) / np.maximum(out.l, 1) ** 2
 
     @property
     def _given(self) -> GivenSky:

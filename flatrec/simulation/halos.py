@@ -1,0 +1,38 @@
+"""NFW halos at the positions of a catalogue."""
+
+import numpy as np
+
+from flatrec.arrays import Array
+from flatrec.errors import InputError
+from flatrec.io.catalogue import Catalogue, as_catalogue, catalogue_pixels
+from flatrec.io.geometry import Geometry
+from flatrec.options.kinds import Positions
+from flatrec.options.stacking import Halo
+from flatrec.sky.grid import Band
+from flatrec.sky.nfw import nfw_transform
+from flatrec.sky.points import modes_of_points
+
+_STEP = 0.03  # in ln z, which changes κ by about 1 %
+
+
+def redshifts_of(catalogue: Catalogue, halo: Halo) -> Array:
+    """Rounded, so that few are distinct."""
+    given = np.full(len(catalogue), np.nan) if catalogue.redshift is None else catalogue.redshift
+    if ((given <= 0) | (given > 20)).any():
+        raise InputError("The catalogue has a redshift outside 0 < z ≤ 20. Leave its cell empty if it is unknown.")
+    return halo.redshift * np.exp(_STEP * np.round(np.nan_to_num(np.log(given / halo.redshift)) / _STEP))
+
+
+def halo_potential(positions: Positions, halo: Halo, geometry: Geometry, pixels: Band, band: Band) -> Array:
+    """The modes of φ on `band`, for the objects on the map. `pixels` is any band on the map's padded grid."""
+    catalogue = as_catalogue(positions)
+    points, redshifts = np.transpose(catalogue_pixels(catalogue, geometry)), redshifts_of(catalogue, halo)
+    if not (inside := (abs(2 * points + 1 - geometry.shape) <= geometry.shape).all(axis=1)).any():
+        raise InputError("None of the halos is on the patch. Move it to them with centre.")
+    points, kappa = points * band.grid.shape / pixels.grid.shape, np.zeros(band.shape, complex)
+    every = np.arange(band.lmax + 2)
+    for redshift in np.unique(redshifts[inside]):
+        chosen = points[inside & (redshifts == redshift)]
+        transform = np.interp(band.l, every, nfw_transform(every, halo.mass, redshift, halo.concentration))
+        kappa += transform * modes_of_points(band, np.ones(len(chosen)), chosen)
+    return 2 * kappa * band.inside / (band.grid.area * np.maximum(band.l, 1) ** 2)

@@ -1,0 +1,1 @@
+"""Stacks of the convergence on a catalogue."""
