@@ -3,10 +3,10 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist worksteal
 
-.PHONY: demo test test-slow lint spectra
+.PHONY: demo test test-slow lint docs spectra
 
 demo: $(VENV)/has-flatrec  ## validate GMV, OH03 and SQE for Simons Observatory
-	$(BIN)/flatrec validate sims/so.toml --sims 300 --out out/demo --overwrite
+	$(BIN)/flatrec validate sims/so.toml --sims 100 --out out/demo --overwrite
 
 test: $(VENV)/has-test
 	$(PYTEST) -m 'not slow'
@@ -19,6 +19,9 @@ lint: $(VENV)/has-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: $(VENV)/has-docs  ## the manual as a site, which starts at out/site/docs/index.html
+	OMP_NUM_THREADS=1 PATH="$(abspath $(BIN)):$$PATH" $(BIN)/sphinx-build -q -W -c docs . out/site
 
 spectra: $(VENV)/has-flatrec  ## remake the spectra that the package ships
 	$(BIN)/flatrec spectra --lmax 8000 --tensor-template --out flatrec/sky/data/planck2018 --overwrite

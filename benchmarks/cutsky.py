@@ -1,4 +1,4 @@
-"""The cut-sky filter beside other solvers, on one core: python benchmarks/cutsky.py [small] [large] [lensit]
+"""The cut-sky filter beside other solvers, on one core: python -m benchmarks.cutsky [small] [large] [lensit]
 
 small: 256² pixels at SO and CMB-S4 depth, beside Fourier-diagonal preconditioning.
 large: 1024² pixels, with peak memory.
@@ -21,6 +21,7 @@ import numpy as np
 from scipy.ndimage import distance_transform_edt, gaussian_filter
 from threadpoolctl import threadpool_limits
 
+from benchmarks.pixels import fields_of
 from flatrec.filtering.cutsky import CutSkyFilter, stationary_power
 from flatrec.filtering.model import Covariance, InverseCovariance
 from flatrec.instrument.experiment import Experiment
@@ -69,13 +70,13 @@ class Problem:
     def solve(self):
         """Run flatrec's filter with its defaults, and keep a converged φ as the reference."""
         start = process_time()
-        self.filter = cutsky = CutSkyFilter(self.grid, self.model, mask=self.mask, ivar=self.ivar)
+        self.filter = cutsky = CutSkyFilter(Footprint(self.grid, self.mask, self.ivar), self.model)
         ready = process_time()
         solution = cutsky.solve(self.maps)
-        fields = cutsky.fields(solution.filtered)
+        fields = cutsky.fields(solution)
         self.seconds = process_time() - ready
         exact = cutsky.solver.solve(self.maps, tolerance=1e-7, start=solution.correction)
-        self.exact = self.gmv.quadratic({self.model: cutsky.fields(exact.filtered)})[0]
+        self.exact = self.gmv.quadratic({self.model: cutsky.fields(exact)})[0]
         self.report("flatrec", solution.steps, ready - start, self.seconds, self.error(fields))
 
     def report(self, solver, steps, setup, seconds, error):
@@ -117,7 +118,7 @@ def fourier_diagonal(problem):
         return (2 * np.vdot(a, b) - np.vdot(a[..., [0, -1]], b[..., [0, -1]])).real
 
     def fields():
-        return problem.filter.fields(fft.irfft2(times(prior, wiener), grid.shape))
+        return fields_of(fft.irfft2(times(prior, wiener), grid.shape), grid, problem.model)
 
     race = Race(problem, "Fourier-diagonal", process_time() - start)
     residual = fft.rfft2(weight * problem.maps)
@@ -152,7 +153,7 @@ def lensit(problem):
 
     grid, experiment, band = problem.grid, problem.experiment, problem.filter.band
     model = InverseCovariance(WholeMultipoles(problem.spectra, experiment, (0, 1, 2)), joint=True)
-    exact = CutSkyFilter(grid, model, mask=problem.mask, ivar=problem.ivar, tolerance=1e-7)(problem.maps)
+    exact = CutSkyFilter(Footprint(grid, problem.mask, problem.ivar), model, tolerance=1e-7)(problem.maps)
     problem.exact = problem.gmv.quadratic({problem.model: exact})[0]
     sides = tuple(np.multiply(grid.shape, grid.pixel))
     with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(io.StringIO()):

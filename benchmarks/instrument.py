@@ -13,6 +13,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
 import flatrec as fr
+from benchmarks.pixels import fields_of
 from flatrec.campaigns.statistics import jackknife, mean, ratio
 from flatrec.filtering.cutsky import stationary_power
 from flatrec.instrument.draws import coloured, noise_draws
@@ -125,7 +126,7 @@ def filter_cost(count=12):
             sky = fr.simulate(grid, SPECTRA, experiment, seed=half, index=index, ivar=noise.ivar)
             data = sky.observed - sky.observed.mean(axis=(1, 2), keepdims=True)
             solved = cg(exact, data.ravel(), M=rough, rtol=0, maxiter=7)[0].reshape(shape)
-            estimates.append([pipeline.quadratic({model: f})[0] for f in (ours(data), ours.fields(solved))])
+            estimates.append([pipeline.quadratic({model: f})[0] for f in (ours(data), fields_of(solved, grid, model))])
             truths.append(analysis.out.analyse(sky.phi))
         truth = truths[0] - truths[1]  # a difference has no mean field
         pairs = [[(e, e), (e, truth), (truth, truth)] for e in np.subtract(*estimates)]

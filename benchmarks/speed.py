@@ -70,6 +70,13 @@ def survey(size, pixel, experiment, *, ragged=False, seed=1):
     return fr.Grid(size, pixel), place, maps, sky.kappa[:size, :size]
 
 
+def correlation(found, true, mask, pixel):
+    """Over 80 < L < 1000."""
+    l = np.hypot(np.fft.rfftfreq(len(mask)), np.fft.fftfreq(len(mask))[:, None]) * 21600 / pixel
+    a, b = (np.fft.rfft2(each * mask)[(l > 80) & (l < 1000)] for each in (found, true))
+    return np.vdot(a, b).real / (np.linalg.norm(a) * np.linalg.norm(b))
+
+
 def masked(size=1024, ragged=False):
     grid, place, maps, _ = survey(size, 2.0, S4, ragged=ragged)
     start, gmv = process_time(), fr.Reconstructor(grid, SPECTRA, S4, **place)
@@ -86,12 +93,13 @@ def ragged(size=1024):
 def pixels(size=300):
     results = {}
     for pixel in 2.0, 0.5:
-        grid, place, maps, _ = survey(round(2 * size / pixel), pixel, S4)
+        grid, place, maps, kappa = survey(round(2 * size / pixel), pixel, S4)
         start, gmv = process_time(), fr.Reconstructor(grid, SPECTRA, S4, **place)
         _ = gmv(maps).phi
         results[f"{pixel}′, set-up and first map [s]"] = process_time() - start
         results[f"{pixel}′, one map [s]"] = timed(lambda gmv=gmv, maps=maps: gmv(maps).phi)
     values = list(results.values())
+    results["0.5′, noise over signal"] = correlation(gmv(maps).kappa, kappa, place["mask"], 0.5) ** -2 - 1
     return results | {"0.5′ over 2′, with set-up": values[2] / values[0], "0.5′ over 2′": values[3] / values[1]}
 
 
@@ -101,20 +109,25 @@ class Enough(Exception):
 
 def bandpowers(size=1162):
     grid, place, maps, _ = survey(size, 2.0, SO)
-    stamps = []
+    gmv, stamps = fr.Reconstructor(grid, SPECTRA, SO, **place), []
+    assert fr.bandpowers  # which imports the options
 
     def progress(done, _):
         stamps.append(process_time())
-        if done == 4:  # the theory, the data, and two pairs
+        if done == 5:  # the theory, the data, and three pairs
             raise Enough
 
+    # Of 250 pairs, all exchange their lenses in the release, and 46 now. The third is made one that does not.
+    if simulations := sys.modules.get("flatrec.options.simulations"):
+        simulations.ALL_EXCHANGE = 2
     try:
-        fr.bandpowers(fr.Reconstructor(grid, SPECTRA, SO, **place), maps, sims=500, workers=1, progress=progress)
+        fr.bandpowers(gmv, maps, sims=500, workers=1, progress=progress)
     except Enough:
-        pair = stamps[-1] - stamps[-2]
-    hours = (stamps[-1] - stamps[0] + 248 * pair) / 3600
+        exchanging, plain = np.diff(stamps[-3:])
+    hours = (stamps[-1] - stamps[0] + 44 * exchanging + 203 * plain) / 3600
     memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6)
-    return {"a pair [s]": pair, "500 simulations [core-hours]": hours, "peak memory [GB]": memory}
+    pairs = {"a pair that exchanges lenses [s]": exchanging, "any other pair [s]": plain}
+    return pairs | {"500 simulations [core-hours]": hours, "peak memory [GB]": memory}
 
 
 def map_estimate(size=512):
@@ -123,11 +136,8 @@ def map_estimate(size=512):
     grid, place, maps, kappa = survey(size, 2.0, S4)
     found = []
     total = timed(lambda: found.append(fr.Reconstructor(grid, SPECTRA, S4, "map", **place)(maps)))
-    signal = np.fft.rfft2(kappa * place["mask"]), np.fft.rfft2(found[0].kappa * place["mask"])
-    l = np.hypot(np.fft.rfftfreq(size), np.fft.fftfreq(size)[:, None]) * 10800
-    a, b = (modes[(l > 80) & (l < 1000)] for modes in signal)
     return {"fixed set-up [s]": fixed, "all [s]": fixed + total} | {
-        "correlation with the true κ": np.vdot(a, b).real / (np.linalg.norm(a) * np.linalg.norm(b))
+        "correlation with the true κ": correlation(found[0].kappa, kappa, place["mask"], 2.0)
     }
 
 

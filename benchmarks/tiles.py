@@ -115,7 +115,7 @@ def bandpowers(folder, sims=48, held_out=40, block=6):
     fits.writeto(OUT / "ivar.fits", sigma[0] ** -2, header, overwrite=True)
 
     def observed(seed):
-        maps = wide.stokes(wide.WideSky(SPECTRA, noise=1, beam=4, lmax=1000, seed=seed).signal, where)
+        maps = wide.stokes(wide.WideSky(SPECTRA, noise=1, beam=4, lmax=1000, band=1600, seed=seed).signal, where)
         maps += sigma * np.random.default_rng(seed).standard_normal(maps.shape)
         files = {"mask": OUT / "mask.fits", "ivar": OUT / "ivar.fits"}
         return fr.Survey(

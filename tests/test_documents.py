@@ -1,8 +1,11 @@
-"""The notebooks and the manual's examples run, and the manual lists the whole interface."""
+"""The manual lists the whole interface, and its links and names lead somewhere. `make docs` runs the notebooks."""
 
 import ast
 import inspect
+import json
 import re
+from importlib import import_module
+from operator import attrgetter
 from pathlib import Path
 from types import UnionType
 from typing import Any, Union, get_args, get_origin
@@ -21,13 +24,15 @@ def text(name):
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem)
-@pytest.mark.slow
-def test_a_notebook_runs_and_draws(path, tmp_path):
-    nbclient, nbformat = pytest.importorskip("nbclient"), pytest.importorskip("nbformat")
-    notebook = nbformat.read(path, as_version=4)
-    assert not any(cell.get("outputs") for cell in notebook.cells)
-    nbclient.execute(notebook, cwd=str(tmp_path), timeout=600)
-    assert any("image/png" in output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", []))
+def test_a_notebook_is_kept_without_its_outputs(path):
+    assert not any(cell.get("outputs") for cell in json.loads(text(path))["cells"])
+
+
+def test_the_method_names_code_that_exists():
+    named = re.findall(r"`([\w.]+)`\s+in\s+`(\w+/\w+)\.py`", text("docs/method.md"))
+    assert len(named) > 8
+    for name, module in named:
+        assert attrgetter(name)(import_module("flatrec." + module.replace("/", ".")))
 
 
 def test_the_readmes_example():

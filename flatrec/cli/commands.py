@@ -13,7 +13,7 @@ COMMANDS = [
         "validate",
         declarations(commands.VALIDATE, Machine),
         "Folder for the results. [default: out/CAMPAIGN]",
-        """Check reconstructions of simulated skies against theory.
+        """Check reconstructions of simulations against theory.
 
         CAMPAIGN is a TOML file whose keys are these options, which override it. With no experiment, SO is used.
         Results are saved as they arrive: the same command resumes, and a larger --sims extends.

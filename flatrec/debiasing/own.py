@@ -71,7 +71,7 @@ class SimulationFiles:
         samples = self.data.maps, *(self._sample(sky.maps) for sky in skies)
         if any(np.array_equal(*two) for two in combinations(samples, 2)):
             names = " and ".join(map(str, self.maps[chosen]))
-            raise InputError(f"{names} are copies of each other, or one is the data. Give independent skies.")
+            raise InputError(f"{names} are copies of each other, or one is the data. Give independent simulations.")
         a, b = (bench.dataset([sky.maps]) for sky in skies)
         difference, n0 = a.estimate - b.estimate, 2 * a.mixed_power(b)  # a difference has no mean field
         excess = bench.power(difference) - 2 * n0

@@ -25,7 +25,7 @@ def sky_lmax(spectra: Spectra, lmax: int, headroom: int = _HEADROOM) -> int:
     limit = min(lmax + headroom, spectra.unlensed.lmax, spectra.phi.lmax)
     if limit < lmax + _LEAST_HEADROOM:
         message = (
-            f"The spectra end at l = {limit}, so simulated skies lack some lensed power near lmax = {lmax}. "
+            f"The spectra end at l = {limit}, so simulations lack some lensed power near lmax = {lmax}. "
             f"Use spectra that reach {lmax + headroom}."
         )
         warnings.warn(message, FlatrecWarning, 2)

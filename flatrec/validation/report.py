@@ -118,7 +118,7 @@ def sections(summary: Summary, picture: Picture | None) -> Iterator[Section]:
     if "n2" in entries[first]:
         gain = entries[first]["variance_gain"]
         text = (
-            "The part of the spectrum that is quadratic in the lensing amplitude, from skies lensed by 0, ±φ/2 and ±φ. "
+            "The part of the spectrum that is quadratic in the lensing amplitude, from lensing by 0, ±φ/2 and ±φ. "
             f"The two signs and the known power of φ lower the variance of {label(first)}'s spectrum by "
             f"{gain.max():.1f} times at best, and {gain.min():.1f} at worst."
         )
