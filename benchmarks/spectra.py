@@ -61,37 +61,39 @@ def cmblensing(folder, skies=12):
     )
     rounded = ndimage.gaussian_filter(np.pad(np.ones((232, 232)), 12), 30, mode="nearest") > 0.5
     apodization = (1 - np.cos(np.pi * np.minimum(ndimage.distance_transform_edt(rounded) / 18, 1))) / 2
-    square, kept = np.pad(np.ones((192, 192)), 32), apodization > 0.2
-    grid, stated = fr.Grid(256, 2), {"noise_p": 2**0.5, "beam": 2, "knee_p": 100, "slope_p": -3}
-    experiment = fr.Experiment(**stated, lmax=3000)
-    l = np.hypot(*survey.wavevectors(256, 2))
+    square, clear = np.pad(np.ones((192, 192)), 32), apodization > 0.98
+    grid, experiment = fr.Grid(256, 2), fr.Experiment(noise_p=2**0.5, beam=2, knee_p=100, slope_p=-3)
+    l, maps, inner = np.hypot(*survey.wavevectors(256, 2)), np.array([q, -u]), np.pad(np.ones((150, 150)), 53)
 
     def compared(found, true):
-        a, b = (np.fft.fft2(each * square)[(l >= 80) & (l < 1000)] for each in (found, true))
-        return np.array(
-            [np.vdot(a, b).real / np.linalg.norm(a) / np.linalg.norm(b), np.vdot(a, b).real / np.vdot(b, b).real]
-        )
+        """The correlation and the response, where the mask is 1."""
+        a, b = (np.fft.fft2(each * inner)[(l >= 80) & (l < 1000)] for each in (found, true))
+        return np.vdot(a, b).real / np.linalg.norm(b) / np.linalg.norm([a, b], axis=1)
 
-    print("correlation and response; theirs:", *(compared(each, kappa).round(3) for each in theirs))
+    print("Their QE and MAP correlate at", *(f"{compared(each, kappa)[0]:.3f}" for each in theirs))
+    fit = fr.check(maps, SPECTRA, experiment, pixel_arcmin=2, mask=inner).fits["efficiency"]
+    band = (l > 80) & (l < 2000)
+    power = abs(np.fft.fft2(kappa)[band] / kappa.size) ** 2 * grid.area / (l**4 / 4 * SPECTRA.phi(l))[band]
+    print(
+        f"Against Planck 2018, their E has the amplitude {fit.value:.3f} ± {fit.error:.3f}; κ, the power {power.mean():.2f}"
+    )
     models = {
-        "a square border": ({"mask": square}, 1),
-        "their mask": ({"ivar": kept * apodization**2 * 2}, np.where(kept, apodization, 1)),
+        "guessed": (SPECTRA, {"mask": square}),
+        "fitted": (
+            SPECTRA.with_lensing_scaled(power.mean()).with_tensors(0.04),
+            {"mask": clear, "efficiency": fit.value},
+        ),
     }
-    for label, (place, divisor) in models.items():
-        level = {"noise_p": 2**0.5 / np.sqrt(np.mean(apodization[kept] ** 2))} if "ivar" in place else {}
-        own = fr.Experiment(**stated | level, lmax=3000)
-        gmv, best = (fr.Reconstructor(grid, SPECTRA, own, name, **place) for name in ("gmv", "map"))
-        maps, ours = np.array([q, -u]) / divisor, []
-        wiener = [np.fft.ifft2(l**2 / 2 * np.fft.fft2(each(maps).wiener)).real for each in (gmv, best)]
-        print(label, "GMV", compared(wiener[0], kappa)[0].round(3), "MAP", compared(wiener[1], kappa)[0].round(3))
-        for seed in range(skies):
-            sky = fr.simulate(grid, SPECTRA, experiment, seed=seed, r=0.04)
-            signal = survey.filtered(sky.lensed[1:], survey.beam(l, 2))
-            ours.append(compared(gmv((sky.observed - (1 - apodization) * signal) / divisor).kappa, sky.kappa)[1])
-        print(
-            f"  GMV's response {compared(gmv(maps).kappa, kappa)[1]:.3f}; "
-            f"on our skies, masked as theirs, {np.mean(ours):.3f} ± {np.std(ours):.3f}"
-        )
+    for label, (spectra, place) in models.items():
+        gmv, best = (fr.Reconstructor(grid, spectra, experiment, name, **place)(maps) for name in ("gmv", "map"))
+        correlations = (compared(survey.filtered(each.wiener, l**2), kappa)[0] for each in (gmv, best))
+        print(label, "GMV and MAP correlate at", *(f"{each:.3f}" for each in correlations), end="; ")
+        print(f"GMV's response is {compared(gmv.kappa, kappa)[1]:.3f}", flush=True)
+    gmv, ours = fr.Reconstructor(grid, SPECTRA, experiment, mask=clear), []
+    for seed in range(skies):
+        sky = fr.simulate(grid, SPECTRA, experiment, seed=seed)
+        ours.append(compared(gmv(sky.observed).kappa, sky.kappa)[1])
+    print(f"On our own skies the response is {np.mean(ours):.3f}, with a scatter of {np.std(ours):.3f}")
 
 
 if __name__ == "__main__":

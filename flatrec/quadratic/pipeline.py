@@ -2,8 +2,10 @@
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from flatrec.arrays import Array
 from flatrec.errors import InputError
@@ -35,6 +37,22 @@ def pipeline_bytes(footprint: Footprint, estimators: Sequence[Estimator], method
     return modes * (150 * filters + 55 * legs + 20 * parts) + pixels * (32 + 900 * filters * solves(method, footprint))
 
 
+class Completion:
+    """The curl of an estimator's products, with its own coefficients: with φ̂ it makes a local vector."""
+
+    def __init__(self, estimator: Estimator, normalisation: Normalisation, dtype: DTypeLike):
+        self._estimator, self._normalisation, self._dtype = estimator, normalisation, dtype
+        self._spinning = [bool(part.spin) for part in estimator.parts]
+
+    def __call__(self, parts: Sequence[Array]) -> Array | None:
+        return self._combination(list(compress(parts, self._spinning))) if any(self._spinning) else None
+
+    @cached_property
+    def _combination(self) -> Combination:
+        (coefficients,) = self._normalisation.coefficients([self._estimator])
+        return Combination(self._estimator.curl(), coefficients[self._spinning], self._normalisation.out, self._dtype)
+
+
 class Pipeline:
     """Maps on the footprint's grid in; modes of each estimate out, on the band `out` of the padded grid."""
 
@@ -52,6 +70,7 @@ class Pipeline:
             Combination(estimator, coefficients, out, dtype)
             for estimator, coefficients in zip(estimators, self.normalisation.coefficients(estimators), strict=True)
         ]
+        self.completion = Completion(estimators[0], self.normalisation, dtype)
         self.weighting: Callable[[list[Array]], list[Array]] = lambda estimates: estimates
         """Anything linear that is done to the estimates last."""
         self._groups: dict[Filtering, list[Estimator]] = {}
@@ -92,19 +111,6 @@ class Pipeline:
 
     def combine(self, products: Sequence[Sequence[Array]]) -> list[Array]:
         return self.weighting([combine(parts) for combine, parts in zip(self._combinations, products, strict=True)])
-
-    def completion(self, parts: Sequence[Array]) -> Array | None:
-        """The curl of the first estimator's products, with its own coefficients: with φ̂ it makes a local vector."""
-        spinning = [values for values, part in zip(parts, self.estimators[0].parts, strict=True) if part.spin]
-        return self._completing(spinning) if spinning else None
-
-    @cached_property
-    def _completing(self) -> Combination:
-        first = self.estimators[0]
-        (coefficients,) = self.normalisation.coefficients([first])
-        return Combination(
-            first.curl(), coefficients[[bool(part.spin) for part in first.parts]], self.out, self.filters.dtype
-        )
 
     def quadratic(self, filtered: Filtered) -> list[Array]:
         """The modes of each estimator's φ̂."""

@@ -56,7 +56,7 @@ class Estimate:
 
     centred: whether the mean field is out of them.
     unlensed, convergence: from a solver that iterates, the E that it has found, and its record.
-    completion: the curl with the normalisation of `phi`, which tiles need; see `Pipeline.completion`.
+    completion: the curl with the normalisation of `phi`, which tiles need; see `Completion`.
     """
 
     theory: Theory

@@ -210,6 +210,7 @@ def test_the_other_reference_files_are_used_or_refused(data, refused, tmp_path):
     assert 0.5 < np.mean(observed != 0) < 1
 
 
+@pytest.mark.slow
 def test_validate_writes_the_summary_of_the_design(tmp_path, capsys):
     (tmp_path / "small.toml").write_text('Experiment = "so"\nlmax = 1000\nsize = [64, 80]\npixel = 8\nsims = 500\n')
     assert flatrec("validate", tmp_path / "small.toml", "--sims=10", "--workers=1", "--no-curl", "--out", tmp_path) == 0
@@ -222,7 +223,7 @@ def test_validate_writes_the_summary_of_the_design(tmp_path, capsys):
     assert (
         (tmp_path / "report.html").read_text(encoding="utf-8").count("data:image/png")
         == len(list(tmp_path.glob("*.png")))
-        == 6
+        == 7
     )
 
 

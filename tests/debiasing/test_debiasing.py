@@ -146,12 +146,16 @@ def test_a_simulated_map_is_not_among_its_own_simulations(spectra):
     assert abs(same.amplitude - other.amplitude) < other.amplitude_error
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("factor", [-1, 0.5, 2])
 def test_calibration_does_not_hide_a_wrong_sign_or_factor(monkeypatch, factor):
     right = gaussian.coefficients
     monkeypatch.setattr(gaussian, "coefficients", lambda *matrices: factor * right(*matrices))
     summary = fr.validate(**CAMPAIGN, periodic=False, sims=24, curl=False).summary
-    assert {check["quantity"] for check in summary["checks"] if not check["passed"]} == {"map_response"}
+    assert {check["quantity"] for check in summary["checks"] if not check["passed"]} == {
+        "map_response",
+        "local_response",
+    }
 
 
 @pytest.mark.slow

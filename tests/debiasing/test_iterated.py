@@ -17,6 +17,7 @@ def test_held_out_skies_with_more_lensing_give_their_amplitude():
     assert found["amplitude_error"] < 0.06
 
 
+@pytest.mark.slow
 def test_a_map_gets_bandpowers_that_can_be_read_back(spectra, tmp_path):
     grid, experiment = fr.Grid(40, 10), fr.Experiment(**DEEP | {"lmax": 900})
     sky = fr.simulate(grid, spectra, experiment, seed=1)

@@ -186,14 +186,13 @@ def test_the_pattern_of_ivar():
         assert words in finding.message
 
 
-def test_recalibration_undoes_the_faults_and_refuses_nonsense():
+def test_recalibration_undoes_the_faults():
     sky = np.random.default_rng(0).standard_normal((3, 8, 8))
     faulty = 1.2 * ob.turned(sky, 17, 0.9)
     for fields in slice(3), slice(1, 3):
         np.testing.assert_allclose(recalibrated(faulty[fields], gain=1.2, efficiency=0.9, angle=17), sky[fields])
     assert recalibrated(sky.astype("f4"), gain=2, angle=1).dtype == np.float32
-    with pytest.raises(fr.InputError, match="there is only T"):
-        recalibrated(sky[:1], angle=1)
+    np.testing.assert_array_equal(recalibrated(sky[:1], angle=1), sky[:1])
 
 
 def test_undoing_a_mask_drops_the_pixels_where_it_is_tiny():

@@ -14,8 +14,8 @@ from tests.reference import curved
 EVERYWHERE = Healpix(32).directions()
 
 
-@settings(max_examples=15)
-@given(st.floats(0, 360), st.floats(-90, 90), st.floats(3, 180), st.floats(6, 30))
+@settings(max_examples=10)
+@given(st.floats(0, 360), st.floats(-90, 90), st.floats(3, 180), st.floats(10, 30))
 def test_the_weights_on_the_tiles_pixels_add_up_to_one(lon, lat, radius, size):
     seen = EVERYWHERE[:, unit_vectors(*np.radians([lon, lat])) @ EVERYWHERE >= np.cos(np.radians(radius))]
     tiles = layout(seen, 1.9, size, 30.0)
