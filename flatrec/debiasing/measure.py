@@ -70,7 +70,7 @@ def bandpowers(
     cleaned: the second temperature map of a `+cleaned` estimator.
     tracers, tracer_masks: maps for the result's `cross`, which are NaN where they have no data; and one mask for
         them all, or one for each.
-    sims: how many skies to simulate.
+    sims: the number of simulations.
     bins: their number, or their edges in L.
     simulations, kappas: files of your own simulations to use instead, and of their true κ. With these N1 is
         analytic, and so is the normalisation if there is no κ.
