@@ -74,9 +74,7 @@ def cmblensing(folder, skies=12):
     fit = fr.check(maps, SPECTRA, experiment, pixel_arcmin=2, mask=inner).fits["efficiency"]
     band = (l > 80) & (l < 2000)
     power = abs(np.fft.fft2(kappa)[band] / kappa.size) ** 2 * grid.area / (l**4 / 4 * SPECTRA.phi(l))[band]
-    print(
-        f"Over Planck 2018's, E has the amplitude {fit.value:.3f} ± {fit.error:.3f}; κ, the power {power.mean():.2f}"
-    )
+    print(f"Over Planck 2018's, E has the amplitude {fit.value:.3f} ± {fit.error:.3f}; κ, the power {power.mean():.2f}")
     models = {
         "guessed": (SPECTRA, {"mask": square}),
         "fitted": (

@@ -24,7 +24,7 @@ from flatrec.io.records import DAMAGED, Record, read_arrays, write_records
 from flatrec.io.scaling import require_raw, require_raw_phi
 from flatrec.options.kinds import FilePath
 from flatrec.report.page import REPORT, About, Section, Table
-from flatrec.report.plots import KAPPA_POWER, colour, panels, points
+from flatrec.report.plots import KAPPA_POWER, colour, log_multipoles, panels, points
 from flatrec.report.result import Drawn, Files, Result
 from flatrec.sky.curve import Curve
 from flatrec.sky.spectra import CMBSpectra, Spectra
@@ -156,7 +156,7 @@ class Likelihood(Result):
         right.set_ylabel("% of the signal, for 1 % of a spectrum")
         for ax in left, right:
             ax.axhline(0, color="0.3", lw=0.8)
-            ax.set_xscale("log")
+            log_multipoles(ax)
             ax.legend(frameon=False)
         text = (
             "The errors are those that the likelihood uses. The corrections are what the normalisation and N1 add to "

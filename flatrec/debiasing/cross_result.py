@@ -11,7 +11,7 @@ from flatrec.arrays import Array
 from flatrec.io.output import read_ecsv, write_ecsv
 from flatrec.options.declare import Settings
 from flatrec.report.page import Section, Table
-from flatrec.report.plots import panels, points
+from flatrec.report.plots import log_multipoles, panels, points
 from flatrec.report.result import Files
 
 _COLUMNS = ("power", "error", "normalisation", "curl", "curl_error")
@@ -109,7 +109,7 @@ class CrossSpectra:
             if self.curl is not None and self.curl_error is not None:
                 points(ax, L, L * self.curl[row, kept], L * self.curl_error[row, kept], 1, label="curl")
             ax.axhline(0, color="0.3", lw=0.8)
-            ax.set_xscale("log")
+            log_multipoles(ax)
         axes[0].legend(frameon=False)
         text = "The normalisation and the errors come from the simulations, under both masks."
         return Section("cross_bandpowers", "Cross-spectra", text, figure, self.table())

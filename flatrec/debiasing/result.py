@@ -15,7 +15,7 @@ from flatrec.io.records import Record
 from flatrec.options.names import field_of
 from flatrec.reconstruct.result import TITLES, Lensing
 from flatrec.report.page import About, Section, Table
-from flatrec.report.plots import panels, points, power_label, symbol
+from flatrec.report.plots import log_multipoles, panels, points, power_label, symbol
 from flatrec.report.result import Drawn, Files, Result
 
 UNIT = "C_L^kappakappa = L^4 C_L^phiphi / 4"
@@ -156,7 +156,7 @@ class Bandpowers(Result):
             points(axes[1], L, scale * self.curl[kept], scale * self.curl_error[kept], 1)
         for ax in axes:
             ax.axhline(0, color="0.3", lw=0.8)
-            ax.set_xscale("log")
+            log_multipoles(ax)
         text = (
             "The mean field, the realisation-dependent N0 and N1 are subtracted. The errors come from the simulations."
         )

@@ -148,13 +148,17 @@ def _result(
         lead, settings = plan.forecast.about.lead, calibration.settings if calibration else plan.settings
         if fitted is not None:
             lead = "r = {:.4f} ± {:.4f}, against {:.4f} ± {:.4f} with no delensing. ".format(*fitted) + lead
+        if not footprint.whole:
+            lead += " More is left near edges and holes."
+            if calibration is None and modes.convergence is None:
+                lead += " The mean field is still in φ; --sims N subtracts it."
         if not plan.template.exclude_b:
             lead += " These B modes were used in φ, so the measured residual and any tensors are biased low."
         notes = (
             observation.describe(),
             *observation.notes,
-            *plan.for_phi.notes[1:],
             plan.analysis.covariance.describe(),
+            *plan.for_phi.notes[1:],
         )
         return About(f"Delensing of {name}", lead, observation.settings | settings, notes, observation.inputs)
 

@@ -141,19 +141,18 @@ class Delensing(Result):
     def tables(self) -> list[Table]:
         if self._residual is None:
             return []
-        header = ["l", "10⁶ (BB − noise) before [µK²]", "after", "forecast"]
-        residual, columns = (
-            self.residual,
-            [_cells(self.residual.before), _cells(self.residual.after, self.residual.error)],
-        )
+        residual, header = self.residual, ["l", "10⁶ (BB − noise) [µK²]: before", "lensing", "after", "forecast"]
+        columns = [_cells(residual.before), _cells(residual.lensing), _cells(residual.after, residual.error)]
         columns.append(_cells(residual.forecast))
+        bins = [f"{l:.0f}" for l in residual.l]
         if self._spectra is not None:
-            spectra, header = self.spectra, [*header, "template", "template × data"]
+            spectra, header = self.spectra, [*header, "template", "its cross-spectrum"]
             columns[0] = _cells(spectra.before, spectra.before_error)
             columns += [_cells(spectra.template, spectra.template_error), _cells(spectra.cross, spectra.cross_error)]
+            bins = [f"{low:.0f} to {high:.0f}" for low, high in zip(spectra.l_min, spectra.l_max, strict=True)]
         rows = [
-            [f"{l:.0f}", *(["empty"] + [""] * (len(cells) - 1) if empty else cells)]
-            for l, empty, *cells in zip(residual.l, residual.empty, *columns, strict=True)
+            [label, *(["empty"] + [""] * (len(cells) - 1) if empty else cells)]
+            for label, empty, *cells in zip(bins, residual.empty, *columns, strict=True)
         ]
         return [Table(header, rows)]
 

@@ -30,7 +30,8 @@ def experiment_of(given: Given, default: str | None = None) -> Experiment:
         return Experiment(**changes)
     if (source := source or default) is None:
         raise InputError(
-            "No experiment was given. Use --experiment (planck, so, cmbs4 or a TOML file), or --noise-t and --beam."
+            "No experiment was given. Use --experiment (planck, so, cmbs4 or a TOML file), or --noise-t and --beam. "
+            "If the map has weights or ivar, those set the depth, and any --noise-t will do."
         )
     if isinstance(source, Experiment):
         return Experiment(**overridden(source.settings, changes, declared)) if changes else source

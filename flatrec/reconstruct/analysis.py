@@ -95,7 +95,9 @@ class Analysis:
             f"The pixels are finer than lmax needs, so the filter takes {block} × {block} as one. "
             "The results are on the map's own pixels; --block 1 filters at full resolution."
         )
-        return self.covariance.describe(), *[coarse] * (block > 1)
+        weights = "That depth is from ivar or the file's own weights. The stated noise gives only its shape in l."
+        absolute = self.coverage.ivar is not None and not self.coverage.relative
+        return self.covariance.describe(), *[weights] * absolute, *[coarse] * (block > 1)
 
     @property
     def _solves(self) -> bool:

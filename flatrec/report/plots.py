@@ -79,6 +79,14 @@ def panels(titles: Sequence[str], xlabel: str, ylabel: str, *, share: bool = Tru
     return figure, axes[: len(titles)]
 
 
+def log_multipoles(ax: Axes) -> None:
+    """A logarithmic x axis whose labels are plain numbers that do not collide."""
+    from matplotlib.ticker import LogLocator, NullFormatter
+
+    ax.set_xscale("log")
+    ax.xaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), major_formatter="{x:g}", minor_formatter=NullFormatter())
+
+
 def points(ax: Axes, x: Array, y: Array, error: Array, index: int = 0, *, open: bool = False, **style: object) -> None:
     face = "white" if open else colour(index)
     ax.errorbar(x, y, error, fmt="o", ms=4, lw=1.1, color=colour(index), mfc=face, **style)  # type: ignore[arg-type]

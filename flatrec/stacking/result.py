@@ -13,7 +13,7 @@ from flatrec.io.geometry import Geometry
 from flatrec.io.output import read_ecsv, write_ecsv
 from flatrec.io.place import Place, read_written
 from flatrec.report.page import About, Section, Table
-from flatrec.report.plots import colour, panels, points, sky_maps
+from flatrec.report.plots import colour, panels, points
 from flatrec.report.result import Drawn, Files, Result
 
 _COLUMNS = ("model", "mean_field", "curl", "curl_error")
@@ -127,7 +127,12 @@ class Stack(Result):
         ax.legend(frameon=False)
         text = "The data and the fit have the same multipoles. Neighbouring rings are correlated."
         yield Section("profile", "Radial profile", text, figure, self.tables()[0])
-        figure = sky_maps({"stacked κ": self.image}, [self._pixel] * 2, "")
+        figure, (ax,) = panels([""], "east [arcmin]", "north [arcmin]")
+        peak, reach = abs(self.image).max(), self.edges[-1] + self._pixel / 2
+        shown = ax.imshow(
+            self.image, "RdBu_r", vmin=-peak, vmax=peak, origin="lower", extent=(reach, -reach, -reach, reach)
+        )
+        figure.colorbar(shown, label="κ")
         yield Section("stack", "Stacked image", "The objects are at its centre.", figure)
 
     @property
