@@ -57,7 +57,10 @@ class NoiseCurves(Result):
             if name in self.n1:
                 columns[f"N1_{name}"] = self.n1[name]
         meta = {"settings": self.about.settings, "fsky": self.fsky, "signal_to_noise": self._significances()}
-        write_ecsv(path, columns | {"signal": self.signal}, meta={"unit": "raw flat-sky C_L^phiphi", **meta})
+        unit = "raw flat-sky C_L^phiphi"
+        if any(field_of(name) != "kappa" for name in self.n0):
+            unit += "; for rotation and tau, raw C_L of their own fields"
+        write_ecsv(path, columns | {"signal": self.signal}, meta={"unit": unit, **meta})
 
     @classmethod
     def read_table(cls, path: Path, drawn: Drawn) -> Self:

@@ -19,7 +19,17 @@ from flatrec.report.result import Result
 from flatrec.tiling.survey import Survey, can_simulate
 from flatrec.tiling.tiled import needs_tiles
 
-_FLAT_ONLY = ("noise_split", "cleaned", "splits", "sim_maps", "tracer", "remap")
+_FLAT_ONLY = (
+    "noise_split",
+    "cleaned",
+    "splits",
+    "sim_maps",
+    "sim_kappas",
+    "tracer",
+    "tracer_mask",
+    "tracer_spectra",
+    "remap",
+)
 
 
 def is_wide(call: Call, folder: Path, flat_only: Iterable[str] = ()) -> bool:

@@ -38,7 +38,9 @@ def finished(run: Bandpowers | FilePath, given: Given) -> Source:
     assert covariance.grid is not None
     title = f"Lensing likelihood of {settings['maps']}"
     about = About(title, "", settings, (covariance.describe(),), bandpowers.about.inputs)
-    return Source(data, catalogue, name, min(1, covariance.grid.area / (4 * np.pi)), sims, about)
+    return Source(
+        data, catalogue, name, min(1, float(settings.get("area", covariance.grid.area)) / (4 * np.pi)), sims, about
+    )
 
 
 def data_vector(run: Bandpowers) -> DataVector:

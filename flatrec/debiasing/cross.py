@@ -102,6 +102,9 @@ class _Twins:
             [ratio(bins.power(a, b, bins.to_kappa), np.mean(u * v)) for a, u in zip(seen, masks, strict=True)]
             for b, v in zip(seen, masks, strict=True)
         ])  # fmt: skip
+        # Noise can put the measured cross-spectrum beyond what a tracer of this power could have.
+        most = np.sqrt(signal * np.diagonal(total).T)
+        cross = cross.clip(-most, most)
         slope, filled = ratio(cross, signal), np.flatnonzero(bins.modes)
         values, vectors = np.linalg.eigh(np.moveaxis(total - slope[:, None] * cross, -1, 0))
         root = vectors * np.sqrt(values.clip(0))[:, None, :]

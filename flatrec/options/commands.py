@@ -36,6 +36,7 @@ _STATED = {name: each for name, each in _MODEL.items() if name != "measure_noise
 _ESTIMATOR = declarations(Estimation, Robustness)
 _MAPS = declarations(Reading, Corrections, Tiling)
 _EXACT = {name: each for name, each in Method.declared().items() if name not in ("filter", "taper_arcmin")}
+_STACKED = {name: each for name, each in _EXACT.items() if name != "phi_filter"}
 _SKIES = {name: each for name, each in MonteCarlo.declared().items() if Need.SPECTRUM not in each.needs}
 _SETS = SkyMaps.declared("kappa", "foreground_map", "lognormal")
 
@@ -45,7 +46,9 @@ CHECK = declarations(Estimation.declared("fields"), _MAPS, _MODEL, Machine)
 SURVEY = declarations(_ESTIMATOR, _MAPS, Method)
 RECONSTRUCT = declarations(_ESTIMATOR, _MAPS, _MODEL, Method, MonteCarlo, ReconstructOptions, Machine)
 DELENS = declarations(_ESTIMATOR, Template, DelensOptions, _MAPS, _MODEL, _EXACT, _SKIES, Machine)
-STACK = declarations(Stacking, Halo, _ESTIMATOR, ReconstructOptions.declared("cleaned"), _MAPS, _MODEL, Method, Machine)
+STACK = declarations(
+    Stacking, Halo, _ESTIMATOR, ReconstructOptions.declared("cleaned"), _MAPS, _MODEL, _STACKED, Machine
+)
 NOISE = declarations(
     NoiseOptions, _ESTIMATOR, Method.declared("lmax_phi"), _STATED, Coverage, Reading.declared("relative_ivar")
 )

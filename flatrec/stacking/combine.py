@@ -14,7 +14,7 @@ from flatrec.stacking.patch import Measured, Stacker
 from flatrec.stacking.result import Stack
 
 _CELL_ARCMIN = 30.0  # objects in one cell may share their noise
-_CELLS_PER_RING = 10  # with fewer, their own scatter is too rough a covariance
+_CELLS_PER_RING = 10  # with fewer that count, their own scatter is too rough a covariance
 
 Halos = Callable[[Array, Array], Callable[[float], Array]]
 """For rows of the catalogue and their weights: the transform of their mean κ, by mass."""
@@ -39,7 +39,8 @@ def combined(stacker: Stacker, parts: Sequence[Measured], halos: Halos | None, g
 
     directions = unit_vectors(*np.radians([catalogue.ra[rows], catalogue.dec[rows]]))
     cells = np.unique(np.floor(directions.T / (_CELL_ARCMIN * ARCMIN)), axis=0, return_inverse=True)[1].ravel()
-    if cells.max() >= _CELLS_PER_RING * len(mean):
+    by_cell = np.bincount(cells, weights)
+    if by_cell.sum() ** 2 / (by_cell @ by_cell) >= _CELLS_PER_RING * len(mean):
         sums = np.zeros((cells.max() + 1, len(mean)), complex)
         np.add.at(sums, cells, weights[:, None] * (values - response[:, None] * mean) / total)
         covariance, curl_covariance = (part.T @ part * len(sums) / (len(sums) - 1) for part in (sums.real, sums.imag))
@@ -83,7 +84,7 @@ def combined(stacker: Stacker, parts: Sequence[Measured], halos: Halos | None, g
         amplitude_error=error,
         mass=mass,
         mass_error=mass_error,
-        objects=len(rows),
+        objects=int(np.count_nonzero(weights)),
         near_mask=on_map - len(rows),
         off_map=len(catalogue) - on_map,
         image=np.real(image).astype(float),

@@ -1,5 +1,6 @@
 """The convergence around the objects of a catalogue."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
@@ -12,7 +13,7 @@ import numpy as np
 from flatrec.arrays import Array
 from flatrec.biases.result import NoiseCurves
 from flatrec.campaigns.runner import Progress, Resources
-from flatrec.errors import InputError
+from flatrec.errors import FlatrecWarning, InputError
 from flatrec.instrument.coverage import files_in
 from flatrec.instrument.experiment import Experiment
 from flatrec.io.catalogue import Catalogue, as_catalogue, in_frame
@@ -110,8 +111,11 @@ class StackPlan:
         return cls(name, catalogue, weights, redshifts_of(catalogue, halo), options, halo, None)
 
     def on_patch(self, observation: Observation, analysis: Analysis, progress: Progress | None = None) -> Stack:
+        # A taper would lower the response of the objects within a degree of the edges.
+        analysis = replace(analysis, method=replace(analysis.method, filter="cutsky"))
         stacker = self._stacker(solver_type(self.name).curves(analysis))
         measured = stacker(observation, analysis, np.arange(len(self.catalogue)), progress=progress)
+        self._warn_of_depth(uneven=analysis.coverage.uneven)
         notes = (observation.describe(), *observation.notes, *analysis.notes)
         if not observation.place.geometry.placed:
             notes = (*notes, "The map has no WCS, so it is taken to be centred on RA = Dec = 0.")
@@ -129,12 +133,21 @@ class StackPlan:
         best, owner = np.zeros(len(self.catalogue)), np.full(len(self.catalogue), -1)
         for number, tile in enumerate(tiled.tiles):
             near = np.flatnonzero(tile.plane.centre @ directions > 0.7)
-            weight = tile.weight(directions[:, near])
+            weight = tile.weight(directions[:, near]) * tile.covers(directions[:, near])
             better = weight > best[near]
             best[near[better]], owner[near[better]] = weight[better], number
         campaign = TileCampaign(tiled, StackWorker.stack, partial(StackWorker, stacker, owner), self._settings)
+        self._warn_of_depth(uneven=tiled.mean_ivar is not None)
         parts = survey.records(campaign, Measured, folder, overwrite=overwrite)
         return self._result(stacker, parts, about_of(tiled, "Stack", "", tiled.settings))
+
+    def _warn_of_depth(self, *, uneven: bool) -> None:
+        if uneven and self.name.iterative:
+            message = (
+                "The MAP's response is taken to be that of the mean depth, so objects in shallow areas come out light, "
+                "and those in deep ones heavy. gmv follows the depth."
+            )
+            warnings.warn(message, FlatrecWarning, 3)
 
     @property
     def _settings(self) -> Settings:

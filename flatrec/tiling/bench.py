@@ -184,7 +184,7 @@ class TiledBench:
         return Expected(
             L=every * (weights @ L[: lmax + 1]),
             count=every * self.power.modes,
-            windows=every[..., None] * windows,
+            windows=every[..., None] * np.pad(windows, ((0, 0), (0, analysis.spectra.phi.lmax - size))),
             signal=~curl[:, None] * (windows @ (L**4.0 / 4 * analysis.spectra.phi(L))),
             analytic_n0=np.nan_to_num(n0, posinf=0) @ weights.T,
             mean_square_window=np.array(area * analysis.coverage.grid.pixel_area / (4 * np.pi)),

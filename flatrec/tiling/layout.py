@@ -78,7 +78,12 @@ class Tile:
     def directions(self) -> Array:
         return self.plane.directions(*self.positions())
 
+    def covers(self, directions: Array) -> Array:
+        (x, y), (columns, rows) = self.plane.place(directions), self.positions()
+        return (abs(x) < columns.max()) & (abs(y) < rows.max())
+
     def weight(self, directions: Array) -> Array:
+        """For directions that it `covers`."""
         lon, lat = np.degrees(angles(directions))
         weight = self.lat.weight(lat, _BLEND)
         if self.lon is not None:

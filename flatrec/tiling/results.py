@@ -14,6 +14,7 @@ from flatrec.campaigns.statistics import ratio
 from flatrec.delensing.plan import Plan
 from flatrec.delensing.result import Delensing
 from flatrec.delensing.spectra import BSpectra
+from flatrec.diagnostics.remedies import recalibrated
 from flatrec.diagnostics.result import Diagnosis, Finding, Fit
 from flatrec.io.catalogue import pixel_positions
 from flatrec.io.celestial import unit_vectors
@@ -77,11 +78,16 @@ def delensing_of(
 ) -> Delensing:
     """From the alm of the Wiener-filtered κ and of the template's B, and the spectra of the tiles that have any."""
     source, threads, l = tiled.source, tiled.model.method.threads, multipoles(lmax_of(kappa))
+    faults = tiled.corrections
+
+    def corrected() -> Array:
+        return recalibrated(source.polarization(), gain=faults.gain, efficiency=faults.efficiency, angle=faults.angle)
+
     template = Lazy(lambda: source.synthesised(np.array([0 * b, b]), 2, threads))
     maps = {
         "wiener": Lazy(lambda: source.synthesised((2 * kappa / np.maximum(l * (l + 1.0), 1))[None], 0, threads)[0]),
         "template": Lazy(lambda: source.as_written(template())),
-        "delensed": Lazy(lambda: source.as_written(source.polarization() - template())),
+        "delensed": Lazy(lambda: source.as_written(corrected() - template())),
     }
     spectra = Lazy.of(_combined(parts)) if parts else None
     return Delensing(

@@ -70,7 +70,10 @@ class WholeSphere:
         if not np.all([mask > 0, *depths], axis=0).any():
             return None
         like = np.ones((len(sphere.signal.rings[self.planes]), *geometry.shape))
-        return footprint_of(geometry, Coverage(mask=mask), weights, [like], sphere.frame)
+        footprint = footprint_of(geometry, Coverage(mask=mask), weights, [like], sphere.frame)
+        if len(like) == 2 < len(sphere.signal.rings):
+            footprint.require_ivar_of_p()
+        return footprint
 
     def observed(self, tile: Tile, limit: float) -> Observation:
         """On the tile's pixels. The sphere was opened for this `limit`."""

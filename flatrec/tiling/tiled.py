@@ -45,11 +45,11 @@ _WIDE = 0.8 * NOT_FLAT  # the departure from flatness that costs about 1 % of th
 def needs_tiles(maps: Images, given: Given) -> bool:
     """From the headers alone."""
     reading, tile, files = Reading.take(given), Tiling.take(given).tile, files_in(maps)
-    if tile == 0 or reading.periodic or not files:
+    if tile == 0 or reading.periodic or not (files or hasattr(maps, "wcs")):
         return False
-    if is_sphere(files[0]):
+    if is_sphere(first := _listed(maps)[0]):
         return reading.region is None
-    geometry = read_geometry(files[0], region=reading.region, pixel_arcmin=reading.pixel)
+    geometry = read_geometry(first, region=reading.region, pixel_arcmin=reading.pixel)
     return geometry.placed and not geometry.periodic and (tile is not None or geometry.flatness > _WIDE)
 
 
@@ -83,6 +83,11 @@ class Tiled:
         sources = _listed(maps)
         source: Source
         if is_sphere(sources[0]):
+            if corrections.apodized or reading.mask_sources or reading.source_catalogue is not None:
+                raise InputError(
+                    "A whole sphere is resampled before an apodization could be undone, or a source masked. "
+                    "Divide the maps by their mask, and put holes for the sources in --mask; or cut a --region."
+                )
             source, stokes = _sphere(sources, reading, fields, last, given.get("threads", 1))
             limit, notes = float(source.sphere.band.limit), source.sphere.notes
             experiment = on_band(experiment, source.sphere.band)
@@ -91,7 +96,12 @@ class Tiled:
             whole = Reader(reading, None, fields, corrections)([maps])
             if not (whole.place.header and whole.place.header.placed) or whole.place.periodic:
                 raise InputError("Tiles need a map with its place on the sky. Give a FITS file with a WCS, or HEALPix.")
+            # Holes go in before the band is cut, or a source would ring beyond its own.
+            flat = Analysis.of({**given, "fields": whole.stokes}, whole.footprint, experiment, (name,))
+            whole = without_sources(whole, flat, reading)[0]
             source, stokes, notes, left = WideImage.of(whole), whole.stokes, whole.notes, Corrections()
+            if whole.footprint.anisotropy is not None:
+                notes = (*notes, "In tiles, Q and U both take their mean depth, with no correlation.")
             limit = min(_HEADROOM * last, _PASSED * source.finest_band)
             if limit <= last:
                 raise InputError(f"The map's coarsest pixels hold only l < {limit:.0f}, not lmax = {last}. Lower lmax.")
@@ -135,9 +145,13 @@ class Tiled:
 
     @cached_property
     def settings(self) -> Settings:
-        own = {name: value for name, value in self.model.settings.items() if name not in ("size", "footprint", "block")}
+        own = {name: value for name, value in self.model.settings.items() if name != "block"}
         sources = {name: value for name, value in self.reading.stored.items() if "source" in name}
-        return self.described | own | sources | {"area": float(f"{self.area:.6g}")}
+        footprint = {
+            "footprint": "tiles" if self.mean_ivar is None else "tiles, ivar",
+            "area": float(f"{self.area:.6g}"),
+        }
+        return self.described | own | sources | footprint
 
     def resumed(self, begun: Settings) -> Self:
         return self
@@ -159,7 +173,8 @@ class Tiled:
         observation = replace(observation, maps=maps, footprint=footprint, corrections=Corrections.take(self.described))
         method = replace(model.method, lmax_phi=min(model.lmax_phi + _SPREAD, int(self.limit)))
         analysis = replace(model, coverage=footprint, method=method, pixels=self.source.pixels_at(tile))
-        return without_sources(observation, analysis, self.reading)
+        # The image's holes are round only at its centre.
+        return without_sources(observation, analysis, replace(self.reading, mask_sources=False))
 
 
 def _listed(images: Images | None) -> Sequence[Any]:

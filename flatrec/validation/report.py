@@ -77,7 +77,7 @@ def extra_table(summary: Summary) -> Table | None:
     if "amplitude" in first:
         expected = f"{summary['settings']['data_lensing']:g}"
         rows = [[label(n), f"{e['amplitude']:.3f} ± {e['amplitude_error']:.3f}", expected] for n, e in entries.items()]
-        return Table(["Estimator", "Lensing amplitude", "Input"], rows)
+        return Table(["Estimator", "Amplitude", "Input"], rows)
     if "source_bias" in first:
         rows = [
             [

@@ -22,6 +22,18 @@ def test_they_are_unbiased_under_two_masks_and_their_errors_are_the_scatter(spec
     assert curl.std() == pytest.approx(1, abs=0.2)
 
 
+@pytest.mark.slow
+def test_errors_do_not_follow_the_measured_noise(spectra):
+    grid, experiment = fr.Grid(48, 4.0), fr.Experiment(noise_t=30, beam=3, lmax=2000)
+    maps, white = (
+        fr.simulate(grid, spectra, experiment, seed=0).observed[0],
+        np.random.default_rng(0).normal(size=(12, 48, 48)),
+    )
+    tt = fr.Reconstructor(grid, spectra, experiment, "tt")
+    error = fr.bandpowers(tt, maps, tracers=list(white), sims=100, bins=[1500, 2000], workers=1).cross.curl_error
+    assert error.max() < 1.6 * error.min()  # each is good to 7 %
+
+
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("cross")

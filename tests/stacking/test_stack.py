@@ -126,3 +126,33 @@ def test_bad_catalogues_are_named(spectra, catalogue, cause):
     maps = fr.simulate(fr.Grid(32, 8), spectra, experiment, seed=0).observed
     with pytest.raises(fr.InputError, match=cause):
         fr.stack(maps, catalogue, spectra, experiment, pixel=8, periodic=True)
+
+
+@pytest.mark.filterwarnings("ignore::flatrec.FlatrecWarning")
+def test_a_bare_cut_out_is_not_tapered_and_unweighted_objects_do_not_count(spectra):
+    grid, experiment, halos = fr.Grid(64, 3.0), fr.Experiment(noise_t=1, beam=1, lmax=2500), objects(400, 1.25)
+    lensed, plain = (fr.simulate(grid, spectra, experiment, seed=0, **more).observed for more in ({"halos": halos}, {}))
+
+    def response(**place):
+        first, second = (
+            fr.stack(each, halos, spectra, experiment, pixel=3.0, rings=1, **place) for each in (lensed, plain)
+        )
+        return first.amplitude - second.amplitude
+
+    # One masked corner brings the exact filter by itself.
+    assert response() == pytest.approx(response(mask=np.indices(grid.shape).sum(axis=0) > 0), rel=0.02)
+    one = fr.stack(
+        lensed, halos | {"weight": np.arange(400) == 7}, spectra, experiment, pixel=3.0, periodic=True, rings=1
+    )
+    assert one.objects == 1
+    assert one.amplitude_error > 1
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::flatrec.FlatrecWarning")
+def test_a_band_that_nearly_circles_the_sky_keeps_all_its_objects(spectra, tmp_path):
+    header, experiment = wide.car(-70, -58, 320, 20, ra=160), fr.Experiment(noise_t=5, beam=20, lmax=400)
+    teb = curved.gaussian_sky(spectra.lensed.table, 500, np.random.default_rng(0))
+    path = wide.write(tmp_path / "band.fits", wide.stokes(teb, wide.places(header))[0], header)
+    ring = {"ra": np.arange(5.0, 315), "dec": np.full(310, -64.0)}
+    assert fr.stack(path, ring, spectra, experiment, workers=1, tile=30).objects == 310

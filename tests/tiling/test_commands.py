@@ -99,3 +99,21 @@ def test_a_whole_simulated_sky_and_its_patches_agree(spectra, tmp_path):
         assert (np.std(maps - expected, axis=(1, 2)) < 0.01 * expected.std(axis=(1, 2))).all()
         centres.append(hp.ang2vec(header["CRVAL1"], header["CRVAL2"], lonlat=True))
     assert np.triu(np.inner(centres, centres), 1).max() < np.cos(np.radians(14.1))
+
+
+def test_a_catalogues_source_leaves_no_trace_in_the_tiles(path, tmp_path):
+    maps, where = fits.getdata(path), np.degrees(wide.places(HEADER)[60, 70])
+    maps[0, 60, 70] += 3000
+    (tmp_path / "sources.csv").write_text(f"RA,Dec,radius\n{where[1]},{90 - where[0]},40\n")
+    bright, holes = wide.write(tmp_path / "bright.fits", maps, HEADER), f"--source-catalogue={tmp_path / 'sources.csv'}"
+    np.testing.assert_array_equal(reconstruct(bright, tmp_path / "a", holes), reconstruct(path, tmp_path / "b", holes))
+
+
+@pytest.mark.slow
+def test_tiled_bandpowers_of_a_lenspyx_sky_reach_a_likelihood(spectra, tmp_path):
+    sky = wide.WideSky(spectra, noise=5, beam=10, lmax=400, lmin=50)
+    path = wide.write(tmp_path / "map.fits", wide.stokes(sky.teb, wide.places(HEADER)), HEADER)
+    reconstruct(path, tmp_path, "--sims=8", "--bins=2")
+    result, like = fr.read(tmp_path), fr.likelihood(tmp_path)
+    assert abs(result.amplitude - 1) < 4 * result.amplitude_error
+    np.testing.assert_allclose(like.predict(spectra), result.signal, rtol=0.01)

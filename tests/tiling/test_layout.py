@@ -19,10 +19,7 @@ EVERYWHERE = Healpix(32).directions()
 def test_the_weights_on_the_tiles_pixels_add_up_to_one(lon, lat, radius, size):
     seen = EVERYWHERE[:, unit_vectors(*np.radians([lon, lat])) @ EVERYWHERE >= np.cos(np.radians(radius))]
     tiles = layout(seen, 1.9, size, 30.0)
-    total = 0
-    for tile in tiles:
-        (x, y), (columns, rows) = tile.plane.place(seen), tile.positions()
-        total += tile.weight(seen) * (abs(x) < columns.max()) * (abs(y) < rows.max())
+    total = sum(tile.weight(seen) * tile.covers(seen) for tile in tiles)
     np.testing.assert_allclose(total, 1, atol=1e-9)
 
 
