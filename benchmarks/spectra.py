@@ -7,11 +7,18 @@ python -m benchmarks.spectra cmblensing FOLDER the sky that CMBLensing.jl made, 
 
 import sys
 import time
+from pathlib import Path
 
 import numpy as np
 from scipy import ndimage
 
 import flatrec as fr
+from flatrec.campaigns.statistics import jackknife
+from flatrec.campaigns.store import Store, tasks
+from flatrec.debiasing.debiasing import Debiasing
+from flatrec.debiasing.iterated import own_skies
+from flatrec.debiasing.pairs import PairWorker
+from flatrec.validation.campaign import Campaign
 from tests.reference import survey, tracers
 
 SPECTRA = fr.Spectra.fiducial()
@@ -32,25 +39,37 @@ def cross(skies=120):
 
 
 def map_bandpowers(sims=64):
-    stated = {"experiment": "cmbs4", "size": 128, "pixel": 3.4, "holes": 20, "periodic": False}
-    for scale in 1.0, 1.2:
-        result = fr.validate(
-            estimator="map", sims=sims, bins=6, data_lensing=scale, workers=1, folder=f"out/map{scale}", **stated
+    stated = {"experiment": "cmbs4", "size": 128, "pixel": 3.4, "holes": 20, "periodic": False, "bins": 6}
+    amplitudes = {}
+    for name, scale, count in ("map", 1.0, sims), ("gmv", 1.0, sims), ("map", 1.2, 3 * sims // 4):
+        settings, folder = (
+            stated | {"estimator": name, "sims": count, "data_lensing": scale},
+            Path(f"out/{name}{scale}"),
         )
-        found = result.summary["estimators"]["map"]
+        result = fr.validate(workers=1, folder=folder, **settings)
+        found = result.summary["estimators"][name]
         print(
-            f"{scale}: {found['amplitude']:.3f} ± {found['amplitude_error']:.3f}, passed: {result.passed}", flush=True
+            f"{name}, {scale}: {found['amplitude']:.3f} ± {found['amplitude_error']:.3f}, {result.passed}", flush=True
         )
+        if scale == 1:
+            ensemble, pairs = (
+                Campaign.read(None, settings).ensemble,
+                tasks("pair", PairWorker.pair, count // 2, digits=6),
+            )
+            debiasing = Debiasing(ensemble, own_skies(ensemble).calibration, Store(folder / "results"), pairs)
+            amplitudes[name] = np.mean(
+                (debiasing.samples[:, 0] @ debiasing.amplitude_weights()[0]).reshape(-1, 2) ** 2, 1
+            )
+        if name == "gmv":
+            print("One sky's error:", {key: each.mean() ** 0.5 for key, each in amplitudes.items()}, end="; ")
+            print("ratio", *jackknife(lambda a, b: np.sqrt(a / b), amplitudes["map"], amplitudes["gmv"]), flush=True)
     grid, experiment = fr.Grid(128, 3.4), fr.Experiment.preset("cmbs4")
     place = {"mask": survey.holes(128, 3.4, 20), "periodic": False}
     maps = fr.simulate(grid, SPECTRA, experiment, seed=1, **place).observed
     for name in "gmv", "map":
         start, estimator = time.process_time(), fr.Reconstructor(grid, SPECTRA, experiment, name, **place)
-        result = fr.bandpowers(estimator, maps, sims=100, bins=6, workers=1)
-        print(
-            f"{name}: {result.amplitude:.3f} ± {result.amplitude_error:.4f} in {time.process_time() - start:.0f} s",
-            flush=True,
-        )
+        fr.bandpowers(estimator, maps, sims=8, bins=6, workers=1)
+        print(f"{name}: a run of 8 simulations takes {time.process_time() - start:.0f} s", flush=True)
 
 
 def cmblensing(folder, skies=12):
