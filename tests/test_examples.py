@@ -60,9 +60,11 @@ def smaller(line):
         return [*words, "--lmax=100", *["--nside=64"] * ("--nside" in words), *["--size=16"] * ("--size" in words)]
     more = {
         "simulate": ["--size=64"] * ("--size" in words),
-        "validate": ["--size=48", "--sims=8", "--bins=2", "--lmax=1000"],
-        "reconstruct": ["--bins=2"] * ("--sims" in words),
-        "likelihood": ["--lmax=1000"] * ("--fsky" in words),
+        "validate": ["--size=48", "--sims=8", "--bins=2", "--lmax=600"],
+        "reconstruct": ["--bins=2"] * ("--sims" in words) + ["--lmax=800"] * ("survey.toml" not in words),
+        "delens": ["--lmax=800"],
+        "noise": ["--lmax=800"] * ("--lmax-t" not in words),
+        "likelihood": ["--lmax=600"] * ("--fsky" in words),
     }
     return [*words, *more.get(words[0], []), *["--workers=1"] * (words[0] == "validate" or "--sims" in words)]
 
@@ -72,7 +74,7 @@ def smaller(line):
 )
 def test_a_pages_examples(page, files, spectra, tmp_path, monkeypatch):
     monkeypatch.chdir(shutil.copytree(files, tmp_path / "work"))
-    s4, so, grid = fr.Experiment.preset("cmbs4"), fr.Experiment.preset("so"), fr.Grid(48, 3.4)
+    s4, so, grid = fr.Experiment.preset("cmbs4", lmax=800), fr.Experiment.preset("so", lmax=1200), fr.Grid(48, 3.4)
     scope = {"fr": fr, "np": np, "spectra": spectra, "s4": s4, "experiment": s4, "so": so, "grid": grid}
     scope["maps"] = fr.simulate(grid, spectra, s4, seed=0).observed
     for language, code in BLOCK.findall(page.read_text("utf-8")):

@@ -104,7 +104,7 @@ class Tiled:
                 notes = (*notes, "In tiles, Q and U both take their mean depth, with no correlation.")
             limit = min(_HEADROOM * last, _PASSED * source.finest_band)
             if limit <= last:
-                raise InputError(f"The map's coarsest pixels hold only l < {limit:.0f}, not lmax = {last}. Lower lmax.")
+                raise InputError(f"lmax = {last} is past the pixels' Nyquist frequency. Keep it below {limit:.0f}.")
             pixel = _PASSED * np.pi / limit / ARCMIN
         pixel = float(f"{pixel:.4g}")
         tiles = [replace(tile, frame=source.frame) for tile in layout(*source.samples(), size, pixel)]

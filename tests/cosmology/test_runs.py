@@ -79,7 +79,8 @@ def test_other_estimators_are_rebuilt(released):
 def test_a_run_of_the_map_takes_the_corrections_of_gmv(released, elsewhere):
     run = fr.read(released / "holed_bandpowers")
     of_gmv, of_map = (
-        fr.likelihood(replace(run, lensing=fr.read(released / name)), sims=8) for name in ("whole_gmv", "whole_map")
+        fr.likelihood(replace(run, lensing=fr.read(released / name)), sims=sims)
+        for name, sims in (("whole_gmv", 8), ("whole_map", 16))  # two of the MAP's have one lens
     )
     assert of_map(elsewhere) == of_gmv(elsewhere)
     assert "GMV's" in of_map.about.notes[-1]

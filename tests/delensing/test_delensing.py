@@ -51,7 +51,7 @@ def test_a_masked_sky_is_delensed_nearly_as_well():
     settings = {"experiment": "cmbs4", "lmax": 2000, "size": 128, "pixel": 5, "sims": 8, "holes": 10, "periodic": False}
     summary = fr.validate(**CAMPAIGN | settings, estimator="gmv", r=0.01).summary
     gmv = summary["estimators"]["gmv"]
-    assert gmv["share_forecast"] - 0.03 < gmv["share"] < gmv["share_forecast"] + 0.1
+    assert gmv["share_forecast"] - 0.03 < gmv["share_inside"] < gmv["share_forecast"] + 0.1
     assert gmv["tensor"] == pytest.approx(1, abs=0.02)
 
 

@@ -72,7 +72,7 @@ def test_modes_that_the_map_maker_removed_get_no_weight(spectra, method):
 def test_unit_response_on_skies_that_other_code_filtered(spectra):
     grid, rng, sums = fr.Grid(192, 4.0), np.random.default_rng(0), []
     estimators = [fr.Reconstructor(grid, spectra, FILTERED, name, periodic=False) for name in ("gmv", "tt", "eb")]
-    for seed in range(40):
+    for seed in range(64):
         sky, kappa = survey.cut_sky(spectra, 192, 4.0, seed, lmax=2500, beams=(1, 2.5), transfer=survey.scan_filter)
         maps = sky + rng.standard_normal(sky.shape) * np.sqrt([1, 2, 2])[:, None, None] / 4
         sums.append([np.sum(interior_spectra(r(maps).kappa, kappa, 4.0, 24)[:2], axis=1) for r in estimators])

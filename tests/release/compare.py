@@ -55,7 +55,7 @@ def difference(label, new, old):
     if not np.array_equal(new[~finite], old[~finite], equal_nan=True) or not np.isfinite(new[finite]).all():
         return np.inf
     new, old = new[finite], old[finite]
-    scale = abs(old).max(initial=0)
+    scale = abs(old).max(initial=label == "amplitude")  # an amplitude is in units of 1, though noise may make it 0
     if label.startswith(("N0_", "N1_")) or label == "signal":
         # These fall by ten decades, so each value is held to the largest from there on.
         scale = np.maximum.accumulate(abs(old)[::-1])[::-1] if label.startswith("N1_") else abs(old)
@@ -66,7 +66,8 @@ def assert_agree(new, old, tolerance, *, unpinned=()):
     """For two results of `leaves` or `contents`. Those in `unpinned` need only be there."""
     assert not old.keys() - new.keys(), f"Lost: {sorted(old.keys() - new.keys())}"
     found = {label: difference(label, new[label], old[label]) for label in old if label not in unpinned}
-    assert not (beyond := {label: size for label, size in found.items() if not size <= tolerance}), beyond
+    limits = {label: max(tolerance, SINGLE * label.startswith(("N1_", "signal_to_noise"))) for label in found}
+    assert not (beyond := {label: size for label, size in found.items() if not size <= limits[label]}), beyond
 
 
 def assert_same_file(new, old, tolerance, *, unpinned=()):

@@ -178,7 +178,7 @@ def test_the_command_lines_use_every_flag_of_the_release(command, capsys):
     [pytest.param(name, marks=() if name.startswith(QUICK) else pytest.mark.slow) for name in PERIODIC | CUT_OUTS],
 )
 def test_a_command_line_does_what_it_did(name):
-    assert run(arguments(name)) == 0
+    assert run([*arguments(name), *["--n2=allowed"] * (name == "validate_cleaned")]) == 0
     assert_as_promised(name)
     if name in PERIODIC:
         file = main_result(name)

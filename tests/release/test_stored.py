@@ -39,6 +39,8 @@ PADDED = {
 TOLERANCES = PERIODIC | PADDED
 # On a cut sky the release's BB ignores the modes that are lost, and has no windows, so it is no standard.
 KNOWN_WRONG = dict.fromkeys(("holed_delens", "cut_delens"), ("l", "before", "after", "error", "lensing", "forecast"))
+# The verdict on delensing keeps away from the edges. The share over the whole patch is still pinned.
+INSIDE = ("checks/gmv share/value", "checks/gmv share/value_error")
 
 
 def as_released(name):
@@ -66,7 +68,7 @@ def assert_as_released(new, old, tolerance):
     assert outputs(old)
     for path in outputs(old):
         # A faster solver may take other steps to the same answer.
-        unpinned = KNOWN_WRONG.get(old.name, ()) if path.name == "residual.ecsv" else ("solver_steps",)
+        unpinned = KNOWN_WRONG.get(old.name, ()) if path.name == "residual.ecsv" else ("solver_steps", *INSIDE)
         assert_same_file(new / path.name, path, tolerance, unpinned=unpinned)
 
 

@@ -1,5 +1,7 @@
 """Tiled estimates of a lenspyx sky, against a curved-sky estimator of the same sky and against its truth."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -37,8 +39,9 @@ def test_wide_images_give_the_curved_sky_estimates_and_template(sky, files, spec
     header = wide.zea(12, 24, -70, 5)
     where = wide.places(header)
     path = wide.write(files["zea"].with_name("small.fits"), wide.stokes(sky.teb, where), header)
-    result = fr.Survey(path, spectra, experiment, tile=12, workers=1).delens(lmax_template=160)
-    b = wide.between(sky.signal[2], 20, 161)
+    no_spectra = replace(experiment, lmin_b=301)  # measuring BB would take most of the time
+    result = fr.Survey(path, spectra, no_spectra, tile=12, workers=1).delens(lmax_template=300)
+    b = wide.between(sky.signal[2], 20, 301)
     template, true = (each[:, 24:-24, 24:-24] for each in (result.template, wide.at(np.array([0 * b, b]), 2, where)))
     assert np.sum(template * true) / np.sum(template**2) == pytest.approx(1, abs=0.15)
     assert np.sum((true - template) ** 2) / np.sum(true**2) < 0.75

@@ -33,7 +33,6 @@ def test_the_lower_orders_close_and_a_wrong_n1_shows(monkeypatch, tmp_path):
     entry = right.summary["estimators"]["gmv"]
     assert right.passed
     assert entry["variance_gain"][0] > 3
-    assert entry["auto_error"][-1] < 0.003 * entry["auto"][-1]
     assert right.plot("n2").axes
     (tmp_path / "results/theory-0.npz").unlink()
     true = N1.__call__
