@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from concurrent.futures import Executor
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import click
 
@@ -51,7 +51,7 @@ def ranks(call: Call, *, campaign: bool = True) -> Iterator[Role]:
         yield Role()
         return
     with MPICommExecutor(group) as executor:
-        yield Role(executor is not None, executor)  # type: ignore[arg-type]
+        yield Role(executor is not None, cast(Executor | None, executor))
 
 
 def _several(variable: str) -> bool:
