@@ -72,10 +72,13 @@ def test_modes_that_the_map_maker_removed_get_no_weight(spectra, method):
 def test_unit_response_on_skies_that_other_code_filtered(spectra):
     grid, rng, sums = fr.Grid(192, 4.0), np.random.default_rng(0), []
     estimators = [fr.Reconstructor(grid, spectra, FILTERED, name, periodic=False) for name in ("gmv", "tt", "eb")]
-    for seed in range(64):
-        sky, kappa = survey.cut_sky(spectra, 192, 4.0, seed, lmax=2500, beams=(1, 2.5), transfer=survey.scan_filter)
-        maps = sky + rng.standard_normal(sky.shape) * np.sqrt([1, 2, 2])[:, None, None] / 4
-        sums.append([np.sum(interior_spectra(r(maps).kappa, kappa, 4.0, 24)[:2], axis=1) for r in estimators])
+    observed = {"lmax": 2500, "beams": (1, 2.5), "transfer": survey.scan_filter}
+    for seed in range(24):
+        # One CMB lensed by ±φ, with the same noise: N0 cancels in the difference, and with it most of TT's scatter.
+        (plus, kappa), (minus, _) = (survey.cut_sky(spectra, 192, 4.0, seed, sign=s, **observed) for s in (1, -1))
+        noise = rng.standard_normal(plus.shape) * np.sqrt([1, 2, 2])[:, None, None] / 4
+        odd = [(r(plus + noise).kappa - r(minus + noise).kappa) / 2 for r in estimators]
+        sums.append([np.sum(interior_spectra(each, kappa, 4.0, 24)[:2], axis=1) for each in odd])
     response, error = jackknife(ratio, *np.moveaxis(sums, -1, 0))
     assert (error < 0.02).all()
     assert (abs(response - 1) < 0.01 + 3 * error).all()

@@ -28,10 +28,13 @@ def scan_filter(lx, ly):
     return 0.9 * np.clip((abs(along) - 150 - 0.42 * abs(across)) / 200, 0, 1)
 
 
-def cut_sky(spectra, n, pixel, seed, *, lmax=3000, beams=(1.4, 1.4), transfer=None, wider=1.5, r=0.0):
-    """T, Q, U through the beams with no noise, and κ: n² pixels from a sky that is `wider`."""
+def cut_sky(spectra, n, pixel, seed, *, lmax=3000, beams=(1.4, 1.4), transfer=None, wider=1.5, r=0.0, sign=1):
+    """T, Q, U through the beams with no noise, and κ: n² pixels from a sky that is `wider`, lensed by `sign` × φ."""
     size = int(wider * n)
-    sky = fr.simulate(fr.Grid(size, pixel), spectra, fr.Experiment(noise_t=0, beam=0, lmax=lmax), seed=seed, r=r)
+    clear = fr.Grid(size, pixel), spectra, fr.Experiment(noise_t=0, beam=0, lmax=lmax)
+    sky = fr.simulate(*clear, seed=seed, r=r)
+    if sign != 1:
+        sky = fr.simulate(*clear, seed=seed, r=r, kappa=sign * sky.kappa)
     lx, ly = wavevectors(size, pixel)
     windows = np.array([beam(np.hypot(lx, ly), beams[i]) for i in (0, 1, 1)])
     maps = filtered(sky.observed, windows * (1 if transfer is None else transfer(lx, ly)))
