@@ -13,7 +13,7 @@ from scipy.sparse import coo_array
 from flatrec.arrays import Array
 from flatrec.filtering.patches import RIDGE, Patch, Patches, entries, grouped
 from flatrec.filtering.schwarz import Schwarz, diagonal_of, equal_squares, kernel_of
-from flatrec.filtering.strips import Strip, has_mirror, spans
+from flatrec.filtering.strips import Strips, alike, has_mirror, spans
 
 # A node is free if W there is below a share of M's diagonal: the first of these shares whose inverses fit the
 # budget. An ivar that scatters from pixel to pixel could free every node.
@@ -53,7 +53,7 @@ def preconditioner(symbol: Array, weight: Array) -> tuple[Array, list[Piece]]:
         squares = equal_squares(weight, wide, diagonal) if wide.any() else {}
         if entries(holes) + entries(squares) <= _BUDGET * max(weight.size, 512**2):
             break
-    pieces: list[Piece] = [Strip(symbol, span) for span in strips]
+    pieces: list[Piece] = [Strips(symbol, group) for group in alike(symbol, strips)]
     if holes:
         pieces.append(Patches(kernel_of(symbol), holes))
     if squares:

@@ -15,7 +15,7 @@ from flatrec.filtering.fourier import FourierFilter
 from flatrec.filtering.model import Covariance, InverseCovariance
 from flatrec.filtering.preconditioner import preconditioner
 from flatrec.filtering.solver import CutSkySolver
-from flatrec.filtering.strips import Span, Strip
+from flatrec.filtering.strips import Span, Strips, alike
 from flatrec.instrument.coverage import footprint_on
 from flatrec.instrument.draws import noise_draws
 from flatrec.instrument.experiment import Experiment
@@ -231,7 +231,7 @@ def test_the_preconditioner_is_symmetric_and_positive(kind):
     }
     diagonal, pieces = preconditioner((k**4 / (k**4 + 0.01))[None, None], 2.0 * ~masked[kind])
     assert {type(piece).__name__ for piece in pieces} == {
-        {"wide": "Schwarz", "strips": "Strip", "holes": "Patches"}[kind]
+        {"wide": "Schwarz", "strips": "Strips", "holes": "Patches"}[kind]
     }
     units = np.eye(k.size, dtype="f4").reshape(-1, 1, *k.shape)
     matrix = diagonal * units
@@ -243,20 +243,27 @@ def test_the_preconditioner_is_symmetric_and_positive(kind):
 
 
 @pytest.mark.parametrize("stokes", ["t", "qu"])
-@pytest.mark.parametrize(("axis", "last"), [(0, 10), (0, 11), (1, 10)])
-def test_a_strip_is_inverted_exactly(stokes, axis, last):
-    grid = Grid((45, 40), 4.0)
+@pytest.mark.parametrize(("shape", "last", "groups"), [((45, 40), 10, 2), ((45, 40), 11, 2), ((40, 40), 11, 1)])
+def test_a_strip_is_inverted_exactly(stokes, shape, last, groups):
+    grid = Grid(shape, 4.0)
     power = stationary_power(grid, model_of(S4, stokes)) / grid.pixel_area
+    power[..., -1] = (power[..., -1] + power[..., -np.arange(shape[0]), -1]) / 2  # a real covariance is even in l
     half = np.linalg.inv(np.moveaxis(power, (0, 1), (2, 3)) / 0.05 + np.eye(len(power)))
     kernel = np.fft.irfft2(np.moveaxis(half, (2, 3), (0, 1)), grid.shape)
-    symbol, lines = np.fft.fft2(kernel).real, np.arange(-4, last) % grid.shape[axis]
-    inside = np.zeros((len(power), *grid.shape), "f")
-    inside.swapaxes(1, 1 + axis)[:, lines] = 1
-    fill = inside * np.random.default_rng(0).normal(size=inside.shape)
-    residual = np.fft.ifft2(np.einsum("ijyx,jyx->iyx", symbol, np.fft.fft2(fill))).real.astype("f")
-    strip, found = Strip(symbol, Span(axis, lines)), np.zeros_like(inside)
-    strip.add(strip.solve(residual), found)
-    assert np.linalg.norm(found - fill) < 0.01 * np.linalg.norm(fill)
+    symbol = np.fft.fft2(kernel).real
+    found = alike(symbol, [Span(axis, np.arange(-4, last) % shape[axis]) for axis in (0, 1)])
+    assert len(found) == groups
+    for group in found:
+        for number, (axis, lines) in enumerate(group):
+            fill = np.zeros((len(power), *shape))
+            inside = fill.swapaxes(1, 1 + axis)
+            inside[:, lines] = np.random.default_rng(0).normal(size=inside[:, lines].shape)
+            residual = np.fft.ifft2(np.einsum("ijyx,jyx->iyx", symbol, np.fft.fft2(fill))).real.astype("f")
+            strips, result = Strips(symbol, group), np.zeros_like(residual)
+            solved = strips.solve(residual)
+            solved[np.arange(len(group)) != number] = 0
+            strips.add(solved, result)
+            assert np.linalg.norm(result - fill) < 0.01 * np.linalg.norm(fill)
 
 
 def test_threads_change_no_bit(small):
