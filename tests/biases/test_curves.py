@@ -1,6 +1,7 @@
 """Noise curves against direct integration, and the orderings that the paper proves."""
 
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 import pytest
@@ -24,15 +25,14 @@ EXPERIMENTS = {
 }  # fmt: skip
 
 
-@pytest.mark.parametrize("L", [10, 47, 400, 1700, 2900])
 @pytest.mark.parametrize("setting", EXPERIMENTS)
-def test_n0_is_the_direct_quadrature(spectra, setting, L):
+def test_n0_is_the_direct_quadrature(spectra, setting):
     experiment = fr.Experiment(**EXPERIMENTS[setting])
     curves, direct = (fr.noise_curves(spectra, experiment, PAPER + HALVES, curl=True), Direct(spectra, experiment))
-    for name in PAPER + HALVES:
+    for name, L in product(PAPER + HALVES, [10, 47, 400, 1700, 2900]):
         for curl in (False, True) if name in ("gmv", "ho02", "eb") else (False,):
             expected = n0_by_quadrature(direct, name, L, curl, step=60)
-            assert curves.n0[name + "_curl" * curl][L - 2] == pytest.approx(expected, rel=1e-3, abs=0), name
+            assert curves.n0[name + "_curl" * curl][L - 2] == pytest.approx(expected, rel=1e-3, abs=0), (name, L)
 
 
 @pytest.mark.parametrize(

@@ -303,7 +303,7 @@ def test_copies_are_no_splits_and_no_simulations(sky, tmp_path, refused, capsys)
         (tmp_path / f"copy_{index}.fits").write_bytes((sky / "observed.fits").read_bytes())
     own = "--sim-maps", tmp_path / "copy_*.fits", "--bins=2", "--workers=1", "--out", tmp_path / "out"
     assert flatrec("reconstruct", sky / "observed.fits", *DEEP, *own) == 2
-    assert "independent skies" in capsys.readouterr().err
+    assert "independent simulations" in capsys.readouterr().err
 
 
 def test_an_ivar_in_another_unit_is_refused(sky, tmp_path, refused):
