@@ -5,7 +5,7 @@ overlapping squares, plus the same again on ever coarser lattices of cubic B-spl
 the same form, a stationary matrix plus a diagonal, so one class serves them all.
 """
 
-from collections.abc import Iterator
+from functools import cache
 
 import numpy as np
 from scipy import sparse
@@ -65,20 +65,22 @@ def diagonal_of(symbol: Array) -> float:
 
 def equal_squares(weight: Array, free: Array, diagonal: float) -> Equal:
     """The free nodes of each square. W is rounded, so that many are equal and share an inverse."""
-    patches = []
-    for rows, columns in _squares(free):
-        nodes = rows % free.shape[0], columns % free.shape[1]
-        level = np.log2(np.maximum(weight[nodes] / diagonal, RIDGE)) / 2
-        if np.ptp(level) < np.log2(_EVEN) / 2:
-            patches.append(Patch(rows, columns, np.full(rows.shape, diagonal * 4.0 ** level.mean().round())))
-        else:
-            kept = free[nodes]
-            patches.append(Patch(rows[kept], columns[kept], diagonal * 4.0 ** level[kept].round()))
-    return grouped(patches, free.shape)
+    (ny, nx), (rows, columns) = free.shape, _squares(free)
+    nodes = rows % ny * nx + columns % nx
+    level = np.log2(np.maximum(weight.take(nodes) / diagonal, RIDGE)) / 2
+    even, mean = np.ptp(level, axis=1) < np.log2(_EVEN) / 2, level.mean(axis=1).round()
+    uneven = zip(
+        *(each[~even] for each in (rows, columns, diagonal * 4.0 ** level.round(), free.take(nodes))), strict=True
+    )
+    equal = grouped((Patch(y[kept], x[kept], w[kept]) for y, x, w, kept in uneven), (ny, nx))
+    for value in np.unique(mean[even]):
+        (key,) = grouped([Patch(rows[0], columns[0], np.full(rows.shape[1], diagonal * 4.0**value))], (ny, nx))
+        equal[key].extend(nodes[even & (mean == value)])
+    return equal
 
 
-def _squares(free: Array) -> Iterator[tuple[Array, Array]]:
-    """The rows and columns of each square's nodes, but for squares whose free nodes all lie in a neighbour."""
+def _squares(free: Array) -> tuple[Array, Array]:
+    """The rows and columns (square, node), but for squares whose free nodes all lie in a neighbour."""
 
     def starts(n: int) -> Array:
         count = 1 if n <= _SIDE else -(-n // _STRIDE)
@@ -87,14 +89,18 @@ def _squares(free: Array) -> Iterator[tuple[Array, Array]]:
     (ny, nx), (top, left) = free.shape, map(starts, free.shape)
     y, x = (axis.ravel() for axis in np.indices((min(_SIDE, ny), min(_SIDE, nx))))
     nodes = (top[:, None, None] + y) % ny * nx + (left[:, None] + x) % nx
-    inside = free.ravel()[nodes]
-    kept = {(i, j): set(nodes[i, j, inside[i, j]].tolist()) for i, j in np.argwhere(inside.any(-1)).tolist()}
-    for (i, j), own in list(kept.items()):
+    inside = free.take(nodes)
+    kept = inside.any(axis=-1)
+
+    @cache
+    def held(i: int, j: int) -> set[int]:
+        return set(nodes[i, j, inside[i, j]].tolist())
+
+    for i, j in np.argwhere(kept & ~inside.all(axis=-1)).tolist():
         around = {((i + di) % len(top), (j + dj) % len(left)) for di in (-1, 0, 1) for dj in (-1, 0, 1)}
-        if len(own) < y.size and any(own <= kept[other] for other in around - {(i, j)} if other in kept):
-            del kept[i, j]
-        else:
-            yield top[i] + y, left[j] + x
+        kept[i, j] = not any(kept[other] and held(i, j) <= held(*other) for other in around - {(i, j)})
+    down, across = np.nonzero(kept)
+    return top[down, None] + y, left[across, None] + x
 
 
 def _splines(n: int) -> sparse.csr_array:
