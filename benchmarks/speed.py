@@ -194,6 +194,7 @@ JOBS["map"] = map_estimate
 
 def measured(job, source):
     environment = os.environ | {"PYTHONPATH": str(source), "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+    environment.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed package is compiled once
     return json.loads(subprocess.check_output([sys.executable, __file__, "--one", job], env=environment))
 
 

@@ -95,7 +95,7 @@ def _cost(size, pixel, mask):
     print(f"From files to κ: one patch {flat:.1f} s, tiles {tiled:.1f} s, a ratio of {tiled / flat:.2f}")
 
 
-def bandpowers(folder, sims=48, held_out=40, block=6):
+def bandpowers(folder, sims=48, held_out=72, block=6):
     """The masks are taken to 3′ pixels, each masked if any part of it is."""
     stated = {"noise_t": 1, "beam": 4, "lmin": 100, "lmax": 1000}
     (mask, header), holes = (

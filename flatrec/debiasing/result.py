@@ -139,8 +139,9 @@ class Bandpowers(Result):
             if self.curl is not None and self.curl_error is not None:
                 values[-1] = f"{scale * self.curl[i]:+.3f} ± {scale * self.curl_error[i]:.3f}"
             rows.append([f"{low:g} to {high:g}", *(["empty", "", ""] if self.empty[i] else values)])
+        header = ["L", f"{factor} C^{2 * self._symbol}", "Fiducial", *[f"{factor} curl"] * (self.curl is not None)]
         return [
-            Table(["L", f"{factor} C^{2 * self._symbol}", "Fiducial", f"{factor} curl"], rows),
+            Table(header, [row[: len(header)] for row in rows]),
             *([self.cross.table()] if self.cross else []),
         ]
 

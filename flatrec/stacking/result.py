@@ -56,9 +56,9 @@ class Stack(Result):
     about: About = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
-        lead = f"The template's amplitude is {self.amplitude:.3g} ± {self.amplitude_error:.2g}."
+        lead = f"The template's amplitude is {self.amplitude:#.3g} ± {self.amplitude_error:#.2g}."
         if self.mass is not None and self.mass_error is not None:
-            lead = f"M200c is ({self.mass / 1e14:.3g} ± {self.mass_error / 1e14:.2g}) × 10¹⁴ solar masses."
+            lead = f"M200c is ({self.mass / 1e14:#.3g} ± {self.mass_error / 1e14:#.2g}) × 10¹⁴ solar masses."
         if self.curl_probability is not None:
             lead += f" The curl null test has a PTE of {self.curl_probability:.2g}."
         lead += (

@@ -158,7 +158,7 @@ class Tiled:
 
     def describe(self) -> str:
         return (
-            f"{str(self.model.stokes).upper()} over {self.area / np.radians(1) ** 2:.4g} deg², in {len(self.tiles)} "
+            f"{str(self.model.stokes).upper()} over {self.area / np.radians(1) ** 2:,.1f} deg², in {len(self.tiles)} "
             f"flat tile(s) with pixels of {self.tiles[0].pixel_arcmin:g} arcmin, which are joined on the sphere."
         )
 
