@@ -23,10 +23,13 @@ def correlations(arrays: Array, entries: list[Entry], odd: Array, sums: Mapping[
     count, half, nx = arrays.shape
     (y, back_y), (x, back_x) = _waves(2 * half, arrays.dtype.char), _waves(nx, arrays.dtype.char)
     # Ĝ is 2 (c − i s) for an even array, and −i times that for an odd one. These are its real and imaginary parts.
-    waves = np.array([x[0].T, -x[1].T]), np.array([-x[1].T, -x[0].T])
+    cosine, sine = (np.ascontiguousarray(each[:, nx // 2 :].T) for each in x)
+    waves, signs = np.array([[cosine, -sine], [-sine, -cosine]]), np.array([1, -1], arrays.dtype)[:, None, None]
     parts = np.empty((count, 2, y.shape[1], x.shape[1]), arrays.dtype)
-    for part, values, sine in zip(parts, arrays, odd.tolist(), strict=True):
-        np.matmul(y[int(sine), :, half:], values @ waves[sine], out=part)
+    for part, values, is_odd in zip(parts, arrays, odd.astype(int).tolist(), strict=True):
+        # Cosines see only what is even in x, and sines what is odd.
+        folded = values[:, nx // 2 :] + (-signs if is_odd else signs) * values[:, nx // 2 - 1 :: -1]
+        np.matmul(y[is_odd, :, half:], folded @ waves[is_odd], out=part)
     add, place, work = (
         get_blas_funcs("axpy", [parts]),
         {entry: k for k, entry in enumerate(entries)},
@@ -50,7 +53,8 @@ def correlations(arrays: Array, entries: list[Entry], odd: Array, sums: Mapping[
 @lru_cache(maxsize=16)
 def _waves(n: int, dtype: str) -> tuple[Array, Array]:
     """Cosines and sines: (2, frequency, point) about the middle of n points, and (2, lag, frequency) to go back."""
-    angle = 2 * np.pi * np.arange(n) / (2 * n - 1)
-    forward = np.exp(1j * np.outer(angle, np.arange(n) - (n - 1) / 2))
-    back = np.exp(1j * np.outer(np.arange(n), angle)) * np.where(angle > 0, 2, 1) / (2 * n - 1)
-    return np.array([forward.real, forward.imag], dtype), np.array([back.real, back.imag], dtype)
+    k, period = np.arange(n), 2 * n - 1
+    half_turns = np.pi * np.arange(2 * period) / period
+    waves = np.array([np.cos(half_turns), np.sin(half_turns)], dtype)
+    forward, back = (waves.take(np.outer(k, steps) % (2 * period), axis=1) for steps in (2 * k - n + 1, 2 * k))
+    return forward, back * (np.where(k > 0, 2, 1) / period).astype(dtype)

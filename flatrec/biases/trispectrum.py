@@ -104,7 +104,7 @@ def n1_kernel(
 def mirrored_n1_kernel(
     estimator: Estimator, lattice: Lattice, dtype: DTypeLike = np.float64, sky: Coupling | None = None
 ) -> tuple[Array, Array]:
-    """The same for an isotropic filter, L along x and an even number of rows; folded onto Kx, Ky ≥ 0."""
+    """The same for an isotropic filter, L along x and even sides; folded onto Kx, Ky ≥ 0."""
     lattice = lattice._replace(halved=True)
     points = lattice.first_leg()
     weights, lensing = (
