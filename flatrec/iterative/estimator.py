@@ -166,7 +166,14 @@ class MapEstimator:
         footprint, method = self._footprint.padded, self._method
         if footprint.even and footprint.measured is None:
             return EvenSky(self.band, self._filtering, threads=method.threads)
-        return CutSky(self.band, self._filtering, footprint, max_steps=method.max_steps, threads=method.threads)
+        return CutSky(
+            self.band,
+            self._filtering,
+            footprint,
+            max_steps=method.max_steps,
+            dtype=self._sky.real,
+            threads=method.threads,
+        )
 
     @cached_property
     def _posterior(self) -> Posterior:

@@ -59,7 +59,6 @@ class SkyModel:
         self.unlensed = unlensed = Band(self.grid, lmax)
         power = power_matrix(cmb, unlensed, fields)
         self.power = {entry: values.astype(self.real) for entry, values in power.items() if values.any()}
-        self._rows, self._columns = np.ix_(*(np.arange(n) - n // 2 for n in band.shape))
         self._phases = {b.shape: b.phase(2).astype(self.dtype) for b in (band, unlensed)}
 
     def to_spin(self, fields: Array) -> Array:
@@ -80,14 +79,12 @@ class SkyModel:
 
     def maps(self, fields: Array) -> Array:
         """T and Q + iU on the grid, from lensed fields."""
-        spins = self.to_spin(fields)
-        modes = np.zeros((len(spins), *self.grid.shape), self.dtype)
-        modes[:, self._rows, self._columns] = spins
-        return fft.ifft2(modes, threads=self.threads)
+        spins = self.to_spin(fields).astype(self.dtype, copy=False)
+        return fft.synthesise_complex(spins, self.grid.shape, threads=self.threads)
 
     def modes(self, maps: Array) -> Array:
         """The inverse of `maps`."""
-        return self.from_spin(fft.fft2(maps, threads=self.threads)[:, self._rows, self._columns])
+        return self.from_spin(fft.analyse_complex(maps, self.band.shape, threads=self.threads))
 
 
 class Lens:

@@ -4,6 +4,7 @@ G takes the modes of a sky with the beam divided out, (n, band), to X̄. It has 
 """
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from flatrec.arrays import Array
 from flatrec.filtering.cutsky import CutSkyFilter
@@ -11,6 +12,7 @@ from flatrec.filtering.fourier import FourierFilter
 from flatrec.filtering.model import InverseCovariance
 from flatrec.instrument.footprint import Footprint
 from flatrec.iterative.lensing import apply
+from flatrec.sky.fft import complex_type
 from flatrec.sky.fields import E
 from flatrec.sky.grid import Band, to_qu
 
@@ -46,20 +48,29 @@ class CutSky:
     reach the others through the mask. Those above its lmax keep their power, which does not depend on φ.
     """
 
-    def __init__(self, band: Band, model: InverseCovariance, footprint: Footprint, *, max_steps: int, threads: int = 1):
+    def __init__(
+        self,
+        band: Band,
+        model: InverseCovariance,
+        footprint: Footprint,
+        *,
+        max_steps: int,
+        dtype: DTypeLike = np.float64,
+        threads: int = 1,
+    ):
         self.band, self.fields, self._threads = band, model.fields, threads
-        self._filter = CutSkyFilter(footprint, model, max_steps=max_steps, blind=True, threads=threads)
+        self._filter = CutSkyFilter(footprint, model, max_steps=max_steps, blind=True, dtype=dtype, threads=threads)
         self.coarsen, experiment = self._filter.coarsen, model.assumed.experiment
         self.share = float(footprint.seen.mean())
         used = np.stack([experiment.used(field, band.lx, band.ly) for field in model.fields])
         self._beam = used * np.stack([model.assumed.window(field, band.lx, band.ly) for field in model.fields])
-        self._beam = self._beam * self.coarsen.window(band.lx, band.ly)
-        self._phase, self._pixels = band.phase(2), Band(self._filter.solver.grid, band.lmax)
+        self._beam = (self._beam * self.coarsen.window(band.lx, band.ly)).astype(complex_type(dtype))
+        self._phase, self._pixels = band.phase(2).astype(self._beam.dtype), Band(self._filter.solver.grid, band.lmax)
 
     def __call__(self, modes: Array) -> Array:
         """G times modes, roughly."""
         maps, seen = self.observe(modes), self._filter.solver.observed
-        maps -= maps.mean(axis=(1, 2), where=seen, keepdims=True)
+        maps -= maps.mean(axis=(1, 2), where=seen, keepdims=True, dtype=float).astype(maps.dtype)
         # The maps go on smoothly under the mask, which is a far better first fill than zeros are.
         return self.filter(maps, _ROUGH / self._filter.share, np.where(seen, 0, -maps))[0].astype(modes.dtype)
 

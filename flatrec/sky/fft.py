@@ -71,11 +71,6 @@ def fft2(maps: Array, *, threads: int = 1) -> Array:
     return ducc0.fft.c2c(maps, axes=(-2, -1), inorm=2, nthreads=threads)
 
 
-def ifft2(modes: Array, *, threads: int = 1) -> Array:
-    """The inverse of `fft2`."""
-    return ducc0.fft.c2c(modes, axes=(-2, -1), forward=False, nthreads=threads)
-
-
 def to_rows(maps: Array, out: Array) -> Array:
     """The transform of each real row. This and the next two divide by nothing, so a round trip gains ny × nx."""
     return ducc0.fft.r2c(maps, axes=(-1,), out=out)
@@ -152,6 +147,24 @@ def synthesise(modes: Array, shape: Shape, *, threads: int = 1, out: Array | Non
 
     _over_rows(transform, shape[0], threads)
     return image
+
+
+def analyse_complex(maps: Array, band: Shape, *, threads: int = 1) -> Array:
+    """The band of modes of complex maps (..., ny, nx)."""
+    for axis in -1, -2:
+        whole = ducc0.fft.c2c(maps, axes=(axis,), inorm=2, nthreads=threads)
+        maps = np.empty((*whole.shape[:-2], band[0] if axis == -2 else whole.shape[-2], band[1]), whole.dtype)
+        _gather(whole, maps, axis)
+    return maps
+
+
+def synthesise_complex(modes: Array, shape: Shape, *, threads: int = 1) -> Array:
+    """The inverse of `analyse_complex`."""
+    for axis in -2, -1:
+        whole = np.empty((*modes.shape[:-2], shape[0], shape[1] if axis == -1 else modes.shape[-1]), modes.dtype)
+        _scatter(modes, whole, axis)
+        modes = ducc0.fft.c2c(whole, axes=(axis,), forward=False, out=whole, nthreads=threads)
+    return modes
 
 
 class Multiple(NamedTuple):
