@@ -1,4 +1,4 @@
-"""flatrec beside its peers, on one thread: python benchmarks/compare.py [gmv] [oh03] [lensing] [noise] [campaign]
+"""flatrec beside its peers, on one thread: python benchmarks/compare.py [gmv] [oh03] [lensing] [noise]
 
 SO's settings, with lmax = Lmax = 3000. A time is the best of several calls, and set-up is timed apart. Each
 result is compared with an independent one; "difference" is their rms difference over the rms. A peer that
@@ -189,16 +189,8 @@ def noise(spectra):
         table.row(name, setup, seconds / L.size, abs(raw * curves.n0["gmv"][L - 2] ** 2 / exact - 1).max())
 
 
-def campaign(_):
-    table, results = Table("A campaign of 400 skies of 512², for GMV, OH03 and SQE"), []
-    for workers in 2, 1:
-        validation, seconds = timed(fr.validate, sims=400, workers=workers)
-        results.append(validation.summary["estimators"]["gmv"]["auto"])
-        table.row(f"flatrec, {workers} worker(s)", None, seconds, difference(results[-1], results[0]))
-
-
 def main(names):
-    jobs = {job.__name__: job for job in (gmv, oh03, lensing, noise, campaign)}
+    jobs = {job.__name__: job for job in (gmv, oh03, lensing, noise)}
     if not set(names) <= jobs.keys():
         sys.exit(__doc__)
     threadpool_limits(1)

@@ -177,7 +177,8 @@ def command():
 
 
 def workers(sims=400):
-    one, two = (timed(lambda n=n: fr.validate(sims=sims, workers=n), clock=perf_counter) for n in (1, 2))
+    same = {"n2": "allowed"} if hasattr(fr, "check") else {}  # the release lenses each CMB once
+    one, two = (timed(lambda n=n: fr.validate(sims=sims, workers=n, **same), clock=perf_counter) for n in (1, 2))
     return {"one worker [s]": one, "two workers [s]": two, "speed-up": one / two}
 
 
