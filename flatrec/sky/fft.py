@@ -19,7 +19,7 @@ from numpy.typing import DTypeLike
 from flatrec.arrays import Array
 from flatrec.errors import FlatrecWarning
 from flatrec.sky.crew import crew_of, slices
-from flatrec.sky.rows import BLOCK, complex_rows, real_rows_forward, real_rows_inverse
+from flatrec.sky.rows import block, real_rows_forward, real_rows_inverse, row_plan
 
 Shape = tuple[int, int]
 
@@ -118,7 +118,7 @@ def analyse_half(image: Array, band: Shape, dtype: DTypeLike, *, threads: int = 
     def transform(rows: slice) -> None:
         real_rows_forward(image[rows], columns[rows])
 
-    _over_rows(transform, ny, threads)
+    _over_rows(transform, columns, threads)
     return _forward_columns(columns, band[0], nx, threads)
 
 
@@ -145,7 +145,7 @@ def synthesise(modes: Array, shape: Shape, *, threads: int = 1, out: Array | Non
     def transform(rows: slice) -> None:
         real_rows_inverse(half[rows], image[rows])
 
-    _over_rows(transform, shape[0], threads)
+    _over_rows(transform, half, threads)
     return image
 
 
@@ -168,7 +168,7 @@ def synthesise_complex(modes: Array, shape: Shape, *, threads: int = 1) -> Array
 
 
 class Multiple(NamedTuple):
-    """The modes `of` an earlier field, times a factor for each."""
+    """The modes `of` another field, which is no multiple, times a factor for each."""
 
     of: int
     factor: Array
@@ -213,31 +213,20 @@ class Multiplier:
 
     def __call__(self, fields: Sequence[Field], sums: Sequence[Sequence[Product]]) -> list[Array]:
         """The output band of each sum."""
-        (ny, nx), ky = self.shape, self.band[0] // 2
-        if len(self._columns) < len(fields):
-            self._columns = np.empty((len(fields), ny, self.band[1]), self.dtype)
-        parts = (slice(ky, None), slice(ky + 1)), (slice(ky), slice(ny - ky, None))
-        for field, columns in zip(fields, self._columns, strict=False):
-            for rows, place in parts:
-                if isinstance(field, Multiple):
-                    np.multiply(field.factor[rows], self._columns[field.of, place], out=columns[place])
-                else:
-                    field(rows, columns[place])
-            columns[ky + 1 : ny - ky] = 0
-        used = self._columns[: len(fields)]
-        ducc0.fft.c2c(used, axes=(1,), forward=False, out=used, nthreads=self.threads)
+        ny, nx = self.shape
+        self._transform_columns(fields)
         results = [np.empty((ny, self.out[1]), self.dtype) for _ in sums]
         conjugated = {f for terms in sums for term in terms for f in term[:2] if f.conjugate}
 
         def multiply(rows: slice) -> None:
             n, values = rows.stop - rows.start, {}
             for index in range(len(fields)):
-                plan = complex_rows(nx, self.dtype, inverse=True, copy=index)
+                plan = row_plan("inverse", nx, self.dtype, index)
                 _scatter(self._columns[index, rows], plan.source[:n], axis=-1, zeros=index == 0)
                 values[Factor(index)] = plan()[:n]
             for factor in conjugated:
                 values[factor] = values[Factor(factor.field)].conj()
-            plan = complex_rows(nx, self.dtype)
+            plan = row_plan("forward", nx, self.dtype)
             total, work = plan.source[:n], plan.target[:n]
             for terms, result in zip(sums, results, strict=True):
                 for position, (first, second, scale) in enumerate(terms):
@@ -248,8 +237,31 @@ class Multiplier:
                         total += term
                 _gather(plan()[:n], result[rows], axis=-1)
 
-        _over_rows(multiply, ny, self.threads)
+        _over_rows(multiply, results[0], self.threads)
         return [_forward_columns(result, self.out[0], nx, self.threads) for result in results]
+
+    def _transform_columns(self, fields: Sequence[Field]) -> None:
+        """Each field goes with its multiples, while it is in the cache."""
+        ny, ky = self.shape[0], self.band[0] // 2
+        if len(self._columns) < len(fields):
+            self._columns = np.empty((len(fields), ny, self.band[1]), self.dtype)
+        parts = (slice(ky, None), slice(ky + 1)), (slice(ky), slice(ny - ky, None))
+
+        def transform(columns: Array) -> None:
+            columns[ky + 1 : ny - ky] = 0
+            ducc0.fft.c2c(columns, axes=(0,), forward=False, out=columns, nthreads=self.threads)
+
+        for index, (field, own) in enumerate(zip(fields, self._columns, strict=False)):
+            if isinstance(field, Multiple):
+                continue
+            for rows, place in parts:
+                field(rows, own[place])
+            for other, columns in zip(fields, self._columns, strict=False):
+                if isinstance(other, Multiple) and other.of == index:
+                    for rows, place in parts:
+                        np.multiply(other.factor[rows], own[place], out=columns[place])
+                    transform(columns)
+            transform(own)
 
 
 def _forward_columns(columns: Array, height: int, nx: int, threads: int) -> Array:
@@ -279,6 +291,7 @@ def _gather(wrapped: Array, centred: Array, axis: int) -> None:
     target[:k] = source[n - k :]
 
 
-def _over_rows(work: Callable[[slice], None], count: int, threads: int) -> None:
+def _over_rows(work: Callable[[slice], None], modes: Array, threads: int) -> None:
+    count, step = len(modes), block(modes.dtype)
     with crew_of(threads) as crew:
-        crew(work, [slice(start, min(start + BLOCK, count)) for start in range(0, count, BLOCK)])
+        crew(work, [slice(start, min(start + step, count)) for start in range(0, count, step)])

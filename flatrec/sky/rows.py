@@ -1,13 +1,12 @@
 """Transforms of a block of rows that fits the processor's cache. They divide by nothing.
 
-FFTW's complex transforms of even length are the quickest, and need no planning for that. The rest go to ducc0,
-which needs none at all. So the first call is as quick as later ones, and rounds as they do.
+FFTW is the quickest at even lengths, and ducc0 at odd ones.
 """
 
 import threading
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import ducc0
 import numpy as np
@@ -15,16 +14,13 @@ import pyfftw
 
 from flatrec.arrays import Array
 
-BLOCK = 16
-"""Rows at a time."""
-
-_STAGGER = 16  # rows that are a power of two apart would evict each other from the cache
+_WORTH_PLANNING = 600  # FFTW takes a tenth of a second to measure a length, which small maps would never win back
 
 _plans = threading.local()
 
 
 class Plan(NamedTuple):
-    """Called, it transforms `source`, which it leaves as it is, and gives `target`."""
+    """Called, it transforms `source` and gives `target`. Only "c2r" spoils its source."""
 
     source: Array
     target: Array
@@ -35,41 +31,40 @@ class Plan(NamedTuple):
         return self.target
 
 
-def complex_rows(nx: int, dtype: np.dtype, *, inverse: bool = False, copy: int = 0) -> Plan:
-    """This thread's own. Copies share their source."""
-    key = f"{nx} {dtype.char} {inverse} {copy}"
+def block(dtype: np.dtype) -> int:
+    """Rows at a time, for modes of this type."""
+    return 256 // dtype.itemsize
+
+
+def row_plan(kind: Literal["forward", "inverse", "r2c", "c2r"], nx: int, dtype: np.dtype, copy: int = 0) -> Plan:
+    """This thread's own, for modes of the complex `dtype`. Copies share their source."""
+    key = f"{kind} {nx} {dtype.char} {copy}"
     if (plan := _plans.__dict__.get(key)) is None:
-        source, target = (pyfftw.zeros_aligned((BLOCK, nx), dtype) for _ in range(2))
-        source = complex_rows(nx, dtype, inverse=inverse).source if copy else source
+        real, half, whole = (nx, np.finfo(dtype).dtype), (nx // 2 + 1, dtype), (nx, dtype)
+        ends = {"r2c": (real, half), "c2r": (half, real)}.get(kind, (whole, whole))
+        source, target = (pyfftw.zeros_aligned((block(dtype), width), each) for width, each in ends)
+        source, forward = row_plan(kind, nx, dtype).source if copy else source, kind in ("forward", "r2c")
         if nx % 2:
-            run = partial(ducc0.fft.c2c, source, axes=(1,), forward=not inverse, out=target)
+            odd = {"r2c": ducc0.fft.r2c, "c2r": partial(ducc0.fft.c2r, lastsize=nx)}.get(kind, ducc0.fft.c2c)
+            run = partial(odd, source, axes=(1,), forward=forward, out=target)
         else:
-            direction = "FFTW_BACKWARD" if inverse else "FFTW_FORWARD"
-            run = pyfftw.FFTW(source, target, direction=direction, flags=("FFTW_ESTIMATE",)).execute
+            direction = "FFTW_FORWARD" if forward else "FFTW_BACKWARD"
+            effort = "FFTW_MEASURE" if nx >= _WORTH_PLANNING else "FFTW_ESTIMATE"
+            run = pyfftw.FFTW(source, target, direction=direction, flags=(effort,)).execute
+            source[...] = 0  # planning leaves rubbish in the rows that a short block does not write
         plan = _plans.__dict__[key] = Plan(source, target, run)
     return plan
 
 
 def real_rows_forward(rows: Array, out: Array) -> None:
     """The first modes of each row, as many as `out` has columns."""
-    real, modes = _real_room(rows.shape, out.dtype)
-    if rows.dtype == real.dtype == float:
-        real = rows
-    else:
-        real[...] = rows
-    out[...] = ducc0.fft.r2c(real, axes=(1,), out=modes)[:, : out.shape[1]]
+    plan = row_plan("r2c", rows.shape[1], out.dtype)
+    plan.source[: len(rows)] = rows
+    out[...] = plan()[: len(rows), : out.shape[1]]
 
 
 def real_rows_inverse(modes: Array, out: Array) -> None:
     """The real rows whose first modes are these."""
-    real, whole = _real_room(out.shape, modes.dtype)
-    whole[:, : modes.shape[1]], whole[:, modes.shape[1] :] = modes, 0
-    direct = out.dtype == float
-    ducc0.fft.c2r(whole, axes=(1,), lastsize=out.shape[1], forward=False, out=out if direct else real)
-    if not direct:
-        out[...] = real
-
-
-def _real_room(shape: tuple[int, ...], dtype: np.dtype) -> tuple[Array, Array]:
-    count, nx = shape
-    return np.empty((count, nx + _STAGGER), np.finfo(dtype).dtype)[:, :nx], np.empty((count, nx // 2 + 1), dtype)
+    plan, (count, width) = row_plan("c2r", out.shape[1], modes.dtype), modes.shape
+    plan.source[:count, :width], plan.source[:count, width:], plan.source[count:] = modes, 0, 0
+    out[...] = plan()[:count]

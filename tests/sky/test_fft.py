@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from scipy.signal import convolve2d
 
@@ -11,6 +11,7 @@ from flatrec.sky.grid import Band, to_eb, to_qu
 sides, halves = st.integers(4, 70), st.integers(0, 9)
 
 
+@example(21, 600, 3000.0, 2)  # long enough to be planned
 @given(sides, sides, st.floats(100, 12000), st.integers(1, 2))
 def test_a_band_holds_numpys_modes_and_gives_them_back(ny, nx, lmax, threads):
     band = Band(fr.Grid((ny, nx), (2.0, 1.3)), lmax)
@@ -21,6 +22,7 @@ def test_a_band_holds_numpys_modes_and_gives_them_back(ny, nx, lmax, threads):
     np.testing.assert_allclose(band.analyse(band.synthesise(modes, threads=threads)), modes, atol=1e-14)
 
 
+@example(2, 200, 1, 190, 1)
 @given(halves, halves, halves, halves, st.integers(1, 2))
 def test_products_are_convolutions_without_aliasing(ky, kx, out_y, out_x, threads):
     shape, out = (2 * ky + 1, 2 * kx + 1), (2 * out_y + 1, 2 * out_x + 1)
