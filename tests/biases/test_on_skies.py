@@ -42,6 +42,7 @@ def test_unlensed_gaussian_skies_give_n0(spectra, noisier):
     assert (abs(ratio.value - 1) < 4 * ratio.error).all()
 
 
+@pytest.mark.filterwarnings("ignore:The noise that the map really has")
 def test_a_curl_deflection_is_found_by_the_curl_estimator_alone(spectra):
     experiment = fr.Experiment(noise_t=1, beam=0, lmax=2000)
     grid = fr.Grid(128, 3.0)

@@ -96,7 +96,7 @@ def test_it_reads_back_and_holds_no_path(written, elsewhere):
     like, folder = written
     for copy in fr.read(folder), pickle.loads(pickle.dumps(like)):
         assert (copy(elsewhere), str(copy), copy.about.notes) == (like(elsewhere), str(like), like.about.notes)
-    for path in folder.rglob("*.*"):
+    for path in set(folder.rglob("*.*")) - set(folder.glob("__pycache__/*")):  # Cobaya's import leaves that
         assert str(folder.parents[1]).encode() not in path.read_bytes()
 
 

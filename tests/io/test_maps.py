@@ -210,6 +210,7 @@ def healpix():
         (lambda: [hdu(FRFORMAT=FORMAT_VERSION + 1)], "Upgrade"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*states no ordering")
 def test_refusals_name_the_cause(save, hdus, reason):
     with pytest.raises(InputError, match=reason):
         read_maps(save(*hdus()))
