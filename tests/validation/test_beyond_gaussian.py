@@ -28,10 +28,11 @@ def failed(validation):
 
 @pytest.mark.slow
 def test_the_lower_orders_close_and_a_wrong_n1_shows(monkeypatch, tmp_path):
-    settings = WHOLE | {"bins": [40, 200, 500, 2000], "sims": 120, "precision": "single", "folder": tmp_path}
+    settings = WHOLE | {"bins": [40, 200, 500, 2000], "sims": 280, "precision": "single", "folder": tmp_path}
     right = fr.validate(**settings)
     entry = right.summary["estimators"]["gmv"]
     assert right.passed
+    assert entry["auto_error"][-1] < 0.003 * entry["auto"][-1]
     assert entry["variance_gain"][0] > 3
     assert right.plot("n2").axes
     (tmp_path / "results/theory-0.npz").unlink()
