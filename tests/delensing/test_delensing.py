@@ -47,11 +47,13 @@ def test_using_the_delensed_modes_in_phi_eats_the_tensors():
 
 
 @pytest.mark.slow
-def test_a_masked_sky_is_delensed_nearly_as_well():
+@pytest.mark.parametrize(("more", "share"), [({"gap_arcmin": 60, "margin_arcmin": 60}, "share"), ({}, "share_inside")])
+def test_a_masked_sky_is_delensed_nearly_as_well(more, share):
+    """A sky that repeats across the gap tells the filter of its edges. A true cut does worse there, by 0.03 in all."""
     settings = {"experiment": "cmbs4", "lmax": 2000, "size": 128, "pixel": 5, "sims": 8, "holes": 10, "periodic": False}
-    summary = fr.validate(**CAMPAIGN | settings, estimator="gmv", r=0.01).summary
+    summary = fr.validate(**CAMPAIGN | settings | more, estimator="gmv", r=0.01).summary
     gmv = summary["estimators"]["gmv"]
-    assert gmv["share_forecast"] - 0.03 < gmv["share_inside"] < gmv["share_forecast"] + 0.1
+    assert gmv["share_forecast"] - 0.03 < gmv[share] < gmv["share_forecast"] + 0.1
     assert gmv["tensor"] == pytest.approx(1, abs=0.02)
 
 
