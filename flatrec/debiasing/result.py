@@ -134,16 +134,13 @@ class Bandpowers(Result):
 
     def tables(self) -> list[Table]:
         (scale, factor), rows = self._scale, []
-        for i, (low, high) in enumerate(zip(self.edges, self.edges[1:], strict=False)):
-            values = [f"{scale * self.power[i]:.3f} ± {scale * self.error[i]:.3f}", f"{scale * self.signal[i]:.3f}", ""]
-            if self.curl is not None and self.curl_error is not None:
-                values[-1] = f"{scale * self.curl[i]:+.3f} ± {scale * self.curl_error[i]:.3f}"
-            rows.append([f"{low:g} to {high:g}", *(["empty", "", ""] if self.empty[i] else values)])
         header = ["L", f"{factor} C^{2 * self._symbol}", "Fiducial", *[f"{factor} curl"] * (self.curl is not None)]
-        return [
-            Table(header, [row[: len(header)] for row in rows]),
-            *([self.cross.table()] if self.cross else []),
-        ]
+        for i, (low, high) in enumerate(zip(self.edges, self.edges[1:], strict=False)):
+            values = [f"{scale * self.power[i]:.3f} ± {scale * self.error[i]:.3f}", f"{scale * self.signal[i]:.3f}"]
+            if self.curl is not None and self.curl_error is not None:
+                values.append(f"{scale * self.curl[i]:+.3f} ± {scale * self.curl_error[i]:.3f}")
+            rows.append([f"{low:g} to {high:g}", *(["empty"] + [""] * (len(values) - 1) if self.empty[i] else values)])
+        return [Table(header, rows), *([self.cross.table()] if self.cross else [])]
 
     def sections(self) -> Iterator[Section]:
         scale, factor = self._scale
