@@ -9,7 +9,7 @@ where the response is C[κ̂, w_g κ] / C[w κ, w_g κ] in the simulations.
 For the covariance, each simulation gets Gaussian tracers that follow its own κ, with the spectra of the real ones.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -21,6 +21,7 @@ from flatrec.debiasing.calibration import Pooled
 from flatrec.debiasing.cross_result import CrossSpectra
 from flatrec.debiasing.debiasing import Debiasing
 from flatrec.debiasing.ensemble import Ensemble
+from flatrec.debiasing.probed import Probed
 from flatrec.debiasing.records import DataEstimate, half
 from flatrec.debiasing.windows import bandpower_windows
 from flatrec.errors import InputError
@@ -123,21 +124,28 @@ def cross_spectra(
     data: DataEstimate,
     tracers: Sequence[Tracer],
     kappas: Iterable[Sequence[Array]],
+    spread_kappas: Iterable[Sequence[Array]],
     auto_covariance: Array,
 ) -> CrossSpectra:
-    """`kappas` are the true ones of each pair's two skies."""
+    """`kappas` are the true ones of each pair's two skies, and `spread_kappas` those of `debiasing.spread`."""
     meter, expected = _Meter(ensemble, debiasing, tracers), debiasing.expected
     seen = meter.seen(meter.pad(each.values) for each in tracers)
-    raw, mean_field = meter(debiasing.without_mean_field(data), seen), sum(debiasing.mean_fields) / 2
+    raw = meter(debiasing.without_mean_field(data), seen)
     # The twins need only the rough size of the spectrum, so the auto-spectrum's normalisation will do for them.
     rough = np.sqrt(abs(debiasing.normalisation[0]) / expected.mean_square_window)
     twins, responses, samples = _Twins(meter, seen, ratio(raw[0], rough), expected.signal[0]), [], []
-    for number, (probes, both) in enumerate(zip(debiasing.probes(), kappas, strict=True)):
-        rng, skies = generator(ensemble.draw.seed, number, Stream.TRACERS), []
-        for modes, kappa in zip(probes.modes - mean_field, map(meter.pad, both), strict=True):
-            skies.append(meter.response(modes, kappa))
-            samples.append(meter(modes, meter.seen(twins(kappa, rng))))
-        responses.append(_Response.stack(skies).map(lambda values: values.mean(axis=0)))
+
+    def with_kappa(probed: Probed, true: Iterable[Sequence[Array]]) -> Iterator[Iterator[tuple[Array, Array]]]:
+        mean_field = sum(probed.mean_fields) / 2
+        for probes, both in zip(probed.probes(), true, strict=True):
+            yield zip(probes.modes - mean_field, map(meter.pad, both), strict=True)
+
+    for pair in with_kappa(debiasing, kappas):
+        responses.append(_Response.stack([meter.response(*sky) for sky in pair]).map(lambda both: both.mean(axis=0)))
+    scale = np.sqrt(abs(debiasing.boost))[:, None]
+    for number, pair in enumerate(with_kappa(debiasing.spread, spread_kappas)):
+        rng = generator(ensemble.draw.seed, number, Stream.TRACERS)
+        samples += [scale * meter(modes, meter.seen(twins(kappa, rng))) for modes, kappa in pair]
     stacked = _Response.stack(responses)
     response = Pooled(lambda means: ratio(means.cross, means.truth), stacked, expected.count[0])
     normalisation, error = jackknife(response, stacked)

@@ -5,7 +5,7 @@
 The two mean fields come from independent halves of the simulations, so their noise adds no bias.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -17,29 +17,30 @@ from flatrec.debiasing.calibration import Calibration
 from flatrec.debiasing.ensemble import Ensemble
 from flatrec.debiasing.pairs import PairWorker
 from flatrec.debiasing.power import amplitude_weights
-from flatrec.debiasing.records import DataEstimate, Disconnected, Expected, MeanField, Probes
+from flatrec.debiasing.probed import Probed
+from flatrec.debiasing.records import DataEstimate, Expected
 from flatrec.io.records import Record
 
 (THEORY,) = tasks("theory", PairWorker.expected, 1)
 
 
-def mean_field_sum(store: Store, finished: Sequence[Task]) -> Array:
-    """Read one task at a time, since each is as large as a map."""
-    return np.asarray(sum(store.read(task, MeanField).mean_field.astype(complex) for task in finished))
+class Debiasing(Probed):
+    """What the finished `pairs` and THEORY in a store measure. Arrays are (estimator, bin), in C^κκ.
 
+    The errors are from the scatter of `spread`: the same pairs, or any `stand_ins` for them.
+    """
 
-class Debiasing:
-    """What the finished `pairs` and THEORY in a store measure. Arrays are (estimator, bin), in C^κκ."""
-
-    def __init__(self, ensemble: Ensemble, calibration: type[Calibration], store: Store, pairs: Sequence[Task]):
-        self._store, self._pairs, self._of_lensing = store, pairs, ensemble.analysis.measured == "kappa"
-        self.expected = store.read(THEORY, Expected)
-        self.power = ensemble.power(self.expected)
-        self.disconnected = store.stacked(pairs, Disconnected)
-        halves = pairs[::2], pairs[1::2]
-        self._sums = [mean_field_sum(store, half) for half in halves]
-        self._counts = [len(half) for half in halves]
-        self.mean_fields = [total / count for total, count in zip(self._sums, self._counts, strict=True)]
+    def __init__(
+        self,
+        ensemble: Ensemble,
+        calibration: type[Calibration],
+        store: Store,
+        pairs: Sequence[Task],
+        stand_ins: Sequence[Task] = (),
+    ):
+        self.expected, self._of_lensing = store.read(THEORY, Expected), ensemble.analysis.measured == "kappa"
+        super().__init__(store, pairs, ensemble.power(self.expected))
+        self.spread = Probed(store, stand_ins, self.power) if stand_ins else self
         samples = store.stacked(pairs, calibration.RECORD)
         self.calibration = calibration(self.expected, ensemble.rows, samples, self.power(*self.mean_fields))
         self.normalisation = self.measure(self.calibration.normalisation).value
@@ -66,26 +67,20 @@ class Debiasing:
 
     def without_mean_field(self, data: DataEstimate) -> Array:
         """A data set's estimates as they are stored."""
-        return data.data_modes - sum(self._sums) / len(self._pairs)
+        return data.data_modes - self.mean_field
 
-    def probes(self) -> Iterator[Probes]:
-        return (self._store.read(task, Probes) for task in self._pairs)
+    @cached_property
+    def boost(self) -> Array:
+        """The raw power of the estimates, over that of `spread`."""
+        if self.spread is self:
+            return np.ones(self.normalisation.shape)
+        total = self.disconnected.n0.mean(axis=0) + self.normalisation * (self.expected.signal + self.n1)
+        return ratio(total, self.spread.raw.mean(axis=0))
 
     @cached_property
     def samples(self) -> Array:
-        """Each simulated sky's bandpowers (sky, estimator, bin), debiased as the data's are, less their mean."""
-        raw = []
-        for row, probes in enumerate(self.probes()):
-            fields, own = list(self.mean_fields), row % 2
-            fields[own] = (self._sums[own] - probes.mean_field) / (self._counts[own] - 1)
-            raw += [
-                self.power(*(modes - field for field in fields)) + offset
-                for modes, offset in zip(probes.modes, probes.offset, strict=True)
-            ]
-        diagonal = self.disconnected.diagonal_n0.reshape(np.shape(raw))
-        n0 = diagonal * ratio(self.disconnected.n0.mean(axis=0), diagonal.mean(axis=0))
-        values = ratio(np.array(raw) - n0, self.normalisation)
-        return values - values.mean(axis=0)
+        """Simulated bandpowers (sky, estimator, bin), debiased as the data's are, less their mean."""
+        return ratio(self.spread.deviations * self.boost, self.normalisation)
 
     def scatter(self) -> Array:
         """Their covariance (estimator, bin, bin)."""

@@ -17,7 +17,7 @@ from flatrec.instrument.experiment import Experiment
 from flatrec.instrument.second_map import SecondMap
 from flatrec.options.declare import Settings
 from flatrec.options.names import GMV
-from flatrec.options.simulations import EXCHANGE_EVERY, MonteCarlo, Trial
+from flatrec.options.simulations import DESCEND_EVERY, EXCHANGE_EVERY, FEWEST_DESCENTS, MonteCarlo, Trial
 from flatrec.quadratic.pipeline import pipeline_bytes
 from flatrec.reconstruct.analysis import Analysis
 from flatrec.simulation.simulator import Simulator, simulation_bytes
@@ -72,6 +72,13 @@ class Ensemble:
     @property
     def iterates(self) -> bool:
         return any(name.iterative for name in self.analysis.names)
+
+    @property
+    def pairs(self) -> int:
+        """The number that go through the estimator itself."""
+        sims = self.draw.sims
+        descents = self.draw.descents or max(FEWEST_DESCENTS, sims // DESCEND_EVERY)
+        return (min(sims, descents) if self.iterates else sims) // 2
 
     @cached_property
     def edges(self) -> Array:

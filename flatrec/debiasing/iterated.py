@@ -12,6 +12,7 @@ realisation, by the Gaussian noise that the power of its own delensed fields giv
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -43,7 +44,7 @@ class MapDataset(Dataset):
 
 
 class MapBench(Bench):
-    """Its `pipeline` is GMV for the delensed sky, which has the MAP's noise. No map goes through it."""
+    """Its `pipeline` is GMV for the delensed sky, which has the MAP's noise. Only stand-ins go through it."""
 
     def __init__(self, ensemble: Ensemble):
         self.ensemble, analysis = ensemble, ensemble.analysis
@@ -62,12 +63,22 @@ class MapBench(Bench):
 
     @cached_property
     def n1(self) -> Array:
-        noise, phi = self._estimator.forecast[0], self.ensemble.analysis.spectra.phi
-        signal = phi.cut(noise.L)
-        left = Curve(
-            phi.table * (1 - np.interp(np.arange(phi.lmax + 1), noise.L, signal / (signal + noise.n0), right=0))
-        )
+        phi = self.ensemble.analysis.spectra.phi
+        left = Curve(phi.table * (1 - self.share_found(np.arange(phi.lmax + 1))))
         return binned_n1(self.pipeline, self.pipeline.estimators[0], left, self.power.bins[0])[None]
+
+    def share_found(self, L: Array) -> Array:
+        """Of C^φφ, by the forecast."""
+        noise = self._estimator.forecast[0]
+        signal = self.ensemble.analysis.spectra.phi.cut(noise.L)
+        return np.interp(L, noise.L, signal / (signal + noise.n0), right=0)
+
+    def as_map_estimate(self, rest: Array, found: Array) -> Array:
+        """From the pipeline's estimate of the `rest` of φ. The MAP is a Wiener filter that follows the depth."""
+        signal = self.ensemble.analysis.spectra.phi.cut(self.pipeline.out.l)
+        wiener = self.local[0].wiener(rest, signal, -found) + found
+        gain = self._estimator.gain
+        return np.divide(wiener, gain, out=np.zeros_like(wiener), where=gain > 0)
 
 
 class SharedLensSkies(SimulatedSkies):
@@ -87,7 +98,7 @@ class SharedLensSkies(SimulatedSkies):
         return Pair((a, b), (a, b), n0, [2 * phi for phi in truth], measured)
 
     def kappas(self, ensemble: Ensemble) -> Iterator[Sequence[Array]]:
-        return ((first, first) for first, _ in super().kappas(ensemble))
+        return ((first, first) for first, _ in islice(super().kappas(ensemble), ensemble.pairs))
 
 
 def own_skies(ensemble: Ensemble) -> SimulatedSkies:

@@ -23,7 +23,8 @@ from flatrec.debiasing.own import SimulationFiles
 from flatrec.debiasing.pairs import PairWorker
 from flatrec.debiasing.records import DataEstimate, whole
 from flatrec.debiasing.result import Bandpowers
-from flatrec.debiasing.skies import Skies
+from flatrec.debiasing.skies import SimulatedSkies, Skies
+from flatrec.debiasing.stand_ins import compare_scatter, stand_in
 from flatrec.errors import FlatrecWarning, InputError
 from flatrec.instrument.coverage import files_in
 from flatrec.io.options import read_options
@@ -160,8 +161,9 @@ class Measurement:
             result = summarise(ensemble, debiasing, debiasing.raw_power(estimate), lensing)
             if not self.tracers:
                 return result
-            kappas = self.skies.kappas(ensemble)
-            cross = cross_spectra(ensemble, debiasing, estimate, self.tracers, kappas, result.covariance)
+            spread = self.skies if debiasing.spread is debiasing else SimulatedSkies()
+            kappas = self.skies.kappas(ensemble), spread.kappas(ensemble)
+            cross = cross_spectra(ensemble, debiasing, estimate, self.tracers, *kappas, result.covariance)
             return replace(result, cross=cross)
 
 
@@ -169,12 +171,14 @@ def debiased(
     ensemble: Ensemble, skies: Skies, job: Job, store: Store, resources: Resources
 ) -> tuple[Debiasing, DataEstimate]:
     """Run the campaign of a `PairWorker`."""
-    (data,), pairs = (
-        tasks("data", PairWorker.data, 1),
-        tasks("pair", PairWorker.pair, ensemble.draw.sims // 2, digits=6),
-    )
-    run(job, [THEORY, data, *pairs], store, resources)
-    return Debiasing(ensemble, skies.calibration, store, pairs), store.read(data, DataEstimate)
+    (data,), pairs = tasks("data", PairWorker.data, 1), tasks("pair", PairWorker.pair, ensemble.pairs, digits=6)
+    every = ensemble.draw.sims // 2
+    stand_ins = tasks("stand-in", stand_in, every, digits=6) if len(pairs) < every else []
+    run(job, [THEORY, data, *pairs, *stand_ins], store, resources)
+    debiasing = Debiasing(ensemble, skies.calibration, store, pairs, stand_ins)
+    if stand_ins:
+        compare_scatter(debiasing)
+    return debiasing, store.read(data, DataEstimate)
 
 
 def summarise(ensemble: Ensemble, debiasing: Debiasing, raw: Array, lensing: Lensing) -> Bandpowers:
@@ -203,6 +207,7 @@ def summarise(ensemble: Ensemble, debiasing: Debiasing, raw: Array, lensing: Len
         curl_probability=null_probability(power[1], variance, ensemble.draw.sims) if has_curl else None,
         lensing=lensing,
         sims=ensemble.draw.sims // 2 * 2,
+        descents=2 * ensemble.pairs if ensemble.iterates else None,
     )
     if result.curl_probability is not None and result.curl_probability < _FAILED_NULL:
         message = (

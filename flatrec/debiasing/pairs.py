@@ -1,6 +1,6 @@
 """The tasks of a debiasing campaign."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -36,12 +36,15 @@ class PairWorker:
         return self.bench.dataset(self._maps)
 
     def debias(self, data: Dataset, pair: Pair) -> list[Record]:
-        (first, second), stored = pair.probes, self.bench.stored
-        # The true φ has a mean of zero, so taking it out of the mean field removes only scatter.
-        probes = Probes(
-            mean_field=stored((first.estimate + second.estimate - self.bench.known(pair.lenses)) / 2),
-            modes=np.array([stored(probe.estimate) for probe in pair.probes]),
-            offset=np.array([probe.offset for probe in pair.probes]),
-        )
-        diagonal = np.array([probe.diagonal_n0() for probe in pair.probes])
-        return [Disconnected(pair.n0, data.realised_n0(pair.skies, pair.n0), diagonal), probes, pair.measured]
+        known, rdn0 = self.bench.known(pair.lenses), data.realised_n0(pair.skies, pair.n0)
+        return [*probed(self.bench, pair.probes, known=known, n0=pair.n0, rdn0=rdn0), pair.measured]
+
+
+def probed(bench: Bench, pair: Sequence[Dataset], *, known: Sequence[Array], n0: Array, rdn0: Array) -> list[Record]:
+    """The sum of the true φ is `known`. Its mean is zero, so taking it out of the mean field removes only scatter."""
+    probes = Probes(
+        mean_field=bench.stored((pair[0].estimate + pair[1].estimate - known) / 2),
+        modes=np.array([bench.stored(sky.estimate) for sky in pair]),
+        offset=np.array([sky.offset for sky in pair]),
+    )
+    return [Disconnected(n0, rdn0, np.array([sky.diagonal_n0() for sky in pair])), probes]

@@ -20,7 +20,7 @@ from flatrec.report.result import Drawn, Files, Result
 
 UNIT = "C_L^kappakappa = L^4 C_L^phiphi / 4"
 _COLUMNS = ("power", "error", "signal", "n0", "n1", "normalisation", "curl", "curl_error", "empty")
-_HEADER = ("amplitude", "amplitude_error", "curl_probability", "sims")
+_HEADER = ("amplitude", "amplitude_error", "curl_probability", "sims", "descents")
 
 
 @dataclass(frozen=True)
@@ -38,6 +38,7 @@ class Bandpowers(Result):
 
     lensing: the maps, with the mean field subtracted.
     sims: the number of simulations, if it is on record.
+    descents: for the estimator map, how many of them got a full descent.
     cross: the cross-spectra with any tracers.
     """
 
@@ -63,6 +64,7 @@ class Bandpowers(Result):
     lensing: Lensing
     sims: int | None = None
     cross: CrossSpectra | None = None
+    descents: int | None = None
     about: About = field(init=False, repr=False)
 
     def __post_init__(self) -> None:

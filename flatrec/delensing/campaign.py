@@ -13,8 +13,8 @@ from flatrec.arrays import Array
 from flatrec.campaigns.runner import Resources, run
 from flatrec.campaigns.statistics import ratio
 from flatrec.campaigns.store import Store, open_campaign, tasks
-from flatrec.debiasing.debiasing import mean_field_sum
 from flatrec.debiasing.ensemble import drawn_on, job_for, require_enough, simulator_for
+from flatrec.debiasing.probed import mean_field_sum
 from flatrec.debiasing.records import MeanField, half, whole
 from flatrec.delensing.engine import Engine
 from flatrec.delensing.plan import Plan

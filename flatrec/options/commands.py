@@ -39,8 +39,9 @@ _EXACT = {name: each for name, each in Method.declared().items() if name not in 
 _STACKED = {name: each for name, each in _EXACT.items() if name != "phi_filter"}
 _SKIES = {name: each for name, each in MonteCarlo.declared().items() if Need.SPECTRUM not in each.needs}
 _SETS = SkyMaps.declared("kappa", "foreground_map", "lognormal")
+_TRIED = {name: each for name, each in MonteCarlo.declared().items() if name != "descents"}
 
-VALIDATE = declarations(MonteCarlo, Trial, Tensors, Template, _ESTIMATOR, _STATED, Patch, SourceOptions, _SETS, Method)
+VALIDATE = declarations(_TRIED, Trial, Tensors, Template, _ESTIMATOR, _STATED, Patch, SourceOptions, _SETS, Method)
 SIMULATE = declarations(OneSky, _STATED, PlacedPatch, SourceOptions, SkyMaps, Halo, Method.declared("threads"))
 CHECK = declarations(Estimation.declared("fields"), _MAPS, _MODEL, Machine)
 SURVEY = declarations(_ESTIMATOR, _MAPS, Method)

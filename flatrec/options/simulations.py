@@ -11,6 +11,7 @@ from flatrec.options.kinds import FLAG, PROFILE, SWITCH, FilePath, Images, Kind,
 
 SIMS = 100
 ALL_EXCHANGE, EXCHANGE_EVERY = 24, 10
+FEWEST_DESCENTS, DESCEND_EVERY = 16, 4
 MARGIN_ARCMIN = 300.0  # the CMB's correlations no longer matter this far apart: see docs/cut-sky-filter.md
 
 _PATTERNS = kinds.files("PATTERN", repeated=True)
@@ -146,6 +147,16 @@ class MonteCarlo(Draw):
         Need.OWN_SIMS,
         Need.SPECTRUM,
         former=1,
+    )
+    descents: int | None = option(
+        None,
+        kinds.whole(least=8),
+        "How many of the simulations get a full MAP descent, for the biases and the normalisation. If not all do, the "
+        f"covariance is from quadratic stand-ins. [default: one in {DESCEND_EVERY}, and at least {FEWEST_DESCENTS}]",
+        Need.SIMS,
+        Need.MAP,
+        Need.SPECTRUM,
+        stored="never",
     )
 
     def exchanges(self, pair: int) -> bool:

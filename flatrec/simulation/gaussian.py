@@ -29,6 +29,7 @@ class Stream(IntEnum):
     ALPHA = 11
     TAU = 12
     RANDOMS = 13
+    FOUND = 14
 
 
 def generator(seed: int, index: int, stream: Stream) -> np.random.Generator:
