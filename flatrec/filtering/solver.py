@@ -215,9 +215,11 @@ class CutSkySolver:
             if chi2 < _REFRESH * largest or (data.dtype == float and gains[-1] < _REFRESH * refreshed):
                 chi2 = largest = refresh()
                 refreshed = gains[-1]
+            yield _excess(gains[filling:]), chi2
             previous, rho = rho, self._precondition(residual, work, crew)
             beta = rho / previous * (len(gains) > filling)
-            yield _excess(gains[filling:]) if rho else 0.0, chi2
+        if rho == 0:
+            yield 0.0, chi2
 
     def _weighted(self, maps: Array, rows: slice) -> Array:
         """W times some rows of the maps, in their own precision."""
