@@ -16,6 +16,7 @@ from flatrec.filtering.fourier import Fields
 from flatrec.filtering.model import Covariance, InverseCovariance
 from flatrec.instrument.draws import noise_draws
 from flatrec.instrument.footprint import Footprint
+from flatrec.iterative.curvature import LocalCurvature
 from flatrec.iterative.forecast import IteratedNoise, iterate
 from flatrec.iterative.lensing import SkyModel, power_matrix
 from flatrec.iterative.likelihood import Likelihood, split_spectra
@@ -37,6 +38,7 @@ TOLERANCE = 0.03
 _HEADROOM = 500  # the unlensed sky is solved for to this far above lmax
 _FORECAST_TOLERANCE = 0.02
 _BYTES_PER_MODE = 2000
+_STIFF = 0.12  # of the prior's curvature: a larger R goes with a response that is 10 % or more from its forecast
 
 
 class Unlensed(NamedTuple):
@@ -79,6 +81,17 @@ def forecast_for(covariance: Covariance, lmax_phi: int) -> tuple[IteratedNoise, 
     return iterate(
         replace(covariance, experiment=experiment, grid=None), GMV, "gradient", lmax_phi, "all", _FORECAST_TOLERANCE
     )
+
+
+def _check_gain(L: Array, stiffness: Array, lmax: int) -> None:
+    """`stiffness` is R C^φφ. It is large if lensing turns the unseen E above lmax into B that is above the noise."""
+    middle = stiffness[(0.25 * lmax < L) & (0.75 * lmax > L) & (stiffness != 0)]
+    if middle.size and np.median(middle) > _STIFF:
+        message = (
+            f"lmax = {lmax} is low for polarization this deep, so the MAP's unit-response φ and κ can be 10 to 70 % "
+            "too high toward L = lmax. Raise lmax, to 2000 or more. Bandpowers and delensing are not affected."
+        )
+        warnings.warn(message, FlatrecWarning, 2)
 
 
 class MapEstimator:
@@ -183,7 +196,10 @@ class MapEstimator:
         power = power_matrix(spectra.unlensed, sky.unlensed, (T, E, B))
         determinant = (second_order(sky.band, inverse, sky.unlensed, power, out) - information) * out.inside
         prior = spectra.phi.cut(out.l) * (self.gain > 0)
-        return Posterior(out, prior, information, determinant, self._mean_field(), coverage(self._footprint.padded))
+        _check_gain(out.l, determinant * prior, self._covariance.lmax)
+        share = coverage(self._footprint.padded)
+        local = None if share is None else LocalCurvature.of(self._footprint, self._without_phi, out)
+        return Posterior(out, prior, information, determinant, self._mean_field(), share, local)
 
     def _mean_field(self) -> Array:
         out, scale = self.out, np.sqrt(self._information)

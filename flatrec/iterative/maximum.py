@@ -7,10 +7,12 @@ where the terms in m and R are ln det Cov(φ): m is the mean field of the mask, 
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from flatrec.arrays import Array
+from flatrec.iterative.curvature import LocalCurvature
 from flatrec.iterative.descent import descend
 from flatrec.iterative.likelihood import Fit, Likelihood
 from flatrec.sky.grid import Band
@@ -26,6 +28,7 @@ class Posterior:
 
     prior: C^φφ; φ is held at 0 where it is 0.
     information: a guess at the curvature of χ², as 1/N0. It sets the pace of the descent, not its end.
+    local: how that varies over an uneven sky.
     determinant: R for an even sky. It acts only on the share of each pixel that is in the map `coverage`.
     """
 
@@ -35,6 +38,7 @@ class Posterior:
     determinant: Array
     mean_field: Array
     coverage: Array | None = None
+    local: LocalCurvature | None = None
 
     def value(self, phi: Array, fit: Fit) -> float:
         """−2 ln posterior, up to a constant."""
@@ -83,7 +87,8 @@ class Posterior:
 
         rows = []
         first = np.divide(start, sigma, out=np.zeros(sigma.shape, complex), where=free)
-        for iteration, (point, gradient, step) in enumerate(descend(gradient_at, first)):
+        guess = np.copy if self.local is None else partial(self.local.inverse, ratio)
+        for iteration, (point, gradient, step) in enumerate(descend(gradient_at, first, guess)):
             phi, fit, size = sigma * point, fits[-1], np.sqrt(dot(gradient, gradient) / count)
             rows.append((iteration, self.value(phi, fit), size, step, sum(each.steps for each in fits)))
             fits.clear()

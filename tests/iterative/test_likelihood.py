@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 import flatrec as fr
 from flatrec.filtering.model import FIELDS, Covariance, InverseCovariance
 from flatrec.instrument.footprint import Footprint
+from flatrec.iterative.curvature import LocalCurvature
 from flatrec.iterative.descent import descend
 from flatrec.iterative.lensing import Lens, SkyModel, power_matrix
 from flatrec.iterative.likelihood import Likelihood
@@ -190,3 +191,16 @@ def test_the_descent_finds_the_minimum_of_a_badly_scaled_bowl(seed):
         if abs(gradient).max() < 1e-6:
             break
     np.testing.assert_allclose(point, centre, atol=1e-4)
+
+
+def test_the_local_curvature_is_positive_and_follows_the_depth(spectra):
+    grid, experiment = fr.Grid(64, 4), fr.Experiment(noise_t=3, beam=2, lmax=1500)
+    ivar = np.where(np.arange(64) < 32, 0.25, 1.75) * np.ones((64, 1)) * (4 / 3) ** 2
+    analysis = fr.Reconstructor(grid, spectra, experiment, "map", ivar=ivar, periodic=True).route.analysis
+    band, rng = analysis.out, np.random.default_rng(0)
+    local, ratio = LocalCurvature.of(analysis.footprint, analysis.covariance, band), 100.0 * band.inside
+    a, b = band.analyse(rng.standard_normal((2, 64, 64))) * band.inside
+    assert dot(a, local.inverse(ratio, b)) == pytest.approx(dot(b, local.inverse(ratio, a)), rel=1e-3)
+    before, after = band.synthesise(a), band.synthesise(local.inverse(ratio, a))
+    shallow, deep = (np.sum((before * after)[:, x]) / np.sum(before[:, x] ** 2) for x in (slice(8, 24), slice(40, 56)))
+    assert 1 / 1.75**2 < deep < 1 < 1.5 < shallow < 1 / 0.25**2
