@@ -23,20 +23,30 @@ GRID, SKIES, SIMS, BINS = fr.Grid(512, 4.0), 3, 40, [40, 150, 300, 500, 800, 120
 
 def accuracy():
     fiducial = quick_spectra(4500)
-    skies = {name: quick_spectra(4500, **changes) for name, changes in (THREE_SIGMA | FURTHER).items()}
-    print("Errors in % of the signal: by bin; the largest with the windows alone; and all together, in σ")
+    moves = THREE_SIGMA | FURTHER
+    skies = {name: quick_spectra(4500, **changes) for name, changes in moves.items()}
+    opposite = {
+        name: quick_spectra(4500, **{key: 2 * CENTRE[key] - value for key, value in changes.items()})
+        for name, changes in THREE_SIGMA.items()
+    }
+    print("Errors in % of the signal: by bin; the largest with the windows alone; all together, in σ;")
+    print("and the largest of the part that changes sign with the move, which is all that a linear model could mend")
     for preset in "so", "cmbs4":
         experiment = fr.Experiment.preset(preset)
         like = fr.likelihood(spectra=fiducial, experiment=experiment, fsky=0.4, bins=EDGES)
-        signal, start = like.predict(fiducial), raw_bandpowers(fiducial, experiment, fiducial, EDGES)
+        signal = like.predict(fiducial)
+        offset = signal - raw_bandpowers(fiducial, experiment, fiducial, EDGES)
         for name, sky in skies.items():
-            full = signal + raw_bandpowers(fiducial, experiment, sky, EDGES) - start
+            full = offset + raw_bandpowers(fiducial, experiment, sky, EDGES)
             L = np.arange(like._data.windows.shape[1])
             plain = like._data.windows @ (sky.phi.table * L**4.0 / 4)
-            miss = like.predict(sky) - full
+            miss, odd = like.predict(sky) - full, np.nan
+            if name in opposite:
+                other = like.predict(opposite[name]) - raw_bandpowers(fiducial, experiment, opposite[name], EDGES)
+                odd = 100 * abs((miss - other + offset) / 2 / signal).max()
             bins = " ".join(f"{each:6.3f}" for each in 100 * miss / signal)
-            sigmas = np.sqrt(miss @ np.linalg.solve(like.covariance, miss))
-            print(f"{preset:6}{name:24}{bins}{100 * abs((plain - full) / signal).max():6.1f}{sigmas:6.2f}", flush=True)
+            sigmas, alone = np.sqrt(miss @ np.linalg.solve(like.covariance, miss)), abs((plain - full) / signal).max()
+            print(f"{preset:6}{name:24}{bins}{100 * alone:6.1f}{sigmas:6.2f}{odd:7.3f}", flush=True)
 
 
 def recovery(folder, free="12"):

@@ -7,18 +7,20 @@ python -m benchmarks.spectra cmblensing FOLDER the sky that CMBLensing.jl made, 
 
 import sys
 import time
+from functools import partial
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import numpy as np
 from scipy import ndimage
 
 import flatrec as fr
-from flatrec.campaigns.statistics import jackknife
-from flatrec.campaigns.store import Store, tasks
-from flatrec.debiasing.debiasing import Debiasing
-from flatrec.debiasing.iterated import own_skies
-from flatrec.debiasing.pairs import PairWorker
-from flatrec.validation.campaign import Campaign
+from flatrec.campaigns.runner import Resources
+from flatrec.campaigns.store import Store
+from flatrec.debiasing.measure import Measurement, debiased
+from flatrec.debiasing.records import DataEstimate, half
+from flatrec.options.maps import Reading
+from flatrec.options.simulations import MonteCarlo
 from tests.reference import survey, tracers
 
 SPECTRA = fr.Spectra.fiducial()
@@ -38,38 +40,60 @@ def cross(skies=120):
         print(f"  curl pulls {curl.mean():.2f} ± {curl.std():.2f}", flush=True)
 
 
-def map_bandpowers(sims=64):
-    stated = {"experiment": "cmbs4", "size": 128, "pixel": 3.4, "holes": 20, "periodic": False, "bins": 6}
-    amplitudes = {}
-    for name, scale, count in ("map", 1.0, sims), ("gmv", 1.0, sims), ("map", 1.2, 3 * sims // 4):
-        settings, folder = (
-            stated | {"estimator": name, "sims": count, "data_lensing": scale},
-            Path(f"out/{name}{scale}"),
-        )
-        result = fr.validate(workers=1, folder=folder, **settings)
-        found = result.summary["estimators"][name]
-        print(
-            f"{name}, {scale}: {found['amplitude']:.3f} ± {found['amplitude_error']:.3f}, {result.passed}", flush=True
-        )
-        if scale == 1:
-            ensemble, pairs = (
-                Campaign.read(None, settings).ensemble,
-                tasks("pair", PairWorker.pair, count // 2, digits=6),
-            )
-            debiasing = Debiasing(ensemble, own_skies(ensemble).calibration, Store(folder / "results"), pairs)
-            amplitudes[name] = np.mean(
-                (debiasing.samples[:, 0] @ debiasing.amplitude_weights()[0]).reshape(-1, 2) ** 2, 1
-            )
-        if name == "gmv":
-            print("One sky's error:", {key: each.mean() ** 0.5 for key, each in amplitudes.items()}, end="; ")
-            print("ratio", *jackknife(lambda a, b: np.sqrt(a / b), amplitudes["map"], amplitudes["gmv"]), flush=True)
-    grid, experiment = fr.Grid(128, 3.4), fr.Experiment.preset("cmbs4")
-    place = {"mask": survey.holes(128, 3.4, 20), "periodic": False}
-    maps = fr.simulate(grid, SPECTRA, experiment, seed=1, **place).observed
+def map_bandpowers(skies=32, sims=100):
+    """A run with the defaults, and then skies of `tests/reference` in the place of its data."""
+    size, pixel, edges = 128, 3.4, [50, 200, 450, 850, 1400, 2100, 3000]
+    grid, experiment = fr.Grid(size, pixel), fr.Experiment.preset("cmbs4")
+    depth = 1 + 0.6 * np.sin(np.linspace(0, 2 * np.pi, size)) * np.ones((size, 1))
+    sigma = experiment.noise_t / pixel / np.sqrt(depth) * np.sqrt([1, 2, 2])[:, None, None]
+    place = {"mask": survey.holes(size, pixel, 20), "ivar": 1 / sigma[0] ** 2, "periodic": False}
+
+    def sky(seed, amplitude=1.0):
+        spectra, beams = SPECTRA.with_lensing_scaled(amplitude), (experiment.beam,) * 2
+        clear, _ = survey.cut_sky(spectra, size, pixel, seed, beams=beams)
+        return place["mask"] * (clear + sigma * np.random.default_rng(seed).standard_normal(sigma.shape))
+
     for name in "gmv", "map":
-        start, estimator = time.process_time(), fr.Reconstructor(grid, SPECTRA, experiment, name, **place)
-        fr.bandpowers(estimator, maps, sims=8, bins=6, workers=1)
-        print(f"{name}: a run of 8 simulations takes {time.process_time() - start:.0f} s", flush=True)
+        route = fr.Reconstructor(grid, SPECTRA, experiment, name, **place).route
+        for count in 40, sims:
+            draw = MonteCarlo(sims=count, bins=edges)
+            measurement = Measurement.of(route.observe([sky(0)]), route.analysis, draw, Reading())
+            with TemporaryDirectory() as folder:
+                start, ensemble = time.process_time(), measurement.ensemble
+                error = measurement.run(Resources(1), folder, overwrite=False).amplitude_error
+                print(
+                    f"{name}, {count} simulations: {time.process_time() - start:.0f} s, error {error:.4f}", flush=True
+                )
+                if count == sims:
+                    debiasing, _ = debiased(
+                        ensemble, measurement.skies, None, Store(Path(folder, "results")), Resources()
+                    )
+                    bench = measurement.skies.bench(ensemble)
+                    for first, amplitude in (1, 1.0), (1 + skies, 1.2):
+                        maps = (sky(seed, amplitude) for seed in range(first, first + skies))
+                        print(f"  input {amplitude}:", _amplitude(debiasing, bench, maps), flush=True)
+
+
+def _amplitude(debiasing, bench, skies):
+    """Each sky's N0 is scaled by its own power in each mode."""
+    weights, signal = debiasing.amplitude_weights()[0], debiasing.expected.signal[0]
+    raw, own = np.swapaxes(
+        [
+            (debiasing.raw_power(DataEstimate(half(each.estimate), each.offset)), each.diagonal_n0())
+            for each in (bench.dataset([maps]) for maps in skies)
+        ],
+        0,
+        1,
+    )
+
+    def amplitude(raw, own, means, n0, diagonal):
+        return 1 + (debiasing.debiased(means, raw - own * n0 / diagonal)[..., 0, :] - signal) @ weights
+
+    samples = debiasing.disconnected.n0, debiasing.disconnected.diagonal_n0.mean(axis=1)
+    mean, shared = debiasing.measure(partial(amplitude, raw.mean(axis=0), own.mean(axis=0)), *samples)
+    each = [debiasing.measure(partial(amplitude, *sky), *samples).value for sky in zip(raw, own, strict=True)]
+    scatter = np.std(each, ddof=1)
+    return f"{mean:.3f} ± {np.hypot(shared, scatter / np.sqrt(len(raw))):.3f}; one sky's scatter {scatter:.4f}"
 
 
 def cmblensing(folder, skies=12):

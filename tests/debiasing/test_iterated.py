@@ -4,6 +4,13 @@ import numpy as np
 import pytest
 
 import flatrec as fr
+from flatrec.campaigns.runner import Resources
+from flatrec.campaigns.store import Store
+from flatrec.debiasing.ensemble import Ensemble
+from flatrec.debiasing.measure import Measurement, debiased
+from flatrec.debiasing.stand_ins import compare_scatter
+from flatrec.options.maps import Reading
+from flatrec.options.simulations import MonteCarlo
 
 DEEP = {"noise_t": 1, "beam": 2, "lmin": 50, "lmax": 1500}
 
@@ -33,3 +40,36 @@ def test_a_map_gets_bandpowers_that_can_be_read_back(spectra, tmp_path):
 def test_it_is_validated_alone():
     with pytest.raises(fr.InputError, match="measured alone"):
         fr.validate(estimator="gmv,map", size=32, pixel=6, **DEEP)
+
+
+@pytest.mark.slow
+def test_stand_ins_scatter_as_the_descents_do(spectra, tmp_path):
+    size, pixel, experiment = 40, 10.0, fr.Experiment(**DEEP | {"lmax": 900})
+    route = fr.Reconstructor(fr.Grid(size, pixel), spectra, experiment, "map").route
+    observation = route.observe([fr.simulate(fr.Grid(size, pixel), spectra, experiment, seed=1).observed])
+    draw = MonteCarlo(sims=200, descents=100, bins=3)
+    measurement = Measurement.of(observation, route.analysis, draw, Reading())
+    with pytest.warns(fr.FlatrecWarning, match="low for polarization") as caught:
+        result = measurement.with_tracers([observation.maps[0]], []).run(Resources(1), tmp_path, overwrite=False)
+    assert len(caught) == 1
+    assert (result.sims, result.descents) == (200, 100)
+    assert np.linalg.eigvalsh(result.cross.covariance).min() > 0
+    debiasing, _ = debiased(measurement.ensemble, measurement.skies, None, Store(tmp_path / "results"), Resources())
+    own = (debiasing.deviations / debiasing.normalisation).std(axis=0)
+    # Three bins of 50 lenses and of 200: the mean ratio is known to 6 %.
+    assert np.mean(own / debiasing.samples.std(axis=0)) == pytest.approx(1, abs=0.19)
+    # At this lmax the MAP has nearly twice its forecast power in the last bin, which the stand-ins must follow.
+    np.testing.assert_allclose(own / debiasing.samples.std(axis=0), 1, atol=0.33)
+
+    debiasing.samples = debiasing.samples / 2
+    with pytest.warns(fr.FlatrecWarning, match="--descents"):
+        compare_scatter(debiasing)
+
+
+@pytest.mark.parametrize(("given", "pairs"), [({"sims": 10}, 5), ({"sims": 40}, 8), ({"sims": 200}, 25)])
+def test_a_long_run_descends_for_a_quarter_of_its_simulations(spectra, given, pairs):
+    def ensemble(name):
+        analysis = fr.Reconstructor(fr.Grid(40, 6), spectra, fr.Experiment(**DEEP), name).route.analysis
+        return Ensemble(analysis, analysis.experiment, MonteCarlo(**given))
+
+    assert (ensemble("map").pairs, ensemble("gmv").pairs) == (pairs, given["sims"] // 2)
