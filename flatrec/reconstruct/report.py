@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from flatrec.arrays import Array
 from flatrec.io.records import Record
 from flatrec.report.page import Section
-from flatrec.report.plots import colour, label, panels, points, power_label
+from flatrec.report.plots import colour, label, panels, points, power_label, with_margins
 
 
 @dataclass(frozen=True)
@@ -31,6 +31,7 @@ def raw_section(raw: RawSpectra) -> Section:
         points(ax, raw.L, power, error, label="this map")
         ax.set_yscale("log")
     axes[0].legend(frameon=False)
+    with_margins(figure, 1.15, 0.3, 0.3)
     text = (
         "The estimate's power, divided by the share of the area that is observed, against the analytic N0. "
         "N1 and the mean field are not drawn, so expect some excess: this is a sanity check, not a measurement."
