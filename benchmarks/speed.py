@@ -25,6 +25,7 @@ import warnings
 from pathlib import Path
 from time import perf_counter, process_time
 
+import ducc0
 import numpy as np
 import scipy.fft
 
@@ -172,6 +173,8 @@ def command():
             code = "import flatrec.cli.steps as s; s.observe = s.read; main()"
             unchecked = timed(lambda: run(*reconstruct, code=code), 3, perf_counter)
             results["what the checks add at 1024²"] = results["1024² [s]"] / unchecked - 1
+        libraries = "import astropy.io.fits, astropy.wcs, matplotlib.figure, scipy.interpolate, scipy.ndimage, pyfftw"
+        results["importing the libraries [s]"] = timed(lambda: run(code=libraries), 3, perf_counter)
         results["--help [s]"] = timed(lambda: run("--help"), 3, perf_counter)
     return results
 
@@ -185,8 +188,15 @@ def workers(sims=400):
 def threads(size=1024):
     grid, place, maps, _ = survey(size, 2.0, S4)
     made = [fr.Reconstructor(grid, SPECTRA, S4, **place, threads=n) for n in (1, 2)]
-    one, two = (timed(lambda gmv=gmv: gmv(maps).phi, 4, perf_counter) for gmv in made)
-    return {"one thread [s]": one, "two threads [s]": two, "speed-up": one / two}
+    images = np.zeros((3, 1125, 1125), "f")
+
+    def transforms(n):
+        for _ in range(20):
+            ducc0.fft.c2r(ducc0.fft.r2c(images, (1, 2), nthreads=n), (1, 2), 1125, nthreads=n, out=images)
+
+    calls = [*(lambda gmv=gmv: gmv(maps).phi for gmv in made), lambda: transforms(1), lambda: transforms(2)]
+    one, two, alone, shared = np.median([[timed(call, 1, perf_counter) for call in calls] for _ in range(9)], axis=0)
+    return {"one thread [s]": one, "two threads [s]": two, "speed-up": one / two, "of ducc0's own FFTs": alone / shared}
 
 
 JOBS = {job.__name__: job for job in (masked, ragged, pixels, bandpowers, periodic, n1, command, workers, threads)}

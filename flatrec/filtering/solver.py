@@ -79,12 +79,12 @@ class CutSkySolver:
         inverse = _inverse(power / (grid.pixel_area * self._unit * self._unit[:, None]), nx)
         self._stationary, self._weight = Stationary(inverse, nx), {dtype: weight.astype(dtype) for dtype in "fd"}
         self._diagonal = np.empty(weight.shape, "f")
-        self._pieces: list[tuple[slice, Piece]] = []
+        self._pieces: list[tuple[slice, list[Piece]]] = []
         # T and (Q, U) are preconditioned apart: joint blocks would be twice the size.
         for group in [slice(n - 2, n)] * (n > 1) + [slice(0, 1)] * (n != 2):
             symbol = _whole_plane(inverse[group, group], nx)
             self._diagonal[group], pieces = preconditioner(symbol, weight[group.start])
-            self._pieces += [(group, piece) for piece in pieces]
+            self._pieces += [(group, pieces)] * bool(pieces)
         self._matrix: dict[str, PixelMatrix] = {}
         self._scaling = None
         if anisotropy is not None:
@@ -230,19 +230,27 @@ class CutSkySolver:
 
     def _precondition(self, residual: Array, result: Array, crew: Crew, *, diagonal: bool = True) -> float:
         """Into `result`. Returns the product of the two."""
-        scaled, blocks = residual, self._stationary.rows
+        scaled = residual
         if self._scaling is not None:
             scaled = np.concatenate([residual[:-2], self._scaling(residual[-2:])])
-        solved = crew(lambda each: each[1].solve(scaled[each[0]]), self._pieces)
-        if diagonal:
-            crew(lambda rows: np.multiply(self._diagonal[:, rows], scaled[:, rows], out=result[:, rows]), blocks)
-        else:
-            result[...] = 0
-        for (group, piece), values in zip(self._pieces, solved, strict=True):
-            piece.add(values, result[group])
+
+        def by_diagonal(rows: slice) -> None:
+            np.multiply(self._diagonal[:, rows] if diagonal else 0, scaled[:, rows], out=result[:, rows])
+
+        # The pieces are few and unequal, so the rows go with them, to fill the threads' time.
+        jobs = [partial(piece.solve, scaled[group]) for group, pieces in self._pieces for piece in pieces]
+        done = crew(lambda job: job(), [*jobs, *(partial(by_diagonal, rows) for rows in self._stationary.rows)])
+        solved = dict(zip((piece for _, pieces in self._pieces for piece in pieces), done, strict=False))
+
+        def add(own: tuple[slice, list[Piece]]) -> None:
+            group, pieces = own
+            for piece in pieces:
+                piece.add(solved[piece], result[group])
+
+        crew(add, self._pieces)
         if self._scaling is not None:
             result[-2:] = self._scaling(result[-2:])
-        return sum(crew(lambda rows: dot(residual[:, rows], result[:, rows]), blocks))
+        return sum(crew(lambda rows: dot(residual[:, rows], result[:, rows]), self._stationary.rows))
 
 
 def _excess(gains: list[float]) -> float:

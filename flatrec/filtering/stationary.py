@@ -9,6 +9,8 @@ from flatrec.arrays import Array
 from flatrec.sky import fft
 from flatrec.sky.crew import Crew, slices
 
+_BLOCK_BYTES = 1_000_000  # with smaller blocks, threads spend their time waiting for the interpreter
+
 
 class Stationary:
     """`symbol` (n, n, ny, nx // 2 + 1) is real and symmetric, on the modes of `fft.rfft2`."""
@@ -16,7 +18,10 @@ class Stationary:
     def __init__(self, symbol: Array, nx: int):
         self.symbol, n, ny = symbol, len(symbol), symbol.shape[2]
         self.shape = n, ny, nx
-        self.rows, self._columns = slices(ny, 4 * n * nx), slices(symbol.shape[-1], 8 * n * ny, 16)
+        self.rows, self._columns = (
+            slices(ny, 4 * n * nx, 8, _BLOCK_BYTES),
+            slices(symbol.shape[-1], 8 * n * ny, 16, _BLOCK_BYTES),
+        )
         self._pairs = [pair for pair in combinations_with_replacement(range(n), 2) if symbol[pair].any()]
         self._pairs.sort(key=lambda pair: pair[0] != pair[1])
         self._made: dict[str, tuple[Array, list[Array]]] = {}
