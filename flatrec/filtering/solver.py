@@ -9,9 +9,10 @@ minimising χ²(z) = (d − z)ᵀ M (d − z) + zᵀ W z, whose least value is d
 that bounds the squared, whitened error of C⁻¹ d, which is the error that a lensing estimator feels.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
@@ -238,8 +239,9 @@ class CutSkySolver:
             np.multiply(self._diagonal[:, rows] if diagonal else 0, scaled[:, rows], out=result[:, rows])
 
         # The pieces are few and unequal, so the rows go with them, to fill the threads' time.
-        jobs = [partial(piece.solve, scaled[group]) for group, pieces in self._pieces for piece in pieces]
-        done = crew(lambda job: job(), [*jobs, *(partial(by_diagonal, rows) for rows in self._stationary.rows)])
+        jobs: list[Callable[[], Any]] = [partial(piece.solve, scaled[at]) for at, own in self._pieces for piece in own]
+        jobs += [partial(by_diagonal, rows) for rows in self._stationary.rows]
+        done = crew(lambda job: job(), jobs)
         solved = dict(zip((piece for _, pieces in self._pieces for piece in pieces), done, strict=False))
 
         def add(own: tuple[slice, list[Piece]]) -> None:
