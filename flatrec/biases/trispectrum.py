@@ -115,9 +115,11 @@ def mirrored_n1_kernel(
     values = _real_legs(legs, points, dtype)
     weighted = multiply(values, {entry: (weight / unit).astype(dtype) for entry, weight in weights.items()})
     second = {(m, j): (-1) ** (legs[m][1] + is_b(j)) * value[:, ::-1] for (m, j), value in values.items()}
+    terms = [(m, n, j) for (m, j), (n, k) in product(weighted, second) if m <= n and j == k]
+    needed = _paired({(m, n) for m, n, _ in terms}, products)
     arrays: Matrix = {}
-    for (m, j), (n, k) in product(weighted, second):
-        if m <= n and j == k:
+    for m, n, j in terms:
+        if (m, n) in needed:
             add_to(arrays, (m, n), weighted[m, j] * second[n, j])
     odd = np.array([(legs[m][1] + legs[n][1] + estimator.target.curl) % 2 for m, n in arrays], bool)
     found = correlations(np.array(list(arrays.values())), list(arrays), odd, products)
@@ -127,6 +129,13 @@ def mirrored_n1_kernel(
     outers = outer.real, outer.imag
     kernel = sum(outers[alpha] * outers[beta] * values for (alpha, beta), values in found.items())
     return K.l, 2 * (lattice.cell * unit) ** 2 * copies * kernel
+
+
+def _paired(entries: set[tuple[int, int]], products: "dict[tuple[int, int], Products]") -> set[tuple[int, int]]:
+    """The arrays G_mn that meet another of them in a product. Those of one pair of fields leave many out."""
+    pairs = (pair for scales in products.values() for pair, scale in scales.items() if scale)
+    upright = ({(min(entry), max(entry)) for entry in pair} for pair in pairs)
+    return set().union(*(pair for pair in upright if pair <= entries)) or entries
 
 
 def _real_legs(legs: Sequence["RealLeg"], points: Points, dtype: DTypeLike) -> Matrix:
