@@ -2,6 +2,7 @@
 
 python benchmarks/map.py speed [--size 512 1024] [--masked] [--fields tqu]
 python benchmarks/map.py accuracy [--size 256] [--sims 8] [--masked] [--fields tqu] [--lmin-b 201]
+python benchmarks/map.py low-lmax [--size 80] [--sims 8]
 
 On a periodic patch, `speed` also runs LensIt's iterator on the same maps, if `lensit` can be imported.
 Set OMP_NUM_THREADS=1 and OPENBLAS_NUM_THREADS=1: the times are those of the processor.
@@ -108,6 +109,20 @@ def accuracy(size, options):
             print("  on each sky", after / before)
 
 
+def low_lmax(size, options):
+    """The response in the last sixth of L, at 1 µK·arcmin."""
+    warnings.simplefilter("ignore", fr.FlatrecWarning)
+    for lmax in 900, 1500, 2000:
+        grid, experiment = fr.Grid(size, 9000 / lmax), fr.Experiment(noise_t=1, beam=2, lmin=50, lmax=lmax)
+        estimator, band, sums = fr.Reconstructor(grid, fr.Spectra.fiducial(), experiment, "map"), Band(grid, lmax), []
+        for seed in range(options.sims):
+            sky = fr.simulate(grid, fr.Spectra.fiducial(), experiment, seed=seed)
+            found, truth = band.analyse(np.array([estimator(sky.observed).phi, sky.phi]))
+            sums.append([binned(band, each, truth, (5 * lmax / 6, lmax))[0] for each in (found, truth)])
+        response = np.divide(*np.transpose(sums))
+        print(f"lmax = {lmax}: {response.mean():.2f} ± {response.std(ddof=1) / len(response) ** 0.5:.2f}", flush=True)
+
+
 def observe(size, options):
     footprint = survey(size, options.masked)
     sky = Simulator(footprint, fr.Spectra.fiducial(), fr.Experiment.preset("cmbs4"))(options.seed)
@@ -212,7 +227,7 @@ def speed(size, options):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("job", choices=["speed", "accuracy"])
+    parser.add_argument("job", choices=["speed", "accuracy", "low-lmax"])
     parser.add_argument("--size", type=int, nargs="+")
     parser.add_argument("--masked", action="store_true")
     parser.add_argument("--fields", choices=PLANES, default="tqu")
@@ -224,7 +239,7 @@ def main():
     parser.add_argument("--seed", type=int, default=1)
     options = parser.parse_args()
     np.set_printoptions(precision=3, floatmode="fixed", suppress=True)
-    job, sizes = (speed, [512, 1024]) if options.job == "speed" else (accuracy, [256])
+    job, sizes = {"speed": (speed, [512, 1024]), "accuracy": (accuracy, [256]), "low-lmax": (low_lmax, [80])}[options.job]
     for size in options.size or sizes:
         job(size, options)
 

@@ -30,7 +30,7 @@ def finished(run: Bandpowers | FilePath, given: Given) -> Source:
         raise InputError("The likelihood is that of lensing, and this run measured another field. Give one of gmv.")
     sims, settings = _sims(bandpowers.sims, own.sims, folder), bandpowers.about.settings
     catalogue, name = rebuilt(settings, bandpowers.lensing.noise, given)
-    if bandpowers.descents == sims:
+    if name.iterative and bandpowers.descents in (None, sims):
         sims //= 2  # two descents have one lens
     covariance, data = catalogue.covariance, data_vector(bandpowers)
     if not all(np.isfinite(values).all() for values in data.arrays.values()):

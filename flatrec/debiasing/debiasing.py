@@ -40,7 +40,8 @@ class Debiasing(Probed):
     ):
         self.expected, self._of_lensing = store.read(THEORY, Expected), ensemble.analysis.measured == "kappa"
         super().__init__(store, pairs, ensemble.power(self.expected))
-        self.spread = Probed(store, stand_ins, self.power) if stand_ins else self
+        # Their mean field is as noisy as the data's, so that its noise is in their scatter.
+        self.spread = Probed(store, stand_ins, self.power, len(pairs)) if stand_ins else self
         samples = store.stacked(pairs, calibration.RECORD)
         self.calibration = calibration(self.expected, ensemble.rows, samples, self.power(*self.mean_fields))
         self.normalisation = self.measure(self.calibration.normalisation).value

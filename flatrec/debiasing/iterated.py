@@ -50,9 +50,10 @@ class MapBench(Bench):
         self.ensemble, analysis = ensemble, ensemble.analysis
         method = analysis.method
         self._estimator = MapEstimator(analysis.footprint, analysis.covariance, method, weights=analysis.weights)
-        self.pipeline = Pipeline(analysis.footprint, [self._estimator.equivalent], method)
+        exact = replace(method, filter="cutsky")  # the MAP never tapers
+        self.pipeline = Pipeline(analysis.footprint, [self._estimator.equivalent], exact)
         self.power = BinnedPower.of(self.pipeline, ensemble.edges)
-        self.window = window(replace(method, filter="cutsky"), analysis.footprint)
+        self.window = window(exact, analysis.footprint)
 
     def dataset(self, splits: Sequence[Array] | Array | None) -> Dataset:
         assert splits is not None

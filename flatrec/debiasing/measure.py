@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import takewhile
 from pathlib import Path
 from typing import Self
 
@@ -13,7 +14,7 @@ import numpy as np
 from flatrec.arrays import Array
 from flatrec.campaigns.runner import Job, Progress, Resources, run
 from flatrec.campaigns.statistics import null_probability
-from flatrec.campaigns.store import Store, open_campaign, tasks
+from flatrec.campaigns.store import Store, Task, open_campaign, tasks
 from flatrec.debiasing.calibration import ByArea
 from flatrec.debiasing.cross import Tracer, cross_spectra
 from flatrec.debiasing.debiasing import THEORY, Debiasing
@@ -29,7 +30,7 @@ from flatrec.errors import FlatrecWarning, InputError
 from flatrec.instrument.coverage import files_in
 from flatrec.io.options import read_options
 from flatrec.lazy import Lazy
-from flatrec.options.declare import Settings
+from flatrec.options.declare import Need, Settings, report_idle
 from flatrec.options.kinds import FilePath, Images, Value
 from flatrec.options.maps import Reading
 from flatrec.options.simulations import SIMS, MonteCarlo, Trial
@@ -85,6 +86,8 @@ def bandpowers(
     draw = MonteCarlo.take(
         read_options(None, MonteCarlo.declared(), {"sims": sims, "seed": seed, "bins": bins, **more})
     )
+    if draw.descents:
+        report_idle(["descents"], MonteCarlo.declared(), {Need.SIMS, Need.SPECTRUM, *route.analysis.meets})
     grid = observation.footprint.grid
     reading = route.reader.reading or Reading(pixel=grid.pixel_arcmin, periodic=observation.footprint.periodic)
     measurement = Measurement.of(observation, route.analysis_of(observation), draw, reading, simulations, kappas)
@@ -151,7 +154,7 @@ class Measurement:
 
     def run(self, resources: Resources, folder: FilePath | None, *, overwrite: bool) -> Bandpowers:
         with open_campaign(folder, self, overwrite=overwrite) as (measurement, store):
-            ensemble = measurement.ensemble
+            ensemble = _with_finished_descents(measurement.ensemble, store)
             job = ensemble.job(partial(PairWorker, ensemble, self.skies, self.data))
             debiasing, estimate = debiased(ensemble, self.skies, job, store, resources)
             phi, *curl = whole(debiasing.without_mean_field(estimate), ensemble.analysis.out.shape)
@@ -167,11 +170,23 @@ class Measurement:
             return replace(result, cross=cross)
 
 
+def _with_finished_descents(ensemble: Ensemble, store: Store) -> Ensemble:
+    """Unless their number is given, a MAP campaign uses all that it has, if that is more than the default."""
+    if not ensemble.iterates or ensemble.draw.descents:
+        return ensemble
+    finished = len(list(takewhile(store.has, _pairs(ensemble.draw.sims // 2))))
+    return replace(ensemble, draw=replace(ensemble.draw, descents=2 * max(finished, ensemble.pairs)))
+
+
+def _pairs(count: int) -> list[Task]:
+    return tasks("pair", PairWorker.pair, count, digits=6)
+
+
 def debiased(
     ensemble: Ensemble, skies: Skies, job: Job, store: Store, resources: Resources
 ) -> tuple[Debiasing, DataEstimate]:
     """Run the campaign of a `PairWorker`."""
-    (data,), pairs = tasks("data", PairWorker.data, 1), tasks("pair", PairWorker.pair, ensemble.pairs, digits=6)
+    (data,), pairs = tasks("data", PairWorker.data, 1), _pairs(ensemble.pairs)
     every = ensemble.draw.sims // 2
     stand_ins = tasks("stand-in", stand_in, every, digits=6) if len(pairs) < every else []
     run(job, [THEORY, data, *pairs, *stand_ins], store, resources)

@@ -18,19 +18,19 @@ def mean_field_sum(store: Store, finished: Sequence[Task]) -> Array:
 
 
 class Probed:
-    """The finished `pairs` in a store. The two `mean_fields` come from independent halves of them."""
+    """The finished `pairs` in a store. The two `mean_fields` come from independent halves of the first `averaged`."""
 
-    def __init__(self, store: Store, pairs: Sequence[Task], power: Power):
+    def __init__(self, store: Store, pairs: Sequence[Task], power: Power, averaged: int | None = None):
         self._store, self.pairs, self.power = store, pairs, power
         self.disconnected = store.stacked(pairs, Disconnected)
-        halves = pairs[::2], pairs[1::2]
+        halves = pairs[:averaged:2], pairs[1:averaged:2]
         self._sums = [mean_field_sum(store, half) for half in halves]
         self._counts = [len(half) for half in halves]
         self.mean_fields = [total / count for total, count in zip(self._sums, self._counts, strict=True)]
 
     @property
     def mean_field(self) -> Array:
-        return np.asarray(sum(self._sums) / len(self.pairs))
+        return np.asarray(sum(self._sums) / sum(self._counts))
 
     def probes(self) -> Iterator[Probes]:
         return (self._store.read(task, Probes) for task in self.pairs)
@@ -41,7 +41,8 @@ class Probed:
         raw = []
         for row, probes in enumerate(self.probes()):
             fields, own = list(self.mean_fields), row % 2
-            fields[own] = (self._sums[own] - probes.mean_field) / (self._counts[own] - 1)
+            if row < sum(self._counts):
+                fields[own] = (self._sums[own] - probes.mean_field) / (self._counts[own] - 1)
             raw += [
                 self.power(*(modes - field for field in fields)) + offset
                 for modes, offset in zip(probes.modes, probes.offset, strict=True)

@@ -125,6 +125,8 @@ class CutSkySolver:
                             f"The cut-sky filter has an error of {error:.1e} after {steps} steps, not {tolerance:.1e}. "
                             "Allow more steps, check the units of the map and its noise, or use the taper."
                         )
+                else:
+                    raise ConvergenceError("The cut-sky filter broke down. Check the units of the map and its noise.")
                 unit = unit.astype(dtype)
                 crew(partial(_finish, seen, z, unit), self._stationary.rows)
                 if _ROUNDING * size <= tolerance * np.sqrt(chi2) / 2:

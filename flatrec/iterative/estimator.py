@@ -89,7 +89,7 @@ def _check_gain(L: Array, stiffness: Array, lmax: int) -> None:
     if middle.size and np.median(middle) > _STIFF:
         message = (
             f"lmax = {lmax} is low for polarization this deep, so the MAP's unit-response φ and κ can be 10 to 70 % "
-            "too high toward L = lmax. Raise lmax, to 2000 or more. Bandpowers and delensing are not affected."
+            "too high toward L = lmax. Raise lmax_p, to 2000 or more. Bandpowers and delensing are not affected."
         )
         warnings.warn(message, FlatrecWarning, 2)
 
@@ -196,7 +196,8 @@ class MapEstimator:
         power = power_matrix(spectra.unlensed, sky.unlensed, (T, E, B))
         determinant = (second_order(sky.band, inverse, sky.unlensed, power, out) - information) * out.inside
         prior = spectra.phi.cut(out.l) * (self.gain > 0)
-        _check_gain(out.l, determinant * prior, self._covariance.lmax)
+        if E in sky.fields:
+            _check_gain(out.l, determinant * prior, self._covariance.experiment.range(E)[1])
         share = coverage(self._footprint.padded)
         local = None if share is None else LocalCurvature.of(self._footprint, self._without_phi, out)
         return Posterior(out, prior, information, determinant, self._mean_field(), share, local)

@@ -5,9 +5,11 @@ import pytest
 
 import flatrec as fr
 from flatrec.campaigns.runner import Resources
-from flatrec.campaigns.store import Store
+from flatrec.campaigns.store import Store, tasks
 from flatrec.debiasing.ensemble import Ensemble
 from flatrec.debiasing.measure import Measurement, debiased
+from flatrec.debiasing.probed import Probed
+from flatrec.debiasing.records import Disconnected, Probes
 from flatrec.debiasing.stand_ins import compare_scatter
 from flatrec.options.maps import Reading
 from flatrec.options.simulations import MonteCarlo
@@ -64,6 +66,42 @@ def test_stand_ins_scatter_as_the_descents_do(spectra, tmp_path):
     debiasing.samples = debiasing.samples / 2
     with pytest.warns(fr.FlatrecWarning, match="--descents"):
         compare_scatter(debiasing)
+
+
+@pytest.mark.slow
+def test_a_cut_outs_stand_ins_are_filtered_exactly_and_a_resumed_run_keeps_its_descents(spectra, tmp_path):
+    grid, experiment = fr.Grid(40, 10), fr.Experiment(**DEEP | {"noise_t": 10, "lmax": 900})
+    maps = fr.simulate(grid, spectra, experiment, seed=1, periodic=False).observed
+
+    def measured(method, **more):
+        estimator = fr.Reconstructor(grid, spectra, experiment, "map", periodic=False, filter=method)
+        return fr.bandpowers(estimator, maps, bins=2, workers=1, **more)
+
+    first = measured("auto", sims=24, descents=18, folder=tmp_path)
+    np.testing.assert_allclose(first.covariance, measured("cutsky", sims=24, descents=18).covariance, rtol=1e-6)
+    assert measured("auto", sims=24, folder=tmp_path).amplitude == first.amplitude
+    assert measured("auto", sims=30, folder=tmp_path).descents == 18
+
+
+def test_the_scatter_holds_the_noise_of_a_mean_field_from_few_pairs(tmp_path):
+    rng, store, pairs = np.random.default_rng(0), Store(tmp_path), tasks("pair", None, 400)
+    for task in pairs:
+        modes = rng.standard_normal((2, 1, 2000)) + 0j
+        store.save(task, [Probes(modes.mean(axis=0), modes, np.zeros((2, 1, 1))), Disconnected(*np.ones((3, 1)))])
+
+    def power(first, second):
+        return (first * second).real.reshape(1, 50, -1).mean(axis=-1)
+
+    # Each half of the mean field has a quarter of a sky's power, p. The variance goes as (1 + p)² + 1, less p².
+    every, few = (Probed(store, pairs, power, averaged).raw.var(axis=0).mean() for averaged in (None, 4))
+    assert few / every == pytest.approx(1.25, abs=0.03)
+
+
+def test_descents_are_idle_for_a_quadratic_estimator(spectra):
+    grid, experiment = fr.Grid(24, 15), fr.Experiment(**DEEP | {"lmax": 600})
+    maps = fr.simulate(grid, spectra, experiment, seed=1).observed
+    with pytest.warns(fr.FlatrecWarning, match="descents"):
+        fr.bandpowers(fr.Reconstructor(grid, spectra, experiment), maps, sims=8, bins=2, descents=8, workers=1)
 
 
 @pytest.mark.parametrize(("given", "pairs"), [({"sims": 10}, 5), ({"sims": 40}, 8), ({"sims": 200}, 25)])
