@@ -239,7 +239,9 @@ def main():
     parser.add_argument("--seed", type=int, default=1)
     options = parser.parse_args()
     np.set_printoptions(precision=3, floatmode="fixed", suppress=True)
-    job, sizes = {"speed": (speed, [512, 1024]), "accuracy": (accuracy, [256]), "low-lmax": (low_lmax, [80])}[options.job]
+    job, sizes = {"speed": (speed, [512, 1024]), "accuracy": (accuracy, [256]), "low-lmax": (low_lmax, [80])}[
+        options.job
+    ]
     for size in options.size or sizes:
         job(size, options)
 

@@ -22,7 +22,8 @@ _FIRST_STEP = 0.5  # before any curvature has been measured
 def descend(gradient_at: Operator, start: Array, guess: Operator = np.copy) -> Iterator[tuple[Array, Array, float]]:
     """Yield the point, its gradient and the length of the step to it, from `start` on and without end.
 
-    `guess` is roughly the inverse of the curvature, and positive definite. The point is the last one evaluated.
+    The variables should be scaled so that the curvature is near 1, since the first step is along the gradient. Later
+    ones take the positive definite `guess` as the shape of its inverse. The point is the last one evaluated.
     """
     point, gradient, step = start, gradient_at(start), 0.0
     pairs: deque[tuple[Array, Array, float]] = deque(maxlen=_MEMORY)
@@ -47,10 +48,9 @@ def _inverse_curvature(pairs: deque[tuple[Array, Array, float]], gradient: Array
     for move, change, product in reversed(pairs):
         weights.append(dot(move, result) / product)
         result -= weights[-1] * change
-    result = guess(result)
     if pairs:
         _, change, product = pairs[-1]
-        result *= product / dot(change, guess(change))
+        result = guess(result) * (product / dot(change, guess(change)))
     for (move, change, product), weight in zip(pairs, reversed(weights), strict=True):
         result += (weight - dot(change, result) / product) * move
     return result

@@ -335,3 +335,9 @@ def test_bad_maps_are_refused(small):
         cutsky(np.where(mask > 0, np.nan, maps))
     with pytest.raises(InputError, match="shape"):
         cutsky(maps[:2])
+
+
+def test_a_solve_that_breaks_down_raises(small):
+    maps, _, cutsky = small
+    with pytest.raises(ConvergenceError, match="broke down"), np.errstate(invalid="ignore"):
+        cutsky.solve(maps, start=np.full(maps.shape, np.nan))
