@@ -94,10 +94,12 @@ class Stacker:
 
         values = np.transpose([at_points(out, on_band(row) * modes, everywhere) for row in self.kernels.rows])
         values, elsewhere = values[: len(points)], values[len(points) :]
-        local, matched = solver.local(), on_band(self.kernels.rows[-1] * self.template)
-        levels = np.sum(local.response * matched, axis=(1, 2)) / matched.sum()
-        shares, pixels = local.levels.shares, np.round(points).astype(int)
-        response = levels @ shares[:, pixels[:, 0] % shares.shape[1], pixels[:, 1] % shares.shape[2]]
+        response = np.ones(len(points))
+        if analysis.follows_depth:
+            local, matched = solver.local(), on_band(self.kernels.rows[-1] * self.template)
+            levels = np.sum(local.response * matched, axis=(1, 2)) / matched.sum()
+            shares, pixels = local.levels.shares, np.round(points).astype(int)
+            response = levels @ shares[:, pixels[:, 0] % shares.shape[1], pixels[:, 1] % shares.shape[2]]
 
         signed = np.append(weights, np.full(count, -weights.sum() / count))
         stacked = on_band(self.kernels.band) * modes * modes_of_points(out, signed, everywhere).conj()
