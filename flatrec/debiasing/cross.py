@@ -23,6 +23,7 @@ from flatrec.debiasing.debiasing import Debiasing
 from flatrec.debiasing.ensemble import Ensemble
 from flatrec.debiasing.probed import Probed
 from flatrec.debiasing.records import DataEstimate, half
+from flatrec.debiasing.skies import SimulatedSkies
 from flatrec.debiasing.windows import bandpower_windows
 from flatrec.errors import InputError
 from flatrec.instrument.coverage import files_in
@@ -124,28 +125,33 @@ def cross_spectra(
     data: DataEstimate,
     tracers: Sequence[Tracer],
     kappas: Iterable[Sequence[Array]],
-    spread_kappas: Iterable[Sequence[Array]],
     auto_covariance: Array,
 ) -> CrossSpectra:
-    """`kappas` are the true ones of each pair's two skies, and `spread_kappas` those of `debiasing.spread`."""
+    """`kappas` are the true ones of each pair's two skies."""
     meter, expected = _Meter(ensemble, debiasing, tracers), debiasing.expected
     seen = meter.seen(meter.pad(each.values) for each in tracers)
     raw = meter(debiasing.without_mean_field(data), seen)
     # The twins need only the rough size of the spectrum, so the auto-spectrum's normalisation will do for them.
     rough = np.sqrt(abs(debiasing.normalisation[0]) / expected.mean_square_window)
     twins, responses, samples = _Twins(meter, seen, ratio(raw[0], rough), expected.signal[0]), [], []
+    spread, scale = debiasing.spread, np.sqrt(abs(debiasing.boost))[:, None]
 
-    def with_kappa(probed: Probed, true: Iterable[Sequence[Array]]) -> Iterator[Iterator[tuple[Array, Array]]]:
+    def with_kappa(probed: Probed, true: Iterable[Sequence[Array]]) -> Iterator[list[tuple[Array, Array]]]:
         mean_field = sum(probed.mean_fields) / 2
         for probes, both in zip(probed.probes(), true, strict=True):
-            yield zip(probes.modes - mean_field, map(meter.pad, both), strict=True)
+            yield list(zip(probes.modes - mean_field, map(meter.pad, both), strict=True))
 
-    for pair in with_kappa(debiasing, kappas):
-        responses.append(_Response.stack([meter.response(*sky) for sky in pair]).map(lambda both: both.mean(axis=0)))
-    scale = np.sqrt(abs(debiasing.boost))[:, None]
-    for number, pair in enumerate(with_kappa(debiasing.spread, spread_kappas)):
+    def sampled(number: int, pair: list[tuple[Array, Array]]) -> list[Array]:
         rng = generator(ensemble.draw.seed, number, Stream.TRACERS)
-        samples += [scale * meter(modes, meter.seen(twins(kappa, rng))) for modes, kappa in pair]
+        return [scale * meter(modes, meter.seen(twins(kappa, rng))) for modes, kappa in pair]
+
+    for number, pair in enumerate(with_kappa(debiasing, kappas)):
+        responses.append(_Response.stack([meter.response(*sky) for sky in pair]).map(lambda both: both.mean(axis=0)))
+        if spread is debiasing:
+            samples += sampled(number, pair)
+    if spread is not debiasing:
+        for number, pair in enumerate(with_kappa(spread, SimulatedSkies().kappas(ensemble))):
+            samples += sampled(number, pair)
     stacked = _Response.stack(responses)
     response = Pooled(lambda means: ratio(means.cross, means.truth), stacked, expected.count[0])
     normalisation, error = jackknife(response, stacked)

@@ -24,7 +24,7 @@ from flatrec.debiasing.own import SimulationFiles
 from flatrec.debiasing.pairs import PairWorker
 from flatrec.debiasing.records import DataEstimate, whole
 from flatrec.debiasing.result import Bandpowers
-from flatrec.debiasing.skies import SimulatedSkies, Skies
+from flatrec.debiasing.skies import Skies
 from flatrec.debiasing.stand_ins import compare_scatter, stand_in
 from flatrec.errors import FlatrecWarning, InputError
 from flatrec.instrument.coverage import files_in
@@ -164,9 +164,8 @@ class Measurement:
             result = summarise(ensemble, debiasing, debiasing.raw_power(estimate), lensing)
             if not self.tracers:
                 return result
-            spread = self.skies if debiasing.spread is debiasing else SimulatedSkies()
-            kappas = self.skies.kappas(ensemble), spread.kappas(ensemble)
-            cross = cross_spectra(ensemble, debiasing, estimate, self.tracers, *kappas, result.covariance)
+            kappas = self.skies.kappas(ensemble)
+            cross = cross_spectra(ensemble, debiasing, estimate, self.tracers, kappas, result.covariance)
             return replace(result, cross=cross)
 
 

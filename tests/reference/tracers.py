@@ -51,7 +51,7 @@ def many(spectra, estimator, *, n, pixel, noise, lmax, sims, skies, bins):
         for maps, tracer in data:
             own = bench.dataset([maps * more["mask"]])
             estimate, tracers = DataEstimate(half(own.estimate), own.offset), Tracer.read([tracer], [], first)
-            cross = cross_spectra(ensemble, debiasing, estimate, tracers, kappas, kappas, auto.covariance)
+            cross = cross_spectra(ensemble, debiasing, estimate, tracers, kappas, auto.covariance)
             true = cross.windows[0] @ (BIAS * L**4.0 / 4 * spectra.phi(L))
             rows.append([cross.power[0] / true, cross.error[0] / true, cross.curl[0] / cross.curl_error[0]])
     return np.swapaxes(rows, 0, 1)
