@@ -1,6 +1,5 @@
 """Work on a map a slice at a time, so that it stays in the processor's cache and threads can share it."""
 
-from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -27,13 +26,6 @@ def alone(work: Callable[[Item], Value], items: Sequence[Item]) -> list[Value]:
     return [work(item) for item in items]
 
 
-def _next(take: Callable[[], int]) -> int | None:
-    try:
-        return take()
-    except IndexError:
-        return None
-
-
 @contextmanager
 def crew_of(threads: int) -> Iterator[Crew]:
     """The threads last as long as the context: a lasting pool would hang a process that forks."""
@@ -43,17 +35,14 @@ def crew_of(threads: int) -> Iterator[Crew]:
     with ThreadPoolExecutor(threads - 1) as pool:
 
         def together(work: Callable[[Item], Value], items: Sequence[Item]) -> list[Value]:
-            # Each thread starts on the same share every time, which its own cache may still hold, and then helps.
-            shares = [deque(range(len(items) * k // threads, len(items) * (k + 1) // threads)) for k in range(threads)]
-            results = {}
+            waiting, results = enumerate(items), {}
 
-            def serve(own: int) -> None:
-                for take in shares[own].popleft, *(share.pop for share in shares):
-                    while (index := _next(take)) is not None:
-                        results[index] = work(items[index])
+            def serve() -> None:
+                for index, item in waiting:
+                    results[index] = work(item)
 
-            others = [pool.submit(serve, own) for own in range(1, min(threads, len(items)))]
-            serve(0)
+            others = [pool.submit(serve) for _ in range(min(threads, len(items)) - 1)]
+            serve()
             for future in others:
                 future.result()
             return [results[index] for index in range(len(items))]
