@@ -111,3 +111,14 @@ def test_a_long_run_descends_for_a_quarter_of_its_simulations(spectra, given, pa
         return Ensemble(analysis, analysis.experiment, MonteCarlo(**given))
 
     assert (ensemble("map").pairs, ensemble("gmv").pairs) == (pairs, given["sims"] // 2)
+
+
+@pytest.mark.slow
+def test_stand_ins_have_the_maps_power_where_its_forecast_holds(spectra, tmp_path):
+    grid, experiment = fr.Grid(40, 10), fr.Experiment(**DEEP | {"noise_t": 10, "lmax": 900})
+    route = fr.Reconstructor(grid, spectra, experiment, "map").route
+    observation = route.observe([fr.simulate(grid, spectra, experiment, seed=1).observed])
+    measurement = Measurement.of(observation, route.analysis, MonteCarlo(sims=200, descents=100, bins=3), Reading())
+    measurement.run(Resources(1), tmp_path, overwrite=False)
+    debiasing, _ = debiased(measurement.ensemble, measurement.skies, None, Store(tmp_path / "results"), Resources())
+    np.testing.assert_allclose(debiasing.boost, 1, atol=0.2)
