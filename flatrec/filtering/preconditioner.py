@@ -12,7 +12,7 @@ from scipy.sparse import coo_array
 
 from flatrec.arrays import Array
 from flatrec.filtering.patches import RIDGE, Patch, Patches, entries, grouped
-from flatrec.filtering.schwarz import Schwarz, diagonal_of, equal_squares, kernel_of
+from flatrec.filtering.schwarz import Schwarz, diagonal_of, equal_squares, far_from_data, kernel_of
 from flatrec.filtering.strips import Strips, alike, has_mirror, spans
 
 # A node is free if W there is below a share of M's diagonal: the first of these shares whose inverses fit the
@@ -20,7 +20,7 @@ from flatrec.filtering.strips import Strips, alike, has_mirror, spans
 _FREE = 0.1, 0.03, 0.01
 _BUDGET = 100  # matrix entries for each node and pair of maps, with any grid counted as 512² or more
 _LARGEST_HOLE = 350  # nodes
-_SCHWARZ_GAIN = 0.35  # its squares and lattices count a node about three times
+_SCHWARZ_GAIN = 0.5  # its squares and lattices count a node about three times
 _REACH = 3  # nodes
 _SHARED = 0.1  # strips are given up once a wide region takes in this much of them
 
@@ -50,7 +50,8 @@ def preconditioner(symbol: Array, weight: Array) -> tuple[Array, list[Piece]]:
             strips, covered = [], np.zeros(weight.shape, bool)
             labels, wide = _regions(free, covered)
         holes = grouped(_holes(labels * ~wide, np.maximum(weight, RIDGE * diagonal)), weight.shape)
-        squares = equal_squares(weight, wide, diagonal) if wide.any() else {}
+        deep = wide & far_from_data(weight) if wide.any() else wide
+        squares = equal_squares(symbol, weight, wide & ~deep) if wide.any() else {}
         if entries(holes) + entries(squares) <= _BUDGET * max(weight.size, 512**2):
             break
     pieces: list[Piece] = [Strips(symbol, group) for group in alike(symbol, strips)]
@@ -58,7 +59,7 @@ def preconditioner(symbol: Array, weight: Array) -> tuple[Array, list[Piece]]:
         pieces.append(Patches(kernel_of(symbol), holes))
     if squares:
         pieces.insert(0, Schwarz(symbol, np.where(covered & ~wide, stiffest, weight), squares, _SCHWARZ_GAIN))
-    return (~free / (weight + stiffest)).astype("f4"), pieces
+    return ((~free | deep) / (weight + stiffest)).astype("f4"), pieces
 
 
 def _regions(free: Array, covered: Array) -> tuple[Array, Array]:

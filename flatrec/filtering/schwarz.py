@@ -2,7 +2,8 @@
 
 There K is a stiff operator with fixed edges, and multilevel additive Schwarz applies: exact inverses on small
 overlapping squares, plus the same again on ever coarser lattices of cubic B-splines. Each lattice has a problem of
-the same form, a stationary matrix plus a diagonal, so one class serves them all.
+the same form, a stationary matrix plus a diagonal, so one class serves them all. Only a band along the edge needs
+the squares, which are most of the cost.
 """
 
 from functools import cache
@@ -14,7 +15,8 @@ from flatrec.arrays import Array
 from flatrec.filtering.patches import RIDGE, Equal, Patch, Patches, grouped
 from flatrec.sky import fft
 
-_SIDE, _STRIDE = 12, 8  # of a square, in nodes
+_SQUARES = {1: (12, 8), 2: (10, 7)}  # their side and stride in nodes, for T and for (Q, U)
+_DEEP = 24  # nodes from the nearest datum; at 16, a map of 0.2 µK·arcmin takes twice the steps
 _COARSENING = 2
 _COARSE_GAIN = 0.45  # each lattice repeats part of the last one's work, so it counts for less
 _FREE_COARSE = 1.0  # of M's diagonal: a spline whose W is below this is free, though its tails may leave the mask
@@ -22,7 +24,7 @@ _EVEN = 16  # a square in which W varies by less than this factor is taken to be
 
 
 class Schwarz:
-    """`gain` times a fixed, symmetric, positive approximation to (M + W)⁻¹ on the `free` nodes, in single precision.
+    """`gain` times a fixed, symmetric, positive approximation to (M + W)⁻¹ in its squares, in single precision.
 
     `symbol` (n, n, ny, nx) is M for each mode of `fft.fft2`; `weight` (ny, nx) is W, for all n maps alike.
     `squares` are those of `equal_squares`.
@@ -30,13 +32,15 @@ class Schwarz:
 
     def __init__(self, symbol: Array, weight: Array, squares: Equal, gain: float):
         self._patches, self._coarse = Patches(kernel_of(symbol), squares, gain), None
-        if max(weight.shape) > _SIDE:
+        if max(weight.shape) > _SQUARES[len(symbol)][0]:
             rows, columns = (_splines(n) for n in weight.shape)
             self._up = rows.astype("f4"), columns.astype("f4")
             self._down = self._up[0].T.tocsr(), self._up[1].T.tocsr()
             # Row sums bound the splines' PᵀWP from above, and keep it diagonal.
             lumped, coarse = rows.T @ weight @ columns, _aliasing(rows).T @ symbol @ _aliasing(columns)
-            if squares := equal_squares(lumped, lumped < _FREE_COARSE * diagonal_of(coarse), diagonal_of(coarse)):
+            deep = far_from_data(lumped)
+            self._diagonal = (deep * (gain * _COARSE_GAIN / coarse.max())).astype("f4")
+            if squares := equal_squares(coarse, lumped, (lumped < _FREE_COARSE * diagonal_of(coarse)) & ~deep):
                 self._coarse = Schwarz(coarse, lumped, squares, gain * _COARSE_GAIN)
 
     def solve(self, residual: Array) -> Array:
@@ -44,7 +48,8 @@ class Schwarz:
         if self._coarse is None:
             result = np.zeros_like(residual)
         else:
-            coarse = self._coarse.solve(np.array([(self._down[1] @ (self._down[0] @ r).T).T for r in residual]))
+            restricted = np.array([(self._down[1] @ (self._down[0] @ r).T).T for r in residual])
+            coarse = self._coarse.solve(restricted) + self._diagonal * restricted
             result = np.array([self._up[0] @ (self._up[1] @ image.T).T for image in coarse], order="C")
         self._patches.add(self._patches.solve(residual), result)
         return result
@@ -63,10 +68,17 @@ def diagonal_of(symbol: Array) -> float:
     return float(np.trace(symbol).mean() / len(symbol))
 
 
-def equal_squares(weight: Array, free: Array, diagonal: float) -> Equal:
+def far_from_data(weight: Array) -> Array:
+    """Where the solution is smooth on this lattice: the coarser ones hold it, and a diagonal damps what they spill."""
+    from scipy.ndimage import minimum_filter
+
+    return minimum_filter(weight == 0, 2 * _DEEP + 1, mode="wrap")
+
+
+def equal_squares(symbol: Array, weight: Array, free: Array) -> Equal:
     """The free nodes of each square. W is rounded, so that many are equal and share an inverse."""
-    (ny, nx), (rows, columns) = free.shape, _squares(free)
-    nodes = rows % ny * nx + columns % nx
+    (ny, nx), (rows, columns) = free.shape, _squares(free, *_SQUARES[len(symbol)])
+    nodes, diagonal = rows % ny * nx + columns % nx, diagonal_of(symbol)
     level = np.log2(np.maximum(weight.take(nodes) / diagonal, RIDGE)) / 2
     even, mean = np.ptp(level, axis=1) < np.log2(_EVEN) / 2, level.mean(axis=1).round()
     uneven = zip(
@@ -79,15 +91,15 @@ def equal_squares(weight: Array, free: Array, diagonal: float) -> Equal:
     return equal
 
 
-def _squares(free: Array) -> tuple[Array, Array]:
+def _squares(free: Array, side: int, stride: int) -> tuple[Array, Array]:
     """The rows and columns (square, node), but for squares whose free nodes all lie in a neighbour."""
 
     def starts(n: int) -> Array:
-        count = 1 if n <= _SIDE else -(-n // _STRIDE)
+        count = 1 if n <= side else -(-n // stride)
         return np.arange(count) * n // count
 
     (ny, nx), (top, left) = free.shape, map(starts, free.shape)
-    y, x = (axis.ravel() for axis in np.indices((min(_SIDE, ny), min(_SIDE, nx))))
+    y, x = (axis.ravel() for axis in np.indices((min(side, ny), min(side, nx))))
     nodes = (top[:, None, None] + y) % ny * nx + (left[:, None] + x) % nx
     inside = free.take(nodes)
     kept = inside.any(axis=-1)
