@@ -1,5 +1,7 @@
 """The exact inverse-covariance filter for a masked map of uneven depth."""
 
+from dataclasses import replace
+
 import numpy as np
 from numpy.typing import DTypeLike
 
@@ -11,11 +13,15 @@ from flatrec.filtering.model import InverseCovariance
 from flatrec.filtering.solver import CutSkySolver, Solution
 from flatrec.instrument.footprint import Footprint
 from flatrec.sky import fft
-from flatrec.sky.fields import E, T
+from flatrec.sky.fields import B, E, T
 from flatrec.sky.grid import Band, Grid, direction, modulus, to_qu
 from flatrec.sky.matrix import between_stokes, multiply
 
-_UNKNOWN = 1e6  # the variance of a mode that is to have no weight, over that of the sky and noise
+# The variance of a mode that is to have no weight, over that of the sky and noise. Such modes can hide under the mask,
+# where no part of the preconditioner sees them: the steps about double for each factor of 10. B is faint, so it can
+# have more, and a template needs that.
+_UNKNOWN = {T: 100.0, E: 100.0, B: 1000.0}
+_UNKNOWN_STRIPE = 10.0  # those cut by lx_min or ly_min are far more, and reach to lmax
 
 
 class CutSkyFilter:
@@ -26,7 +32,7 @@ class CutSkyFilter:
     tolerance: the relative rms error allowed in the whitened fields, and so roughly in φ.
     max_steps: a solve that needs more raises ConvergenceError.
     blind: whether the modes below a field's lmin, or cut by lx_min or ly_min, are taken to be unknown, so that
-        they cannot reach the others through the mask.
+        they hardly reach the others through the mask.
     """
 
     def __init__(
@@ -53,8 +59,7 @@ class CutSkyFilter:
         if footprint.block > 1:
             grid.require(band.lmax)
             power *= abs(coarsen.window(*grid.half_plane())) ** 2
-        if blind:
-            power += _unknown_power(grid, model)
+        power += _ignored_power(grid, model, blind=blind)
         self.solver = CutSkySolver(grid, power, variance, anisotropy=coarsen.coarse.anisotropy, threads=threads)
         lx, ly = band.lx[:, band.shape[1] // 2 :], band.ly
         used, scale = {i: experiment.used(i, lx, ly) for i in fields}, coarsen.window(lx, ly).conj() / grid.pixel_area
@@ -97,23 +102,33 @@ def stokes_power(model: InverseCovariance, lx: Array, ly: Array, noise: bool = T
         power[field, field] = power[field, field] + np.maximum(excess, 0)
     if (T, E) in power:
         # As in the Fourier filter, a mode left out of T must not reach Ē through C^TE, nor the reverse.
-        together = model.joint & (experiment.selected(T, lx, ly) == experiment.selected(E, lx, ly))
+        together = model.joint & (experiment.used(T, lx, ly) == experiment.used(E, lx, ly))
         power[T, E] = power[E, T] = power[T, E] * together
 
     stokes = between_stokes(power, direction(lx, ly) ** 2)
     return np.array([[stokes[i, j] for j in fields] for i in fields])
 
 
-def _unknown_power(grid: Grid, model: InverseCovariance) -> Array:
-    """Power between the Stokes maps, as `stationary_power` has it, that swamps the modes to be ignored."""
+def _ignored_power(grid: Grid, model: InverseCovariance, *, blind: bool) -> Array:
+    """More power between the Stokes maps, as `stationary_power` has it, for the modes below lmax that are not used.
+
+    Those that the map-maker took out get the sky's back. To know them for zero would tie the fill of a whole mask
+    together, which takes ten times the steps, and no real filter is exact enough to be trusted so far.
+    """
     experiment, n = model.assumed.experiment, len(model.fields)
-    lx, ly = grid.half_plane()
+    if not blind and experiment.transfer is None and experiment.transfer_p is None:
+        return np.zeros(())
+    unfiltered, (lx, ly) = replace(experiment, transfer=None, transfer_p=None), grid.half_plane()
     l, phase = modulus(lx, ly), direction(lx, ly) ** 2
-    power = np.zeros((n, n, *l.shape))
-    sky = model.assumed.sky(l)
+    power, sky = np.zeros((n, n, *l.shape)), model.assumed.sky(l)
     for field in model.fields:
-        ignored = ~experiment.selected(field, lx, ly) & (l <= experiment.range(field)[1])
-        level = _UNKNOWN * (sky[field, field] + experiment.noise(field, lx, ly)) * ignored
+        lmin, lmax = experiment.range(field)
+        lost = unfiltered.window(field, lx, ly) ** 2 - experiment.window(field, lx, ly) ** 2
+        level = sky[field, field] * lost.clip(0) * ~experiment.used(field, lx, ly)
+        if blind:
+            total = sky[field, field] + experiment.noise(field, lx, ly)
+            level += np.where(l < lmin, _UNKNOWN[field], _UNKNOWN_STRIPE) * total * ~experiment.selected(field, lx, ly)
+        level *= l <= lmax
         if field == T:
             power[0, 0] = level
         else:

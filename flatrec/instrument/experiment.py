@@ -23,6 +23,7 @@ from flatrec.sky.grid import ARCMIN, Grid, around, modulus
 
 _FAINTEST_BEAM = 1e-8
 _FAINTEST_TRANSFER = 1e-4
+_USABLE_TRANSFER = 0.1
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -34,7 +35,7 @@ class Experiment(ExperimentOptions):
         and `noise_e` and `noise_b` override it. Noise is added to the map, which has the beam in it.
     beam: the FWHM in arcmin, or B_l in the forms of a noise curve.
     transfer: the map-maker's factor on each mode of the sky, on top of the beam: in the forms of a noise curve, or
-        as (lx, ly, transfer) or an .npz file. Modes where it vanishes are left out.
+        as (lx, ly, transfer) or an .npz file. Modes where it is below 0.1 are left out.
     beam_p, transfer_p: those of Q and U, where they differ from T's.
     noise_deconvolved: whether the noise curves have the beam divided out.
     noise_follows_ivar: whether noise at all scales follows an ivar map, and not only its white floor.
@@ -120,8 +121,8 @@ class Experiment(ExperimentOptions):
         return (l >= first) & (l <= last) & (abs(lx) >= self.lx_min) & (abs(ly) >= self.ly_min)
 
     def used(self, field: int, lx: Array, ly: Array) -> Array:
-        """Those of them that the map-maker has left in the map."""
-        return self.selected(field, lx, ly) & (self.kept(field, lx, ly) > 0)
+        """Those of them of which the map-maker has left enough to trust."""
+        return self.selected(field, lx, ly) & (self.kept(field, lx, ly) > _USABLE_TRANSFER)
 
     def kept(self, field: int, lx: Array, ly: Array) -> Array:
         """The transfer function, with 0 where it is too faint to divide by."""

@@ -44,7 +44,7 @@ class EvenSky:
 class CutSky:
     """G for a periodic footprint with a mask or uneven depth.
 
-    Modes below a field's lmin, or cut by lx_min or ly_min, are taken to be unknown, so that they cannot
+    Modes below a field's lmin, or cut by lx_min or ly_min, are taken to be unknown, so that they hardly
     reach the others through the mask. Those above its lmax keep their power, which does not depend on φ.
     """
 

@@ -91,7 +91,7 @@ def test_n0_is_symlenss_for_the_same_two_dimensional_spectra(spectra, pair):
     shape, wcs = enmap.geometry(pos=(0, 0), shape=(n, n), res=np.radians([pixel / 60, -pixel / 60]), proj="plain")
     lx, ly = survey.wavevectors(n, pixel)
     l, transfer = np.hypot(lx, ly), survey.scan_filter(lx, ly)
-    used = (l >= 30) & (l <= 2500) & (transfer > 1e-4)
+    used = (l >= 30) & (l <= 2500) & (transfer > 0.1)
     feed = {"uC_T_T": spectra.gradient.tt(l), "uC_E_E": spectra.gradient.ee(l), "uC_B_B": 0 * l}
     for name, fwhm, level in ("T", 1, 1), ("E", 2.5, 2), ("B", 2.5, 2):
         noise = level * survey.ARCMIN**2 / (survey.beam(l, fwhm) * np.maximum(transfer, 1e-4)) ** 2
