@@ -55,10 +55,11 @@ def preconditioner(symbol: Array, weight: Array) -> tuple[Array, list[Piece]]:
         if entries(holes) + entries(squares) <= _BUDGET * max(weight.size, 512**2):
             break
     pieces: list[Piece] = [Strips(symbol, group) for group in alike(symbol, strips)]
+    kernel = kernel_of(symbol) if holes or squares else np.zeros(())
     if holes:
-        pieces.append(Patches(kernel_of(symbol), holes))
+        pieces.append(Patches(kernel, holes))
     if squares:
-        pieces.insert(0, Schwarz(symbol, np.where(covered & ~wide, stiffest, weight), squares, _SCHWARZ_GAIN))
+        pieces.insert(0, Schwarz(symbol, kernel, np.where(covered & ~wide, stiffest, weight), squares, _SCHWARZ_GAIN))
     return ((~free | deep) / (weight + stiffest)).astype("f4"), pieces
 
 

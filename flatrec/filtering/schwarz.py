@@ -9,15 +9,14 @@ the squares, which are most of the cost.
 from functools import cache
 
 import numpy as np
-from scipy import sparse
 
 from flatrec.arrays import Array
 from flatrec.filtering.patches import RIDGE, Equal, Patch, Patches, grouped
+from flatrec.filtering.splines import Splines
 from flatrec.sky import fft
 
 _SQUARES = {1: (12, 8), 2: (10, 7)}  # their side and stride in nodes, for T and for (Q, U)
 _DEEP = 24  # nodes from the nearest datum; at 16, a map of 0.2 µK·arcmin takes twice the steps
-_COARSENING = 2
 _COARSE_GAIN = 0.45  # each lattice repeats part of the last one's work, so it counts for less
 _FREE_COARSE = 1.0  # of M's diagonal: a spline whose W is below this is free, though its tails may leave the mask
 _EVEN = 16  # a square in which W varies by less than this factor is taken to be even
@@ -27,30 +26,26 @@ class Schwarz:
     """`gain` times a fixed, symmetric, positive approximation to (M + W)⁻¹ in its squares, in single precision.
 
     `symbol` (n, n, ny, nx) is M for each mode of `fft.fft2`; `weight` (ny, nx) is W, for all n maps alike.
-    `squares` are those of `equal_squares`.
+    `kernel` is that of `kernel_of`, and `squares` are those of `equal_squares`.
     """
 
-    def __init__(self, symbol: Array, weight: Array, squares: Equal, gain: float):
-        self._patches, self._coarse = Patches(kernel_of(symbol), squares, gain), None
+    def __init__(self, symbol: Array, kernel: Array, weight: Array, squares: Equal, gain: float):
+        self._patches, self._coarse = Patches(kernel, squares, gain), None
         if max(weight.shape) > _SQUARES[len(symbol)][0]:
-            rows, columns = (_splines(n) for n in weight.shape)
-            self._up = rows.astype("f4"), columns.astype("f4")
-            self._down = self._up[0].T.tocsr(), self._up[1].T.tocsr()
-            # Row sums bound the splines' PᵀWP from above, and keep it diagonal.
-            lumped, coarse = rows.T @ weight @ columns, _aliasing(rows).T @ symbol @ _aliasing(columns)
+            self._splines = Splines(weight.shape)
+            lumped, coarse = self._splines.lumped(weight), self._splines.symbol(symbol)
             deep = far_from_data(lumped)
             self._diagonal = (deep * (gain * _COARSE_GAIN / coarse.max())).astype("f4")
             if squares := equal_squares(coarse, lumped, (lumped < _FREE_COARSE * diagonal_of(coarse)) & ~deep):
-                self._coarse = Schwarz(coarse, lumped, squares, gain * _COARSE_GAIN)
+                self._coarse = Schwarz(coarse, kernel_of(coarse), lumped, squares, gain * _COARSE_GAIN)
 
     def solve(self, residual: Array) -> Array:
         """For contiguous maps (n, ny, nx)."""
         if self._coarse is None:
             result = np.zeros_like(residual)
         else:
-            restricted = np.array([(self._down[1] @ (self._down[0] @ r).T).T for r in residual])
-            coarse = self._coarse.solve(restricted) + self._diagonal * restricted
-            result = np.array([self._up[0] @ (self._up[1] @ image.T).T for image in coarse], order="C")
+            coarse = self._splines.down(residual)
+            result = self._splines.up(self._coarse.solve(coarse) + self._diagonal * coarse)
         self._patches.add(self._patches.solve(residual), result)
         return result
 
@@ -113,19 +108,3 @@ def _squares(free: Array, side: int, stride: int) -> tuple[Array, Array]:
         kept[i, j] = not any(kept[other] and held(i, j) <= held(*other) for other in around - {(i, j)})
     down, across = np.nonzero(kept)
     return top[down, None] + y, left[across, None] + x
-
-
-def _splines(n: int) -> sparse.csr_array:
-    """P (n, m): evenly spaced periodic cubic B-splines, sampled on n nodes. m need not divide n."""
-    m = -(-n // _COARSENING)
-    position = np.arange(n)[:, None] * m / n
-    knots = np.floor(position).astype(int) + np.arange(-1, 3)
-    t = abs(position - knots)
-    values = ((2 - t) ** 3 - 4 * np.maximum(1 - t, 0) ** 3) / 6
-    return sparse.csr_array((values.ravel(), (np.arange(n).repeat(4), knots.ravel() % m)), shape=(n, m))
-
-
-def _aliasing(splines: sparse.csr_array) -> Array:
-    """The power that P sends from each coarse mode to each fine one: it takes M's symbol to that of PᵀMP."""
-    n, m = splines.shape
-    return n * m * abs(fft.fft2(splines.toarray().astype(complex))[:, -np.arange(m)]) ** 2

@@ -2,11 +2,13 @@
 
 import numpy as np
 import pytest
+from scipy.ndimage import map_coordinates
 
 import flatrec as fr
 from flatrec.filtering import schwarz
 from flatrec.filtering.cutsky import CutSkyFilter
 from flatrec.filtering.model import Covariance, InverseCovariance
+from flatrec.filtering.splines import Splines
 from flatrec.instrument.footprint import Footprint
 from tests.reference import survey
 
@@ -52,3 +54,14 @@ def test_the_depths_of_a_mask_need_no_squares(spectra, monkeypatch):
     monkeypatch.setattr(schwarz, "_DEEP", SIZE)
     for field, expected in solved(spectra, tolerance=1e-7, max_steps=150).items():
         assert np.linalg.norm(found[field] - expected) < 1e-6 * np.linalg.norm(expected)
+
+
+@pytest.mark.parametrize("shape", [(5, 13), (37, 64), (75, 33)])
+def test_splines_interpolate_and_their_restriction_is_the_transpose(shape):
+    splines, rng = Splines(shape), np.random.default_rng(0)
+    fine = rng.standard_normal((2, *shape), "f")
+    coarse = rng.standard_normal(splines.down(fine).shape, "f")
+    nodes = np.indices(shape) * np.divide(coarse.shape[1:], shape)[:, None, None]
+    expected = [map_coordinates(image, nodes, order=3, mode="grid-wrap", prefilter=False) for image in coarse]
+    np.testing.assert_allclose(splines.up(coarse), expected, atol=1e-5)
+    assert np.vdot(splines.down(fine), coarse) == pytest.approx(np.vdot(fine, expected), abs=1e-3)
