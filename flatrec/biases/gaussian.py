@@ -40,6 +40,15 @@ class GaussianBiases:
             self._coefficients[estimator] = coefficients(response, noise)
         return self._coefficients[estimator]
 
+    def with_twin(self, estimator: Estimator) -> tuple[Array, Array]:
+        """Its coefficients and its curl twin's, which have the same transforms."""
+        both = estimator, estimator.curl()
+        responses = [pair for each in both for pair in product(each.parts, each.constraints)]
+        self._contract(responses, self._sample(estimator.filter, covariance=False))
+        if len(estimator.parts) > 1:
+            self._contract([*_pairs(both[0]), *_pairs(both[1])], self._sample(estimator.filter, covariance=True))
+        return self.coefficients(both[0]), self.coefficients(both[1])
+
     def response(self, estimator: Estimator, couplings: Sequence[Coupling]) -> Array:
         """The mean estimate for a unit of each coupling's field, of shape (couplings, L)."""
         return np.einsum("k...,kc...->c...", self.coefficients(estimator), self.part_response(estimator, couplings))

@@ -1,6 +1,6 @@
 """The analytic side of estimators, for each mode of a patch."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from functools import cache, cached_property
 
 import numpy as np
@@ -30,14 +30,12 @@ class Normalisation:
         self._coefficients: dict[Estimator, Array] = {}
         self._n0: dict[Estimator, Array] = {}
 
-    def coefficients(self, estimators: Iterable[Estimator]) -> list[Array]:
-        """(parts, out) for each. Estimators that are asked for together share their transforms."""
+    def coefficients(self, estimators: Sequence[Estimator]) -> list[Array]:
+        """(parts, out) for each. A curl twin costs little if it is asked for too, and nothing if it has one part."""
         biases, results = cache(self._biases), []
         for estimator in estimators:
             if estimator not in self._coefficients:
-                self._coefficients[estimator] = biases().coefficients(estimator) * self.out.inside
-                if len(estimator.parts) > 1:  # the coefficients have already paid for it
-                    self.n0(estimator, biases())
+                self._solve(estimator, estimators, biases())
             results.append(self._coefficients[estimator])
             if not results[-1].any():
                 raise InputError(
@@ -70,6 +68,17 @@ class Normalisation:
     @cached_property
     def _rough(self) -> GridDomain:
         return GridDomain(self.band, self.out, dtype=np.float32, threads=self._threads)
+
+    def _solve(self, estimator: Estimator, wanted: Sequence[Estimator], biases: GaussianBiases) -> None:
+        twin = estimator.curl() if estimator.has_curl and not estimator.is_curl else None
+        if twin and (len(estimator.parts) == 1 or twin in wanted):
+            found = dict(zip((estimator, twin), biases.with_twin(estimator), strict=True))
+        else:
+            found = {estimator: biases.coefficients(estimator)}
+        for each, coefficients in found.items():
+            self._coefficients[each] = coefficients * self.out.inside
+            if len(each.parts) > 1:  # the coefficients have already paid for it
+                self.n0(each, biases)
 
     def _biases(self) -> GaussianBiases:
         # Made afresh, since on a large grid what it remembers is larger than the pipeline itself.
