@@ -5,6 +5,7 @@ python -m benchmarks.tiles cost               a masked map in tiles, beside the 
 python -m benchmarks.tiles bandpowers FOLDER  held-out skies under the act_d56 masks that are in FOLDER
 """
 
+import os
 import resource
 import subprocess
 import sys
@@ -78,21 +79,34 @@ def agreement():
 
 def cost(size=1200, pixel=2.0):
     """Most of the tiles' cost is at ragged edges, which one patch has only if the survey is not a rectangle."""
+    header, experiment = wide.zea(size * pixel / 60, size * pixel / 60, -50, pixel), fr.Experiment(**DEEP)
+    sky = wide.stokes(wide.WideSky(SPECTRA, noise=0, beam=1.4, lmax=3000, band=5000).teb, wide.places(header))
+    noise = np.random.default_rng(0).standard_normal(sky.shape) * np.sqrt([1, 2, 2])[:, None, None] * 3 / pixel
     y, x = np.indices((size, size)) / size - 0.5
     for name, outline in ("square", True), ("oval", np.hypot(y / 0.46, x / 0.5) < 1 + 0.03 * np.sin(40 * x)):
-        print(name, end=": ")
-        _cost(size, pixel, outline * survey.holes(size, pixel, 880).astype(float))
+        mask = outline * survey.holes(size, pixel, 880).astype(float)
+        path = wide.write(OUT / "cost.fits", (sky + noise) * mask, header)
+        print(name, _cost(path, experiment, {"mask": wide.write(OUT / "mask.fits", mask, header)}), flush=True)
 
 
-def _cost(size, pixel, mask):
-    header, experiment = wide.zea(size * pixel / 60, size * pixel / 60, -50, pixel), fr.Experiment(**DEEP)
-    maps = fr.simulate(fr.Grid(size, pixel), SPECTRA, experiment, seed=0, periodic=False).observed * mask
-    path, masked = wide.write(OUT / "cost.fits", maps, header), {"mask": wide.write(OUT / "mask.fits", mask, header)}
+def _cost(path, experiment, masked):
+    """A Survey always has checks and a curl, and a Reconstructor has not. The command does the same work for both."""
+    flags = [f"--{name.replace('_', '-')}={value}" for name, value in (DEEP | masked).items()]
+    command = [sys.executable, "-m", "flatrec", "reconstruct", path, *flags, f"--out={OUT / 'cost'}", "--overwrite"]
+
+    def seconds(*more):
+        start = os.times().children_user + os.times().children_system
+        subprocess.run([*command, *more], check=True, capture_output=True)
+        return os.times().children_user + os.times().children_system - start
+
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", fr.FlatrecWarning)
         _, flat = timed(lambda: fr.Reconstructor.for_map(path, SPECTRA, experiment, **masked)(path).kappa)
         _, tiled = timed(lambda: fr.Survey(path, SPECTRA, experiment, workers=1, **masked).reconstruct().kappa)
-    print(f"From files to κ: one patch {flat:.1f} s, tiles {tiled:.1f} s, a ratio of {tiled / flat:.2f}")
+    pairs = {"κ in Python": (flat, tiled), "the command": (seconds("--tile=0"), seconds("--tile=16", "--workers=1"))}
+    return "; ".join(
+        f"{name}: one patch {a:.1f} s, tiles {b:.1f} s, ratio {b / a:.2f}" for name, (a, b) in pairs.items()
+    )
 
 
 def bandpowers(folder, sims=48, held_out=72, block=6):
