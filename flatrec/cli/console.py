@@ -28,7 +28,6 @@ def show_warning() -> Callable[..., None]:
 @contextmanager
 def progress_bar(description: str) -> Iterator[Callable[[int, int], None]]:
     """A bar on a terminal; in a log, a line for every tenth of the work."""
-    from rich import progress
     from rich.console import Console
 
     console = Console(stderr=True)
@@ -44,6 +43,8 @@ def progress_bar(description: str) -> Iterator[Callable[[int, int], None]]:
 
         yield log
         return
+    from rich import progress
+
     columns = (
         progress.BarColumn(),
         progress.MofNCompleteColumn(),

@@ -144,8 +144,6 @@ class Laplacian:
 
 def taper(patch: Patch, stencil: Laplacian) -> tuple[Array | None, bool]:
     """A window that vanishes where the stencil is not valid, or None; and whether it is smooth over 15′."""
-    from scipy.ndimage import distance_transform_edt
-
     grid, holes = patch.grid, not patch.seen.all()
     if patch.periodic and not holes:
         return None, True
@@ -157,6 +155,8 @@ def taper(patch: Patch, stencil: Laplacian) -> tuple[Array | None, bool]:
             window *= np.expand_dims(_ramp(inward / width), 1 - axis)
             smooth &= width * pixel >= SMOOTH_ARCMIN
     if holes:
+        from scipy.ndimage import distance_transform_edt
+
         valid = stencil.valid(patch.seen, periodic=True)
         width = max(SMOOTH_ARCMIN, 3 * max(grid.pixel_arcmin))
         margin = int(width / min(grid.pixel_arcmin)) + 1 if patch.periodic else 0

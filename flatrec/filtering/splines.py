@@ -1,10 +1,14 @@
 """Between a periodic lattice and one of half its side, by cubic B-splines."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
-from scipy import sparse
 
 from flatrec.arrays import Array
 from flatrec.sky import fft
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 _COARSENING = 2
 _BLOCK = 16  # rows of a band matrix that make one dense product, which beats a sparse one despite its zeros
@@ -34,7 +38,7 @@ class Splines:
 
 
 class _Band:
-    def __init__(self, matrix: sparse.csr_array):
+    def __init__(self, matrix: "csr_array"):
         self._size, self._blocks, dense = matrix.shape[0], [], matrix.astype("f4").toarray()
         for start in range(0, self._size, _BLOCK):
             rows = dense[start : start + _BLOCK]
@@ -55,17 +59,19 @@ class _Band:
         return result
 
 
-def _sampled(n: int) -> sparse.csr_array:
+def _sampled(n: int) -> "csr_array":
     """P (n, m) along one axis: evenly spaced splines, sampled on n nodes. m need not divide n."""
+    from scipy.sparse import csr_array
+
     m = -(-n // _COARSENING)
     position = np.arange(n)[:, None] * m / n
     knots = np.floor(position).astype(int) + np.arange(-1, 3)
     t = abs(position - knots)
     values = ((2 - t) ** 3 - 4 * np.maximum(1 - t, 0) ** 3) / 6
-    return sparse.csr_array((values.ravel(), (np.arange(n).repeat(4), knots.ravel() % m)), shape=(n, m))
+    return csr_array((values.ravel(), (np.arange(n).repeat(4), knots.ravel() % m)), shape=(n, m))
 
 
-def _aliasing(splines: sparse.csr_array) -> Array:
+def _aliasing(splines: "csr_array") -> Array:
     """The power that P sends from each coarse mode to each fine one."""
     n, m = splines.shape
     return n * m * abs(fft.fft2(splines.toarray().astype(complex))[:, -np.arange(m)]) ** 2
