@@ -32,7 +32,7 @@ def ranks(call: Call, *, campaign: bool = True) -> Iterator[Role]:
     tried only for a `campaign` with no --workers, and is done without if the tasks cannot see each other.
     """
     under_srun = _several(_SRUN)
-    if not any(map(_several, _SIZES)) or (under_srun and (not campaign or "workers" in call.given)):
+    if not launched() or (under_srun and (not campaign or "workers" in call.given)):
         yield Role()
         return
     try:
@@ -52,6 +52,11 @@ def ranks(call: Call, *, campaign: bool = True) -> Iterator[Role]:
         return
     with MPICommExecutor(group) as executor:
         yield Role(executor is not None, cast(Executor | None, executor))
+
+
+def launched() -> bool:
+    """Whether this is one of several tasks of mpiexec or srun."""
+    return any(map(_several, _SIZES))
 
 
 def _several(variable: str) -> bool:

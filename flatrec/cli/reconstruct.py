@@ -8,7 +8,7 @@ from flatrec.biases.result import NoiseCurves
 from flatrec.campaigns.runner import Resources
 from flatrec.cli.console import progress_bar
 from flatrec.cli.flags import Call
-from flatrec.cli.ranks import ranks
+from flatrec.cli.ranks import launched, ranks
 from flatrec.cli.steps import finish, observe, reserve
 from flatrec.cli.wide import is_wide, on_survey
 from flatrec.debiasing.cross_result import CrossSpectra
@@ -24,19 +24,22 @@ from flatrec.options.simulations import Machine, MonteCarlo, ReconstructOptions
 from flatrec.reconstruct.result import Lensing
 from flatrec.reconstruct.solvers import solver_for
 from flatrec.report.page import REPORT
+from flatrec.report.painter import Painter, second_process
 from flatrec.tiling.survey import Survey
 from flatrec.tiling.tiled import needs_tiles
 
 
 def run(call: Call) -> None:
-    with ranks(
-        call, campaign="sims" in call.given or "sim_maps" in call.given or needs_tiles(call.arguments, call.given)
-    ) as role:
+    campaign = "sims" in call.given or "sim_maps" in call.given
+    with (
+        second_process(not (campaign or launched())) as painter,
+        ranks(call, campaign=campaign or needs_tiles(call.arguments, call.given)) as role,
+    ):
         if role.leads:
-            _reconstruct(call, role.executor)
+            _reconstruct(call, role.executor, painter)
 
 
-def _reconstruct(call: Call, executor: Executor | None) -> None:
+def _reconstruct(call: Call, executor: Executor | None, painter: Painter) -> None:
     patterns = {name: expanded(call.given[name]) for name in ("sim_maps", "sim_kappas") if name in call.given}
     call = replace(call, given={**call.given, **patterns})
     own, draw, chosen = ReconstructOptions.take(call.given), MonteCarlo.take(call.given), Estimation.take(call.given)
@@ -57,7 +60,11 @@ def _reconstruct(call: Call, executor: Executor | None) -> None:
             given = {name: call.given[name] for name in MonteCarlo.declared() if name in call.given}
             return survey.bandpowers(folder=folder / "sims", overwrite=call.overwrite, **given)
 
-        finish(on_survey(call, executor, work, *[Need.SIMS] * debias, Need.OWN_SIMS, Need.SPECTRUM), output)
+        finish(
+            on_survey(call, executor, work, *[Need.SIMS] * debias, Need.OWN_SIMS, Need.SPECTRUM),
+            output,
+            painter=painter,
+        )
         return
 
     observation, analysis = observe(call, name, call.arguments if own.splits else [call.arguments], own.cleaned)
@@ -73,4 +80,4 @@ def _reconstruct(call: Call, executor: Executor | None) -> None:
             result = measurement.run(Resources(workers, executor, progress), folder / "sims", overwrite=call.overwrite)
         else:
             result = solver_for(analysis)(observation, progress).lensing(observation)
-    finish(result, output)
+    finish(result, output, painter=painter)

@@ -158,7 +158,7 @@ class Delensing(Result):
 
     def sections(self) -> Iterator[Section]:
         text = f"B modes up to l = {self.about.settings['lmax_template']}. Grey pixels have no data."
-        yield Section("maps", "Maps", text, self._picture().figure("µK"))
+        yield Section("maps", "Maps", text, self._picture().drawing("µK"))
         if self._residual is not None:
             yield self._residual_section()
         if self.convergence is not None:

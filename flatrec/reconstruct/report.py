@@ -2,11 +2,16 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING
 
 from flatrec.arrays import Array
 from flatrec.io.records import Record
 from flatrec.report.page import Section
 from flatrec.report.plots import colour, label, panels, points, power_label, with_margins
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True)
@@ -22,6 +27,14 @@ class RawSpectra(Record):
 
 
 def raw_section(raw: RawSpectra) -> Section:
+    text = (
+        "The estimate's power, divided by the share of the area that is observed, against the analytic N0. "
+        "N1 and the mean field are not drawn, so expect some excess: this is a sanity check, not a measurement."
+    )
+    return Section("spectra", "Raw spectra", text, partial(_raw_figure, raw))
+
+
+def _raw_figure(raw: RawSpectra) -> "Figure":
     figure, axes = panels([label(name) for name in raw.names.tolist()], "$L$", power_label(raw.names[0]))
     if raw.signal.any():
         axes[0].plot(raw.L, raw.signal, "--", color=colour(1), label="C")
@@ -32,18 +45,18 @@ def raw_section(raw: RawSpectra) -> Section:
         ax.set_yscale("log")
     axes[0].legend(frameon=False)
     with_margins(figure, 1.15, 0.3, 0.3)
-    text = (
-        "The estimate's power, divided by the share of the area that is observed, against the analytic N0. "
-        "N1 and the mean field are not drawn, so expect some excess: this is a sanity check, not a measurement."
-    )
-    return Section("spectra", "Raw spectra", text, figure)
+    return figure
 
 
 def convergence_section(record: Mapping[str, Array]) -> Section:
+    text = "The distance is an rms over modes, in posterior standard deviations."
+    return Section("convergence", "Convergence", text, partial(_convergence_figure, record))
+
+
+def _convergence_figure(record: Mapping[str, Array]) -> "Figure":
     titles = ["−2 ln posterior, less the first", "Distance to the maximum [σ]"]
     figure, (fall, left) = panels(titles, "iteration", "", share=False)
     values = record["minus_2_ln_posterior"]
     fall.plot(record["iteration"], values - values[0], "o-", color=colour(0))
     left.semilogy(record["iteration"], record["gradient"], "o-", color=colour(0))
-    text = "The distance is an rms over modes, in posterior standard deviations."
-    return Section("convergence", "Convergence", text, figure)
+    return figure

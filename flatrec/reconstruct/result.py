@@ -106,7 +106,7 @@ class Lensing(Result):
 
     def sections(self) -> Iterator[Section]:
         text = "Grey pixels have no data. The response falls toward edges and holes."
-        yield Section("maps", "Maps", text, self._picture().figure("", share=False))
+        yield Section("maps", "Maps", text, self._picture().drawing("", share=False))
         if self._spectra is not None:
             yield raw_section(self._spectra())
         if self.convergence is not None:

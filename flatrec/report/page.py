@@ -1,18 +1,15 @@
 """A report: one HTML file that holds its own plots, which are saved beside it too."""
 
 import base64
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 from flatrec.io.output import write_atomically
 from flatrec.options.declare import Settings
-from flatrec.report.plots import png
+from flatrec.report.painter import Drawing
 from flatrec.version import FORMAT_VERSION, __version__
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 REPORT = "report.html"
 
@@ -38,7 +35,7 @@ class Section:
     name: str
     title: str
     text: str
-    figure: "Figure | None" = None
+    figure: "Drawing | None" = None
     table: Table | None = None
 
 
@@ -58,8 +55,7 @@ class About:
     passed: bool | None = None
 
 
-def write_report(path: Path, about: About, sections: Sequence[Section]) -> None:
-    images = {section.name: png(section.figure) for section in sections if section.figure is not None}
+def write_report(path: Path, about: About, sections: Sequence[Section], images: Mapping[str, bytes]) -> None:
     for name, image in images.items():
         write_atomically(path.with_name(f"{name}.png"), image)
     page = render(

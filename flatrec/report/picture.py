@@ -2,17 +2,16 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Self
+from functools import partial
+from typing import Self
 
 import numpy as np
 
 from flatrec.arrays import Array
 from flatrec.io.place import Place, SpherePlace
 from flatrec.io.records import Record
+from flatrec.report.painter import Drawing
 from flatrec.report.plots import sky_maps
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 _MOST_PIXELS = 800
 
@@ -44,6 +43,6 @@ class Picture(Record):
         first, pixel = next(iter(shown.values()))
         return cls.showing({title: image for title, (image, _) in shown.items()}, np.isfinite(first), pixel)
 
-    def figure(self, unit: str, *, share: bool = True) -> "Figure":
+    def drawing(self, unit: str, *, share: bool = True) -> Drawing:
         images = dict(zip(self.titles.tolist(), self.images, strict=True))
-        return sky_maps(images, self.pixel.tolist(), unit, share=share)
+        return partial(sky_maps, images, self.pixel.tolist(), unit, share=share)

@@ -115,7 +115,7 @@ class Simulation(Result):
         shown = {title: self._place.shown(image) for title, image in images.items()}
         first, pixel = next(iter(shown.values()))
         picture = Picture.showing({title: image for title, (image, _) in shown.items()}, first != 0, pixel)
-        yield Section("maps", "Maps", "Grey pixels have no data.", picture.figure("", share=False))
+        yield Section("maps", "Maps", "Grey pixels have no data.", picture.drawing("", share=False))
 
     @classmethod
     def load(cls, folder: Path, drawn: Drawn) -> Self:

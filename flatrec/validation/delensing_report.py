@@ -28,7 +28,7 @@ def sections(summary: Summary, picture: Picture | None) -> Iterator[Section]:
     yield Section("checks", "Checks", f"From {summary['samples']} simulations.", table=tables(summary)[0])
     first = label(next(iter(entries)))
     if picture is not None:
-        yield Section("maps", "Maps", "One of the simulations.", picture.figure("µK"))
+        yield Section("maps", "Maps", "One of the simulations.", picture.drawing("µK"))
     figure, (ax,) = panels([""], "$l$", "share of lensing BB left")
     for index, (name, e) in enumerate(entries.items()):
         kept = ~e["empty"]

@@ -106,7 +106,7 @@ def sections(summary: Summary, picture: Picture | None) -> Iterator[Section]:
     )
     if picture is not None:
         text = "One of the simulations, with both maps through the estimator's Wiener filter."
-        yield Section("maps", "Maps", text, picture.figure("κ"))
+        yield Section("maps", "Maps", text, picture.drawing("κ"))
     yield Section("spectra", "Spectra", "The mean auto-spectrum of the estimates, and its parts.", _spectra(entries))
     text = "The auto-spectrum over its prediction. The band is the allowance for higher-order terms."
     table = extra_table(summary) if "amplitude" in entries[first] else None
