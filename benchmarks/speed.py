@@ -82,9 +82,12 @@ def masked(size=1024, ragged=False):
     grid, place, maps, _ = survey(size, 2.0, S4, ragged=ragged)
     start, gmv = process_time(), fr.Reconstructor(grid, SPECTRA, S4, **place)
     first = timed(lambda: gmv(maps).phi)
-    return {"set-up and first map [s]": process_time() - start, "of which the call [s]": first} | {
-        "one map [FFTs]": in_ffts(lambda: gmv(maps).phi, size, 3)
-    }
+    results = {"set-up and first map [s]": process_time() - start, "of which the call [s]": first}
+    results["one map [FFTs]"] = in_ffts(lambda: gmv(maps).phi, size, 5)
+    if hasattr(gmv, "route"):
+        pipeline = gmv.route.analysis.pipeline()  # a campaign's worker keeps one for all its simulations
+        results["a solve in a campaign [FFTs]"] = in_ffts(lambda: pipeline.filter(maps), size, 5)
+    return results
 
 
 def ragged(size=1024):
