@@ -27,7 +27,7 @@ from flatrec.debiasing.power import BinnedPower, binned_n1
 from flatrec.debiasing.records import Expected
 from flatrec.debiasing.skies import FIRST_INDEX, Pair, SimulatedSkies
 from flatrec.debiasing.splits import Dataset
-from flatrec.iterative.estimator import MapEstimate, MapEstimator
+from flatrec.iterative.estimator import MapEstimate, MapEstimator, unfiltered
 from flatrec.quadratic.filters import window
 from flatrec.quadratic.pipeline import Pipeline
 from flatrec.sky.curve import Curve
@@ -77,9 +77,7 @@ class MapBench(Bench):
     def as_map_estimate(self, rest: Array, found: Array) -> Array:
         """From the pipeline's estimate of the `rest` of φ. The MAP is a Wiener filter that follows the depth."""
         signal = self.ensemble.analysis.spectra.phi.cut(self.pipeline.out.l)
-        wiener = self.local[0].wiener(rest, signal, -found) + found
-        gain = self._estimator.gain
-        return np.divide(wiener, gain, out=np.zeros_like(wiener), where=gain > 0)
+        return unfiltered(self.local[0].wiener(rest, signal, -found) + found, self._estimator.gain)
 
 
 class SharedLensSkies(SimulatedSkies):

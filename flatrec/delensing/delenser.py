@@ -24,7 +24,7 @@ from flatrec.instrument.coverage import files_in
 from flatrec.io.options import read_options
 from flatrec.lazy import Lazy
 from flatrec.options.analysis import LMAX_TEMPLATE, Template
-from flatrec.options.declare import declarations
+from flatrec.options.commands import DELENSER
 from flatrec.options.kinds import FilePath, Images, Value
 from flatrec.options.simulations import MonteCarlo
 from flatrec.quadratic.filters import Filters
@@ -64,7 +64,7 @@ class Delenser:
         **more: Value,
     ):
         given: dict = {"lmax_template": lmax_template, "exclude_b": exclude_b, "sims": sims, "seed": seed, **more}
-        given = read_options(None, declarations(Template, MonteCarlo), given)
+        given = read_options(None, DELENSER, given)
         self._route = route = reconstructor.route
         plan, draw = Plan(route.analysis, Template.take(given), tracers), MonteCarlo.take(given)
         self._runs = None if sims is None else Runs(draw, Resources(workers, executor), folder, overwrite)

@@ -69,7 +69,11 @@ class MapEstimate:
     @property
     def normalised(self) -> Array:
         """φ with unit response, and 0 where there is no estimate."""
-        return np.divide(self.phi, self.gain, out=np.zeros_like(self.phi), where=self.gain > 0)
+        return unfiltered(self.phi, self.gain)
+
+
+def unfiltered(wiener: Array, gain: Array) -> Array:
+    return np.divide(wiener, gain, out=np.zeros_like(wiener), where=gain > 0)
 
 
 def forecast_for(covariance: Covariance, lmax_phi: int) -> tuple[IteratedNoise, Spectra]:

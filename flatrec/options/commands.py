@@ -47,6 +47,7 @@ CHECK = declarations(Estimation.declared("fields"), _MAPS, _MODEL, Machine)
 SURVEY = declarations(_ESTIMATOR, _MAPS, Method)
 RECONSTRUCT = declarations(_ESTIMATOR, _MAPS, _MODEL, Method, MonteCarlo, ReconstructOptions, Machine)
 DELENS = declarations(_ESTIMATOR, Template, DelensOptions, _MAPS, _MODEL, _EXACT, _SKIES, Machine)
+DELENSER = declarations(Template, _SKIES)
 STACK = declarations(
     Stacking, Halo, _ESTIMATOR, ReconstructOptions.declared("cleaned"), _MAPS, _MODEL, _STACKED, Machine
 )

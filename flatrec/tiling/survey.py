@@ -25,7 +25,7 @@ from flatrec.instrument.experiment import Experiment
 from flatrec.io.options import read_options
 from flatrec.options.analysis import LMAX_TEMPLATE, Estimation, Template
 from flatrec.options.commands import SURVEY
-from flatrec.options.declare import Given, Settings
+from flatrec.options.declare import Given, Need, Settings, report_idle
 from flatrec.options.kinds import FilePath, Images, Value
 from flatrec.options.simulations import EXCHANGE_EVERY, SIMS, MonteCarlo
 from flatrec.reconstruct.checks import diagnosis_of
@@ -153,6 +153,7 @@ class Survey:
         draw = MonteCarlo.take(
             read_options(None, MonteCarlo.declared(), {"sims": sims, "seed": seed, "bins": bins, **more})
         )
+        report_idle(["descents"] * bool(draw.descents), MonteCarlo.declared(), {Need.SIMS, Need.SPECTRUM})
         campaign = _Simulations(TiledEnsemble(model, model.experiment, draw, tiled=tiled))
         warn_of(diagnosis_of(*tiled.tile(len(tiled.tiles) // 2)).findings, refuse=True)
         with open_campaign(folder, campaign, overwrite=overwrite) as (_, store), shared(tiled, folder) as saved:

@@ -122,3 +122,9 @@ def test_stand_ins_have_the_maps_power_where_its_forecast_holds(spectra, tmp_pat
     measurement.run(Resources(1), tmp_path, overwrite=False)
     debiasing, _ = debiased(measurement.ensemble, measurement.skies, None, Store(tmp_path / "results"), Resources())
     np.testing.assert_allclose(debiasing.boost, 1, atol=0.2)
+
+
+def test_a_delenser_refuses_the_options_of_lensing_bandpowers(spectra):
+    gmv = fr.Reconstructor(fr.Grid(32, 4.0), spectra, fr.Experiment(noise_t=5, beam=2, lmax=1500))
+    with pytest.raises(fr.InputError, match="descents"):
+        fr.Delenser(gmv, sims=16, descents=8)
