@@ -4,15 +4,15 @@ Where W is large the diagonal of K will do. Where it is not, which is under a ma
 of region has a piece of its own: a hole is inverted whole, a strip wavenumber by wavenumber, and the rest by Schwarz.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Protocol
 
 import numpy as np
 
 from flatrec.arrays import Array
 from flatrec.filtering.patches import RIDGE, Patch, Patches, entries, grouped
-from flatrec.filtering.schwarz import Schwarz, diagonal_of, equal_squares, far_from_data, kernel_of
-from flatrec.filtering.strips import Strips, alike, has_mirror, spans
+from flatrec.filtering.schwarz import Schwarz, diagonal_of, equal_squares, kernel_of, needs_no_square
+from flatrec.filtering.strips import Span, Strips, alike, has_mirror, spans
 
 # A node is free if W there is below a share of M's diagonal: the first of these shares whose inverses fit the
 # budget. An ivar that scatters from pixel to pixel could free every node.
@@ -39,9 +39,7 @@ def preconditioner(symbol: Array, weight: Array) -> tuple[Array, list[Piece]]:
     """
     diagonal, stiffest = diagonal_of(symbol), symbol.max()
     strips = list(spans(weight == 0)) if has_mirror(symbol) else []
-    covered = np.zeros(weight.shape, bool)
-    for axis, lines in strips:
-        covered.swapaxes(0, axis)[lines] = True
+    covered = _covered(weight.shape, strips)
     for share in _FREE:
         free = weight < share * diagonal
         labels, wide = _regions(free, covered)
@@ -49,7 +47,7 @@ def preconditioner(symbol: Array, weight: Array) -> tuple[Array, list[Piece]]:
             strips, covered = [], np.zeros(weight.shape, bool)
             labels, wide = _regions(free, covered)
         holes = grouped(_holes(labels * ~wide, np.maximum(weight, RIDGE * diagonal)), weight.shape)
-        deep = wide & far_from_data(weight) if wide.any() else wide
+        deep = wide & needs_no_square(symbol, weight) if wide.any() else wide
         squares = equal_squares(symbol, weight, wide & ~deep) if wide.any() else {}
         if entries(holes) + entries(squares) <= _BUDGET * max(weight.size, 512**2):
             break
@@ -60,6 +58,18 @@ def preconditioner(symbol: Array, weight: Array) -> tuple[Array, list[Piece]]:
     if squares:
         pieces.insert(0, Schwarz(symbol, kernel, np.where(covered & ~wide, stiffest, weight), squares, _SCHWARZ_GAIN))
     return ((~free | deep) / (weight + stiffest)).astype("f4"), pieces
+
+
+def has_wide_region(masked: Array) -> bool:
+    """Whether there is more to the mask than holes and strips, whose inverses are exact."""
+    return bool(_regions(masked, _covered(masked.shape, spans(masked)))[1].any())
+
+
+def _covered(shape: tuple[int, ...], strips: Iterable[Span]) -> Array:
+    covered = np.zeros(shape, bool)
+    for axis, lines in strips:
+        covered.swapaxes(0, axis)[lines] = True
+    return covered
 
 
 def _regions(free: Array, covered: Array) -> tuple[Array, Array]:

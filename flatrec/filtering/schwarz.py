@@ -2,8 +2,8 @@
 
 There K is a stiff operator with fixed edges, and multilevel additive Schwarz applies: exact inverses on small
 overlapping squares, plus the same again on ever coarser lattices of cubic B-splines. Each lattice has a problem of
-the same form, a stationary matrix plus a diagonal, so one class serves them all. Only a band along the edge needs
-the squares, which are most of the cost.
+the same form, a stationary matrix plus a diagonal, so one class serves them all. Often only a band along the edge
+needs the squares, which are most of the cost.
 """
 
 from functools import cache
@@ -16,7 +16,8 @@ from flatrec.filtering.splines import Splines
 from flatrec.sky import fft
 
 _SQUARES = {1: (12, 8), 2: (10, 7)}  # their side and stride in nodes, for T and for (Q, U)
-_DEEP = 24  # nodes from the nearest datum; at 16, a map of 0.2 µK·arcmin takes twice the steps
+_DEEP = 24  # nodes from the nearest datum
+_FLAT = 10  # the most by which M may vary over the modes that a diagonal serves
 _COARSE_GAIN = 0.45  # each lattice repeats part of the last one's work, so it counts for less
 _FREE_COARSE = 1.0  # of M's diagonal: a spline whose W is below this is free, though its tails may leave the mask
 _EVEN = 16  # a square in which W varies by less than this factor is taken to be even
@@ -34,7 +35,7 @@ class Schwarz:
         if max(weight.shape) > _SQUARES[len(symbol)][0]:
             self._splines = Splines(weight.shape)
             lumped, coarse = self._splines.lumped(weight), self._splines.symbol(symbol)
-            deep = far_from_data(lumped)
+            deep = needs_no_square(coarse, lumped)
             self._diagonal = (deep * (gain * _COARSE_GAIN / coarse.max())).astype("f4")
             if squares := equal_squares(coarse, lumped, (lumped < _FREE_COARSE * diagonal_of(coarse)) & ~deep):
                 self._coarse = Schwarz(coarse, kernel_of(coarse), lumped, squares, gain * _COARSE_GAIN)
@@ -63,10 +64,19 @@ def diagonal_of(symbol: Array) -> float:
     return float(np.trace(symbol).mean() / len(symbol))
 
 
-def far_from_data(weight: Array) -> Array:
-    """Where the solution is smooth on this lattice: the coarser ones hold it, and a diagonal damps what they spill."""
+def needs_no_square(symbol: Array, weight: Array) -> Array:
+    """Far from the data the solution is smooth: the coarser lattices hold it, and a diagonal damps what they spill.
+
+    It can do so only if M is nearly flat over the modes that they lack. If not, the solve would stall.
+    """
     from scipy.ndimage import minimum_filter
 
+    rows, columns = (abs(np.fft.fftfreq(n)) > 0.25 for n in weight.shape)
+    fine = symbol[..., rows[:, None] | columns]
+    mean = np.trace(fine) / len(fine)
+    least = mean - (0 if len(fine) == 1 else np.hypot(fine[0, 0] - mean, fine[0, 1]))
+    if symbol.max() > _FLAT * least.min(initial=np.inf):
+        return np.zeros(weight.shape, bool)
     return minimum_filter(weight == 0, 2 * _DEEP + 1, mode="wrap")
 
 
