@@ -10,6 +10,7 @@ from flatrec.errors import InputError
 from flatrec.filtering.decimation import Decimation
 from flatrec.filtering.fourier import Fields, Mixing, from_stokes
 from flatrec.filtering.model import InverseCovariance
+from flatrec.filtering.preconditioner import has_wide_region
 from flatrec.filtering.solver import CutSkySolver, Solution
 from flatrec.instrument.footprint import Footprint
 from flatrec.sky import fft
@@ -17,11 +18,10 @@ from flatrec.sky.fields import B, E, T
 from flatrec.sky.grid import Band, Grid, direction, modulus, to_qu
 from flatrec.sky.matrix import between_stokes, multiply
 
-# The variance of a mode that is to have no weight, over that of the sky and noise. Such modes can hide under the mask,
-# where no part of the preconditioner sees them: the steps about double for each factor of 10. B is faint, so it can
-# have more, and a template needs that.
-_UNKNOWN = {T: 100.0, E: 100.0, B: 1000.0}
-_UNKNOWN_STRIPE = 10.0  # those cut by lx_min or ly_min are far more, and reach to lmax
+# The variance of a mode that is to have no weight, over that of the sky and noise. Such modes can hide under a wide
+# mask, where the preconditioner does not see them, and the steps double for each factor of 10. So there T and E get
+# less, and the many modes of a stripe less still.
+_UNKNOWN, _UNKNOWN_IF_WIDE, _STRIPE_IF_WIDE = 1000.0, 100.0, 10.0
 
 
 class CutSkyFilter:
@@ -59,7 +59,7 @@ class CutSkyFilter:
         if footprint.block > 1:
             grid.require(band.lmax)
             power *= abs(coarsen.window(*grid.half_plane())) ** 2
-        power += _ignored_power(grid, model, blind=blind)
+        power += _ignored_power(grid, model, blind=blind, wide=blind and has_wide_region(np.isinf(variance[0])))
         self.solver = CutSkySolver(grid, power, variance, anisotropy=coarsen.coarse.anisotropy, threads=threads)
         lx, ly = band.lx[:, band.shape[1] // 2 :], band.ly
         used, scale = {i: experiment.used(i, lx, ly) for i in fields}, coarsen.window(lx, ly).conj() / grid.pixel_area
@@ -109,7 +109,7 @@ def stokes_power(model: InverseCovariance, lx: Array, ly: Array, noise: bool = T
     return np.array([[stokes[i, j] for j in fields] for i in fields])
 
 
-def _ignored_power(grid: Grid, model: InverseCovariance, *, blind: bool) -> Array:
+def _ignored_power(grid: Grid, model: InverseCovariance, *, blind: bool, wide: bool) -> Array:
     """More power between the Stokes maps, as `stationary_power` has it, for the modes below lmax that are not used.
 
     Those that the map-maker took out get the sky's back. To know them for zero would tie the fill of a whole mask
@@ -126,8 +126,9 @@ def _ignored_power(grid: Grid, model: InverseCovariance, *, blind: bool) -> Arra
         lost = unfiltered.window(field, lx, ly) ** 2 - experiment.window(field, lx, ly) ** 2
         level = sky[field, field] * lost.clip(0) * ~experiment.used(field, lx, ly)
         if blind:
-            total = sky[field, field] + experiment.noise(field, lx, ly)
-            level += np.where(l < lmin, _UNKNOWN[field], _UNKNOWN_STRIPE) * total * ~experiment.selected(field, lx, ly)
+            less = np.where(l < lmin, _UNKNOWN if field == B else _UNKNOWN_IF_WIDE, _STRIPE_IF_WIDE)
+            total = (sky[field, field] + experiment.noise(field, lx, ly)) * (less if wide else _UNKNOWN)
+            level += total * ~experiment.selected(field, lx, ly)
         level *= l <= lmax
         if field == T:
             power[0, 0] = level

@@ -49,11 +49,28 @@ def test_few_steps_reach_the_converged_fields(spectra, case, most):
         assert np.linalg.norm(found[field] - expected) < 2e-3 * np.linalg.norm(expected)
 
 
-def test_the_depths_of_a_mask_need_no_squares(spectra, monkeypatch):
-    found = solved(spectra, tolerance=1e-7, max_steps=150)
-    monkeypatch.setattr(schwarz, "_DEEP", SIZE)
-    for field, expected in solved(spectra, tolerance=1e-7, max_steps=150).items():
-        assert np.linalg.norm(found[field] - expected) < 1e-6 * np.linalg.norm(expected)
+@pytest.mark.parametrize(("stokes", "noise"), [("t", 0.2), ("t", 1), ("t", 10), ("qu", 0.2), ("qu", 3)])
+def test_leaving_out_the_squares_far_from_the_data_costs_few_steps(spectra, monkeypatch, stokes, noise):
+    grid, experiment = fr.Grid((24, 400), 2.0), fr.Experiment(noise_t=noise, beam=1.4, lmax=2500)
+    maps = fr.simulate(grid, spectra, experiment, seed=1).observed[slice(1) if stokes == "t" else slice(1, 3)]
+    (y, x), model = np.indices(grid.shape), InverseCovariance(Covariance.of(spectra, experiment, stokes), joint=True)
+    footprint = Footprint(grid, abs(x - 40 - y) < 30)
+    found = CutSkyFilter(footprint, model).solve(maps, 1e-6)
+    monkeypatch.setattr(schwarz, "_FLAT", 0)
+    expected = CutSkyFilter(footprint, model).solve(maps, 1e-6)
+    assert found.steps < 1.2 * expected.steps
+    assert np.linalg.norm(found.filtered - expected.filtered) < 1e-5 * np.linalg.norm(expected.filtered)
+
+
+@pytest.mark.parametrize("cut", [{"lx_min": 90}, {"lmin_t": 500}])
+def test_a_blind_filter_keeps_cut_modes_from_leaking_through_holes_and_borders(spectra, cut):
+    grid, experiment = fr.Grid(128, PIXEL), fr.Experiment(noise_t=5, beam=1.4, lmax=2500, **cut)
+    (lx, ly), mask = survey.wavevectors(128, PIXEL), np.pad(survey.holes(108, PIXEL, 12, 8), 10)
+    sky = fr.simulate(grid, spectra, experiment, seed=1).observed[:1]
+    junk = survey.filtered(sky, ~experiment.selected(0, lx, ly) & (np.hypot(lx, ly) < 2400))
+    model, footprint = InverseCovariance(Covariance.of(spectra, experiment, "t"), joint=True), Footprint(grid, mask)
+    plain, blind = (np.linalg.norm(CutSkyFilter(footprint, model, blind=each)(junk)[0]) for each in (False, True))
+    assert blind < plain / 100
 
 
 @pytest.mark.parametrize("shape", [(5, 13), (37, 64), (75, 33)])
