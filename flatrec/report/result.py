@@ -111,8 +111,9 @@ class Result(ABC):
                 write(staging / name)
             if REPORT in without:
                 return list(files)
+            images = painter.images()  # first, since drawing may warn
             about = replace(self.about, notes=tuple(dict.fromkeys([*self.about.notes, *notes])))
-            write_report(staging / REPORT, about, sections, painter.images())
+            write_report(staging / REPORT, about, sections, images)
             told = {name: getattr(about, name) for name in ("title", "lead", "settings", "notes")}
             labels = {"kind": type(self).__name__, "format_version": str(FORMAT_VERSION)}
             write_records(staging / DRAWN, list(filter(None, self.drawn())), about=json.dumps(plain(told)), **labels)
