@@ -171,14 +171,15 @@ def command():
         reconstruct = "reconstruct", "sky/observed.fits", "--experiment=so", "--overwrite"
         for size in 256, 1024:
             run("simulate", f"--size={size}", "--out=sky", "--overwrite")
-            results[f"{size}² [s]"] = timed(lambda: run(*reconstruct), 3, perf_counter)
+            results[f"{size}² [s]"] = timed(lambda: run(*reconstruct), 7 if size == 256 else 3, perf_counter)
             if size == 256 and hasattr(os, "sched_setaffinity"):
                 alone = "import os; os.sched_setaffinity(0, [min(os.sched_getaffinity(0))]); main()"
                 results["256² on one core [s]"] = timed(lambda c=alone: run(*reconstruct, code=c), 3, perf_counter)
         if hasattr(fr, "check"):
             code = "import flatrec.cli.steps as s; s.observe = s.read; main()"
-            unchecked = timed(lambda: run(*reconstruct, code=code), 3, perf_counter)
-            results["what the checks add at 1024²"] = results["1024² [s]"] / unchecked - 1
+            calls = lambda: run(*reconstruct), lambda: run(*reconstruct, code=code)
+            checked, unchecked = np.min([[timed(call, 1, perf_counter) for call in calls] for _ in range(5)], axis=0)
+            results["what the checks add at 1024²"] = checked / unchecked - 1
         results["--help [s]"] = timed(lambda: run("--help"), 3, perf_counter)
     return results
 
