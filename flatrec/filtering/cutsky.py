@@ -113,7 +113,7 @@ def _ignored_power(grid: Grid, model: InverseCovariance, *, blind: bool, wide: b
     """More power between the Stokes maps, as `stationary_power` has it, for the modes below lmax that are not used.
 
     Those that the map-maker took out get the sky's back. To know them for zero would tie the fill of a whole mask
-    together, which takes ten times the steps, and no real filter is exact enough to be trusted so far.
+    together, which takes several times the steps, and no real filter is exact enough to be trusted so far.
     """
     experiment, n = model.assumed.experiment, len(model.fields)
     if not blind and experiment.transfer is None and experiment.transfer_p is None:
