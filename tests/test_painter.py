@@ -34,7 +34,7 @@ def fresh(monkeypatch):
 def test_the_helper_draws_what_this_process_would(fresh, monkeypatch):
     context, painter, _ = fresh()
     expected = png(DRAWING())
-    monkeypatch.setattr("flatrec.report.plots.png", None)
+    monkeypatch.setattr("flatrec.report.painter.png", None)
     for name in "first", "second":
         painter.add(name, DRAWING)
     assert painter.images() == {"first": expected, "second": expected}

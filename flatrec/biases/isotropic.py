@@ -10,10 +10,10 @@ from flatrec.arrays import Array
 from flatrec.biases.contraction import Convolutions, Kernel, Profile
 from flatrec.estimators.coupling import Points
 from flatrec.sky.hankel import Bessel, radial_nodes
+from flatrec.sky.spline import splined
 
 _REACH = 0.9
 _STEP = 2.5
-_POINTS = 6  # of an interpolation; SciPy's splines are no better here, and are slow to import
 _BLUR = 15  # in L: closer than this to where two ranges stop overlapping, the result is mostly ringing
 
 
@@ -31,7 +31,6 @@ class IsotropicDomain:
         # The result is smooth over a few multipoles, so it is computed sparsely and then interpolated.
         step = 4 / resolution
         self._nodes = np.concatenate([np.arange(0, 40, step / 4), np.arange(40, self.L[-1] + 2 * step, step)])
-        self._nearest, self._shares = _lagrange(self._nodes, self.L)
         r, self._weights = radial_nodes(2 * edges[-1] + self._nodes[-1] + 50, _REACH * resolution)
         self._forward, self._backward = Bessel(l, r), Bessel(self._nodes, r)
         self._transforms: dict[Kernel, Array] = {}
@@ -47,7 +46,7 @@ class IsotropicDomain:
         spins = np.array([spin for spin, _ in sums])
         for spin in np.unique(spins):
             at_nodes[spins == spin] = (products[spins == spin] * self._weights) @ self._backward[spin].T
-        values = np.einsum("slk,lk->sl", at_nodes[:, self._nearest], self._shares)
+        values = splined(self._nodes, at_nodes, self.L)
         return [row * self._reachable(scales) for row, (_, scales) in zip(values, sums, strict=True)]
 
     def _transform(self, kernels: set[Kernel]) -> None:
@@ -72,14 +71,6 @@ class IsotropicDomain:
             gap = max(a - d, c - b)
             reachable |= (b + d - _BLUR > self.L) & ((gap < 0) | (gap + _BLUR < self.L))
         return reachable
-
-
-def _lagrange(nodes: Array, L: Array) -> tuple[Array, Array]:
-    """For each L, the nodes around it, and their weights in the polynomial through them."""
-    count = min(_POINTS, nodes.size)
-    nearest = (np.searchsorted(nodes, L) - count // 2).clip(0, nodes.size - count)[:, None] + np.arange(count)
-    at, own = nodes[nearest][:, None], np.eye(count, dtype=bool)
-    return nearest, np.where(own, 1, (L[:, None, None] - at) / (at.swapaxes(1, 2) - at + own)).prod(axis=-1)
 
 
 def _midpoints(edges: Sequence[int], step: float) -> tuple[Array, Array]:

@@ -12,6 +12,8 @@ from contextlib import contextmanager, suppress
 from functools import partial
 from typing import TYPE_CHECKING, TypeAlias
 
+from flatrec.report.plots import KAPPA_POWER, panels, png
+
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
@@ -37,8 +39,6 @@ class Painter:
                 self._helper.stdin.flush()
 
     def images(self) -> dict[str, bytes]:
-        from flatrec.report.plots import png
-
         done = {}
         if self._helper:
             with suppress(OSError, EOFError, pickle.UnpicklingError):
@@ -65,8 +65,6 @@ def second_process(wanted: bool) -> Iterator[Painter]:
 
 def _serve() -> None:
     """The images go back together at the end, so that neither process waits on a full pipe."""
-    from flatrec.report.plots import KAPPA_POWER, panels, png
-
     png(panels([""], "", KAPPA_POWER)[0])  # loads the fonts and the parser of formulae
     images = {}
     with suppress(EOFError):
