@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from functools import lru_cache
 
 import numpy as np
+from scipy.linalg import get_blas_funcs
 
 from flatrec.arrays import Array
 
@@ -19,8 +20,6 @@ def correlations(arrays: Array, entries: list[Entry], odd: Array, sums: Mapping[
 
     `arrays` (entries, ny / 2, nx) are the rows above the mirror, and `odd` says which change their sign in it.
     """
-    from scipy.linalg import get_blas_funcs
-
     count, half, nx = arrays.shape
     (y, back_y), (x, back_x) = _waves(2 * half, arrays.dtype.char), _waves(nx, arrays.dtype.char)
     # Ĝ is 2 (c − i s) for an even array, and −i times that for an odd one. These are its real and imaginary parts.

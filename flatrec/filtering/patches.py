@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import lapack
 
 from flatrec.arrays import Array
 
@@ -86,8 +87,6 @@ class Patches:
 
 def inverted(matrix: Array) -> Array:
     """In single precision, for a positive definite matrix, which it overwrites."""
-    from scipy.linalg import lapack
-
     factor, failed = lapack.dpotrf(matrix.T, lower=True, overwrite_a=True)
     if failed:
         raise np.linalg.LinAlgError("A block of the preconditioner is not positive definite.")
