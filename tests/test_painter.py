@@ -1,6 +1,5 @@
 """Figures that a second process draws."""
 
-import os
 import subprocess
 import sys
 from functools import partial
@@ -17,12 +16,11 @@ DRAWING = partial(sky_maps, {"κ": np.random.default_rng(0).normal(size=(300, 30
 
 @pytest.fixture
 def fresh(monkeypatch):
-    """As at a command's start, on a machine with cores to spare."""
+    """As at a command's start."""
 
     def started():
         with monkeypatch.context() as patch:
             patch.delitem(sys.modules, "matplotlib", raising=False)
-            patch.setattr(os, "sched_getaffinity", lambda _: {0, 1}, raising=False)
             before, context = set(psutil.Process().children()), second_process(True)
             painter = context.__enter__()
         (helper,) = set(psutil.Process().children()) - before

@@ -4,6 +4,8 @@ from concurrent.futures import Executor
 from dataclasses import replace
 from pathlib import Path
 
+import loky
+
 from flatrec.biases.result import NoiseCurves
 from flatrec.campaigns.runner import Resources
 from flatrec.cli.console import progress_bar
@@ -32,7 +34,7 @@ from flatrec.tiling.tiled import needs_tiles
 def run(call: Call) -> None:
     campaign = "sims" in call.given or "sim_maps" in call.given
     with (
-        second_process(not (campaign or launched())) as painter,
+        second_process(not (campaign or launched()) and loky.cpu_count() > 1) as painter,
         ranks(call, campaign=campaign or needs_tiles(call.arguments, call.given)) as role,
     ):
         if role.leads:

@@ -19,7 +19,7 @@ from flatrec.filtering.strips import Span, Strips, alike, has_mirror, spans
 _FREE = 0.1, 0.03, 0.01
 _BUDGET = 100  # matrix entries for each node and pair of maps, with any grid counted as 512² or more
 _LARGEST_HOLE = 350  # nodes
-_SCHWARZ_GAIN = 0.5  # its squares and lattices count a node about three times
+_SCHWARZ_GAIN = 0.5  # its squares and lattices count a node more than once
 _REACH = 3  # nodes
 _SHARED = 0.1  # strips are given up once a wide region takes in this much of them
 

@@ -48,9 +48,9 @@ class Painter:
 
 @contextmanager
 def second_process(wanted: bool) -> Iterator[Painter]:
-    """A painter with a helper, if there is a core and a use for one. It ends with the context, or with this process."""
-    helper, cores = None, len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    if wanted and cores > 1 and "matplotlib" not in sys.modules:
+    """A painter with a helper, if one is wanted and would be of use. It ends with the context, or with this process."""
+    helper = None
+    if wanted and "matplotlib" not in sys.modules:
         environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path), "OPENBLAS_NUM_THREADS": "1"}
         command, pipe = [sys.executable, "-P", "-m", __name__], subprocess.PIPE
         with suppress(OSError):
