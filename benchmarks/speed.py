@@ -172,9 +172,6 @@ def command():
         for size in 256, 1024:
             run("simulate", f"--size={size}", "--out=sky", "--overwrite")
             results[f"{size}² [s]"] = timed(lambda: run(*reconstruct), 7 if size == 256 else 3, perf_counter)
-            if size == 256 and hasattr(os, "sched_setaffinity"):
-                alone = "import os; os.sched_setaffinity(0, [min(os.sched_getaffinity(0))]); main()"
-                results["256² on one core [s]"] = timed(lambda c=alone: run(*reconstruct, code=c), 3, perf_counter)
         if hasattr(fr, "check"):
             code = "import flatrec.cli.steps as s; s.observe = s.read; main()"
             calls = lambda: run(*reconstruct), lambda: run(*reconstruct, code=code)

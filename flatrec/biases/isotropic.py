@@ -5,12 +5,12 @@ from collections.abc import Sequence
 from itertools import pairwise
 
 import numpy as np
+from scipy.interpolate import CubicSpline
 
 from flatrec.arrays import Array
 from flatrec.biases.contraction import Convolutions, Kernel, Profile
 from flatrec.estimators.coupling import Points
 from flatrec.sky.hankel import Bessel, radial_nodes
-from flatrec.sky.spline import splined
 
 _REACH = 0.9
 _STEP = 2.5
@@ -46,7 +46,7 @@ class IsotropicDomain:
         spins = np.array([spin for spin, _ in sums])
         for spin in np.unique(spins):
             at_nodes[spins == spin] = (products[spins == spin] * self._weights) @ self._backward[spin].T
-        values = splined(self._nodes, at_nodes, self.L)
+        values = CubicSpline(self._nodes, at_nodes, axis=1)(self.L)
         return [row * self._reachable(scales) for row, (_, scales) in zip(values, sums, strict=True)]
 
     def _transform(self, kernels: set[Kernel]) -> None:

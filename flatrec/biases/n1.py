@@ -8,6 +8,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
+from scipy.interpolate import CubicSpline
 
 from flatrec.arrays import Array, Radial
 from flatrec.biases.trispectrum import Lattice, mirrored_n1_kernel, n1_kernel
@@ -145,7 +146,5 @@ def near_origin(phi: Curve, step: float) -> Array:
 
 
 def _spline(values: dict[float, float]) -> Radial:
-    from scipy.interpolate import CubicSpline
-
     nodes = sorted(values)
     return CubicSpline(nodes, [values[node] for node in nodes])

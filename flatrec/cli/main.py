@@ -1,6 +1,5 @@
 """The `flatrec` command. Each subcommand imports its science when it runs, so that help comes at once."""
 
-import gc
 import sys
 import warnings
 from collections.abc import Sequence
@@ -49,8 +48,4 @@ def main() -> NoReturn:
     for stream in sys.stdout, sys.stderr:
         # A terminal or a log file that is not UTF-8 should not end a long run at its last line.
         stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
-    # Full collections would walk the libraries again and again as they load, and once more at the exit.
-    gc.set_threshold(2000, 10, 1000)
-    status = run()
-    gc.freeze()
-    sys.exit(status)
+    sys.exit(run())

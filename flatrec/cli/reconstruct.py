@@ -4,13 +4,11 @@ from concurrent.futures import Executor
 from dataclasses import replace
 from pathlib import Path
 
-import loky
-
 from flatrec.biases.result import NoiseCurves
 from flatrec.campaigns.runner import Resources
 from flatrec.cli.console import progress_bar
 from flatrec.cli.flags import Call
-from flatrec.cli.ranks import launched, ranks
+from flatrec.cli.ranks import ranks
 from flatrec.cli.steps import finish, observe, reserve
 from flatrec.cli.wide import is_wide, on_survey
 from flatrec.debiasing.cross_result import CrossSpectra
@@ -26,22 +24,18 @@ from flatrec.options.simulations import Machine, MonteCarlo, ReconstructOptions
 from flatrec.reconstruct.result import Lensing
 from flatrec.reconstruct.solvers import solver_for
 from flatrec.report.page import REPORT
-from flatrec.report.painter import Painter, second_process
 from flatrec.tiling.survey import Survey
 from flatrec.tiling.tiled import needs_tiles
 
 
 def run(call: Call) -> None:
     campaign = "sims" in call.given or "sim_maps" in call.given
-    with (
-        second_process(not (campaign or launched()) and loky.cpu_count() > 1) as painter,
-        ranks(call, campaign=campaign or needs_tiles(call.arguments, call.given)) as role,
-    ):
+    with ranks(call, campaign=campaign or needs_tiles(call.arguments, call.given)) as role:
         if role.leads:
-            _reconstruct(call, role.executor, painter)
+            _reconstruct(call, role.executor)
 
 
-def _reconstruct(call: Call, executor: Executor | None, painter: Painter) -> None:
+def _reconstruct(call: Call, executor: Executor | None) -> None:
     patterns = {name: expanded(call.given[name]) for name in ("sim_maps", "sim_kappas") if name in call.given}
     call = replace(call, given={**call.given, **patterns})
     own, draw, chosen = ReconstructOptions.take(call.given), MonteCarlo.take(call.given), Estimation.take(call.given)
@@ -62,11 +56,7 @@ def _reconstruct(call: Call, executor: Executor | None, painter: Painter) -> Non
             given = {name: call.given[name] for name in MonteCarlo.declared() if name in call.given}
             return survey.bandpowers(folder=folder / "sims", overwrite=call.overwrite, **given)
 
-        finish(
-            on_survey(call, executor, work, *[Need.SIMS] * debias, Need.OWN_SIMS, Need.SPECTRUM),
-            output,
-            painter=painter,
-        )
+        finish(on_survey(call, executor, work, *[Need.SIMS] * debias, Need.OWN_SIMS, Need.SPECTRUM), output)
         return
 
     observation, analysis = observe(call, name, call.arguments if own.splits else [call.arguments], own.cleaned)
@@ -82,4 +72,4 @@ def _reconstruct(call: Call, executor: Executor | None, painter: Painter) -> Non
             result = measurement.run(Resources(workers, executor, progress), folder / "sims", overwrite=call.overwrite)
         else:
             result = solver_for(analysis)(observation, progress).lensing(observation)
-    finish(result, output, painter=painter)
+    finish(result, output)

@@ -15,7 +15,6 @@ from flatrec.reconstruct.analysis import Analysis
 from flatrec.reconstruct.checks import diagnosis_of, opened
 from flatrec.reconstruct.observation import Observation
 from flatrec.reconstruct.plausibility import warn_of
-from flatrec.report.painter import Painter
 from flatrec.report.result import Result
 
 
@@ -43,8 +42,8 @@ def observe(
     return observation, analysis
 
 
-def finish(result: Result, output: Output, without: Collection[str] = (), painter: Painter | None = None) -> None:
-    names = result.publish(output, notes=warned, without=without, painter=painter)
+def finish(result: Result, output: Output, without: Collection[str] = ()) -> None:
+    names = result.publish(output, notes=warned, without=without)
     for table in result.tables():
         print_table(table)
     click.echo(f"{result.about.lead}\nWrote {', '.join(names)} in {output.folder}")

@@ -4,6 +4,7 @@ Across the gap the filter expects a correlation that a real sky lacks, and expla
 """
 
 import numpy as np
+from scipy.special import j0, jv
 
 from flatrec.filtering.model import Covariance
 from flatrec.instrument.footprint import GAP_ARCMIN
@@ -17,8 +18,6 @@ _PEAK = 140.0  # the first one of EE, whose modes are the ones that cross the ga
 
 def gap_arcmin(covariance: Covariance) -> float:
     """The least gap at which the spurious B is negligible. docs/cut-sky-filter.md has the measurements behind it."""
-    from scipy.special import j0, jv
-
     if B not in covariance.fields:
         return GAP_ARCMIN
     ee, first = covariance.spectra.lensed.ee, np.array([covariance.experiment.range(B)[0] + 20.0])

@@ -8,6 +8,9 @@ from collections.abc import Iterable, Iterator
 from typing import Protocol
 
 import numpy as np
+from scipy.ndimage import label, maximum_filter, minimum_filter
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 
 from flatrec.arrays import Array
 from flatrec.filtering.patches import RIDGE, Patch, Patches, entries, grouped
@@ -77,10 +80,6 @@ def _regions(free: Array, covered: Array) -> tuple[Array, Array]:
 
     One that meets a strip reaches into it by more than its own width, or the two would hold each other fixed.
     """
-    from scipy.ndimage import label, maximum_filter, minimum_filter
-    from scipy.sparse import coo_array
-    from scipy.sparse.csgraph import connected_components
-
     rest = core = own = free & ~covered
     reach = _REACH
     while covered.any() and core.any():

@@ -9,6 +9,7 @@ needs the squares, which are most of the cost.
 from functools import cache
 
 import numpy as np
+from scipy.ndimage import minimum_filter
 
 from flatrec.arrays import Array
 from flatrec.filtering.patches import RIDGE, Equal, Patch, Patches, grouped
@@ -69,8 +70,6 @@ def needs_no_square(symbol: Array, weight: Array) -> Array:
 
     It can do so only if M is nearly flat over the modes that they lack. If not, the solve would stall.
     """
-    from scipy.ndimage import minimum_filter
-
     rows, columns = (abs(np.fft.fftfreq(n)) > 0.25 for n in weight.shape)
     fine = symbol[..., rows[:, None] | columns]
     mean = np.trace(fine) / len(fine)

@@ -1,14 +1,10 @@
 """Between a periodic lattice and one of half its side, by cubic B-splines."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
+from scipy.sparse import csr_array
 
 from flatrec.arrays import Array
 from flatrec.sky import fft
-
-if TYPE_CHECKING:
-    from scipy.sparse import csr_array
 
 _COARSENING = 2
 _BLOCK = 16  # rows of a band matrix that make one dense product, which beats a sparse one despite its zeros
@@ -61,8 +57,6 @@ class _Band:
 
 def _sampled(n: int) -> "csr_array":
     """P (n, m) along one axis: evenly spaced splines, sampled on n nodes. m need not divide n."""
-    from scipy.sparse import csr_array
-
     m = -(-n // _COARSENING)
     position = np.arange(n)[:, None] * m / n
     knots = np.floor(position).astype(int) + np.arange(-1, 3)

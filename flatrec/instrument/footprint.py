@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
+from scipy.ndimage import distance_transform_edt
 
 from flatrec.arrays import Array
 from flatrec.errors import InputError
@@ -135,8 +136,6 @@ class Footprint:
 
         A mask with fractional values is taken as already apodized, and only the map's edges are added.
         """
-        from scipy.ndimage import distance_transform_edt
-
         if self.periodic and self.seen.all() and self.mask is None:
             return None
         apodized = self.mask is not None and ((self.mask > 0) & (self.mask < 1)).any()

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+from scipy.ndimage import gaussian_filter
 
 from flatrec.arrays import Array
 from flatrec.instrument.footprint import Footprint
@@ -33,8 +34,6 @@ class Levels:
     @classmethod
     def of(cls, footprint: Footprint, finer: int = 1) -> Self:
         """With `finer` steps of depth for each of the usual ones."""
-        from scipy.ndimage import gaussian_filter
-
         padded = footprint.padded
         if padded.ivar is None or not footprint.uneven:
             return cls.single()

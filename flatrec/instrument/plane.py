@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import ClassVar, Self
 
 import numpy as np
+from scipy.ndimage import map_coordinates
 
 from flatrec.arrays import Array
 from flatrec.errors import InputError
@@ -63,8 +64,6 @@ class Plane:
         return values
 
     def __call__(self, lx: Array, ly: Array) -> Array:
-        from scipy.ndimage import map_coordinates
-
         def at(sign: Array | int) -> Array:
             pairs = (sign * ly, self.ly), (sign * lx, self.lx)
             rows, columns = (np.interp(values, axis, np.arange(axis.size)) for values, axis in pairs)

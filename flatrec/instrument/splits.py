@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+from scipy.ndimage import gaussian_filter
 
 from flatrec.arrays import LARGEST_VALUE, Array
 from flatrec.errors import FlatrecWarning, InputError
@@ -169,8 +170,6 @@ class _Meter:
 
     def _shape(self, power: Array, count: int) -> Noise2D:
         """Smooth, but for stripes along the axes, which are as sharp as they are measured to be."""
-        from scipy.ndimage import gaussian_filter
-
         count = count * self.seen.mean()
         lx, ly = self.grid.half_plane()
         whole = np.fft.fftshift(np.concatenate([np.roll(power[::-1, :0:-1], 1, axis=0), power], axis=1), axes=0)

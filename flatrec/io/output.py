@@ -14,6 +14,7 @@ from types import TracebackType
 from typing import Any
 
 import numpy as np
+from astropy.table import Table
 
 from flatrec.arrays import Array
 from flatrec.errors import FlatrecError, InputError
@@ -50,8 +51,6 @@ def write_json(path: PathLike, mapping: Mapping[str, Any]) -> None:
 
 def write_ecsv(path: PathLike, columns: Mapping[str, Array], *, meta: Mapping[str, Any]) -> None:
     """A table of one-dimensional columns, in full precision, for astropy or `read_table`."""
-    from astropy.table import Table
-
     text = io.StringIO()
     Table(dict(columns), meta=_stamped(meta)).write(text, format="ascii.ecsv")
     write_atomically(path, text.getvalue())
@@ -59,8 +58,6 @@ def write_ecsv(path: PathLike, columns: Mapping[str, Array], *, meta: Mapping[st
 
 def read_ecsv(path: Path) -> tuple[dict[str, Array], dict[str, Any]]:
     """The columns and the header that `write_ecsv` was given."""
-    from astropy.table import Table
-
     try:
         table = Table.read(read_text(path).splitlines(), format="ascii.ecsv")
     except InputError:

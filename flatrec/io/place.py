@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import NamedTuple, Self
 
 import numpy as np
+from astropy.io import fits
 
 from flatrec.arrays import Array
 from flatrec.errors import InputError
@@ -83,8 +84,6 @@ class Written(NamedTuple):
 
 
 def read_written(folder: Path, needed: list[str], optional: list[str]) -> Written:
-    from astropy.io import fits
-
     if is_sphere(folder / needed[0]):
         read = {
             name: read_healpix(folder / name)

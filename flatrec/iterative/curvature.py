@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
+from scipy.ndimage import gaussian_filter
 
 from flatrec.arrays import Array
 from flatrec.biases.curves import curve_catalogue, n0_curves
@@ -30,8 +31,6 @@ class LocalCurvature:
 
     @classmethod
     def of(cls, footprint: Footprint, covariance: Covariance, band: Band) -> Self:
-        from scipy.ndimage import gaussian_filter
-
         levels, L = Levels.of(footprint), np.geomspace(20, max(band.lmax, 40), _NODES)
         experiment = replace(covariance.experiment, pixel_window=False)
 

@@ -5,6 +5,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
+from scipy.interpolate import CubicSpline
 
 from flatrec.arrays import Array
 from flatrec.biases.curves import checked_multipoles, curve_catalogue, n0_curves
@@ -112,8 +113,6 @@ def positive(table: Array) -> CMBSpectra:
 
 def first_order_bb(ee: Array, phi: Array) -> Array:
     """∫ d²L/(2π)² (L·l')² sin²2(ψ' − ψ) C^EE(l') C^φφ(L), with l' = l − L. All are by integer l from 0."""
-    from scipy.interpolate import CubicSpline
-
     every = np.arange(ee.size)
     l = np.linspace(0, np.sqrt(every[-1]), 60)[:, None, None] ** 2
     edges = np.linspace(0, np.sqrt(phi.size - 1), 161) ** 2

@@ -2,13 +2,12 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import partial
 from typing import TYPE_CHECKING
 
 from flatrec.arrays import Array
 from flatrec.io.records import Record
 from flatrec.report.page import Section
-from flatrec.report.plots import colour, label, panels, points, power_label, with_margins
+from flatrec.report.plots import colour, label, panels, points, power_label
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -31,7 +30,7 @@ def raw_section(raw: RawSpectra) -> Section:
         "The estimate's power, divided by the share of the area that is observed, against the analytic N0. "
         "N1 and the mean field are not drawn, so expect some excess: this is a sanity check, not a measurement."
     )
-    return Section("spectra", "Raw spectra", text, partial(_raw_figure, raw))
+    return Section("spectra", "Raw spectra", text, _raw_figure(raw))
 
 
 def _raw_figure(raw: RawSpectra) -> "Figure":
@@ -44,13 +43,12 @@ def _raw_figure(raw: RawSpectra) -> "Figure":
         points(ax, raw.L, power, error, label="this map")
         ax.set_yscale("log")
     axes[0].legend(frameon=False)
-    with_margins(figure, 1.15, 0.3, 0.3)
     return figure
 
 
 def convergence_section(record: Mapping[str, Array]) -> Section:
     text = "The distance is an rms over modes, in posterior standard deviations."
-    return Section("convergence", "Convergence", text, partial(_convergence_figure, record))
+    return Section("convergence", "Convergence", text, _convergence_figure(record))
 
 
 def _convergence_figure(record: Mapping[str, Array]) -> "Figure":

@@ -4,12 +4,16 @@ import base64
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
+
+import jinja2
 
 from flatrec.io.output import write_atomically
 from flatrec.options.declare import Settings
-from flatrec.report.painter import Drawing
 from flatrec.version import FORMAT_VERSION, __version__
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 REPORT = "report.html"
 
@@ -35,7 +39,7 @@ class Section:
     name: str
     title: str
     text: str
-    figure: "Drawing | None" = None
+    figure: "Figure | None" = None
     table: Table | None = None
 
 
@@ -72,8 +76,6 @@ def write_report(path: Path, about: About, sections: Sequence[Section], images: 
 
 def render(template: str, **values: object) -> str:
     """All text is escaped: file names and labels stay text."""
-    import jinja2
-
     loader = jinja2.PackageLoader("flatrec.report")
     environment = jinja2.Environment(loader=loader, autoescape=True, undefined=jinja2.StrictUndefined)
     return environment.get_template(template).render(**values)

@@ -2,16 +2,17 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
 from flatrec.arrays import Array
 from flatrec.io.place import Place, SpherePlace
 from flatrec.io.records import Record
-from flatrec.report.painter import Drawing
 from flatrec.report.plots import sky_maps
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _MOST_PIXELS = 800
 
@@ -43,6 +44,6 @@ class Picture(Record):
         first, pixel = next(iter(shown.values()))
         return cls.showing({title: image for title, (image, _) in shown.items()}, np.isfinite(first), pixel)
 
-    def drawing(self, unit: str, *, share: bool = True) -> Drawing:
+    def drawing(self, unit: str, *, share: bool = True) -> "Figure":
         images = dict(zip(self.titles.tolist(), self.images, strict=True))
-        return partial(sky_maps, images, self.pixel.tolist(), unit, share=share)
+        return sky_maps(images, self.pixel.tolist(), unit, share=share)

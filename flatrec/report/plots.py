@@ -34,17 +34,9 @@ def new_figure(width: float, height: float) -> Figure:
     return _figure_type()(figsize=(width, height), layout="constrained")
 
 
-def with_margins(figure: Figure, left: float, right: float, between: float) -> None:
-    """In inches, for one row of axes with titles. Fitting them to the labels takes twice as long as drawing."""
-    (width, height), count = figure.get_size_inches(), figure.axes[0].get_gridspec().ncols  # type: ignore[union-attr]
-    each = (width - left - right - (count - 1) * between) / count
-    figure.set_layout_engine(None)
-    figure.subplots_adjust(left / width, 0.5 / height, 1 - right / width, 1 - 0.32 / height, between / each)
-
-
 def png(figure: Figure) -> bytes:
     buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=110, pil_kwargs={"compress_level": 2})
+    figure.savefig(buffer, format="png", dpi=110)
     return buffer.getvalue()
 
 
@@ -111,15 +103,13 @@ def sky_maps(images: Mapping[str, Array], pixel_arcmin: Sequence[float], unit: s
     colours = matplotlib.colormaps["RdBu_r"].with_extremes(bad="0.45")
     limits = [3 * np.nanstd(image) or 1 for image in images.values()]
     step = 1 + max(ny, nx) // 1500
-    with_margins(figure, 0.75, 1.15, 0.2 if share else 1.05 + 0.25 * bool(unit))
     for ax, (title, image), limit in zip(axes, images.items(), limits, strict=True):
         scale = limits[0] if share else limit
         extent = (nx * dx / 120, -nx * dx / 120, -ny * dy / 120, ny * dy / 120)
         shown = ax.imshow(image[::step, ::step], cmap=colours, vmin=-scale, vmax=scale, origin="lower", extent=extent)
         ax.set_xlabel("east [deg]")
-        ax.set_title(title, y=1)
+        ax.set_title(title)
         if not share or ax is axes[-1]:
-            inches = ax.get_position().width * figure.get_figwidth()
-            figure.colorbar(shown, cax=ax.inset_axes((1 + 0.1 / inches, 0, 0.16 / inches, 1)), label=unit)
+            figure.colorbar(shown, cax=ax.inset_axes((1.02, 0, 0.035, 1)), label=unit)
     axes[0].set_ylabel("north [deg]")
     return figure

@@ -15,7 +15,7 @@ from flatrec.io.records import DAMAGED, Record, read_arrays, write_records
 from flatrec.options.declare import Settings
 from flatrec.options.kinds import FilePath
 from flatrec.report.page import REPORT, About, Section, Table, render, write_report
-from flatrec.report.painter import Painter, figure_of
+from flatrec.report.plots import png
 from flatrec.version import FORMAT_VERSION
 
 if TYPE_CHECKING:
@@ -91,27 +91,17 @@ class Result(ABC):
         names = [*self.files(), REPORT]
         self.publish(Output(folder, names, overwrite=overwrite, inputs=self.about.inputs, outdated=self.OPTIONAL))
 
-    def publish(
-        self,
-        output: Output,
-        *,
-        notes: Iterable[str] = (),
-        without: Collection[str] = (),
-        painter: Painter | None = None,
-    ) -> list[str]:
+    def publish(self, output: Output, *, notes: Iterable[str] = (), without: Collection[str] = ()) -> list[str]:
         """Write all together or not at all, with more `notes` in the report. Returns the files' names."""
         files = {name: write for name, write in self.files().items() if name not in without}
-        painter, sections = painter or Painter(), []
-        for section in () if REPORT in without else self.sections():
-            sections.append(section)
-            if section.figure is not None:
-                painter.add(section.name, section.figure)
         with output as staging:
             for name, write in files.items():
                 write(staging / name)
             if REPORT in without:
                 return list(files)
-            images = painter.images()  # first, since drawing may warn
+            sections = list(self.sections())
+            # Before the notes are read, since drawing may warn.
+            images = {section.name: png(section.figure) for section in sections if section.figure is not None}
             about = replace(self.about, notes=tuple(dict.fromkeys([*self.about.notes, *notes])))
             write_report(staging / REPORT, about, sections, images)
             told = {name: getattr(about, name) for name in ("title", "lead", "settings", "notes")}
@@ -125,7 +115,7 @@ class Result(ABC):
         for section in self.sections():
             if section.figure is not None:
                 if name in (None, section.name):
-                    return figure_of(section.figure)
+                    return section.figure
                 names.append(section.name)
         raise unknown("plot", name, names) if name else InputError("This result has nothing to draw.")
 

@@ -6,6 +6,7 @@ from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.interpolate import CubicSpline, PchipInterpolator
 
 from flatrec.arrays import Array
 from flatrec.errors import InputError
@@ -42,8 +43,6 @@ class Curve:
         every = np.clip(np.arange(int(l[-1]) + 1), l[0], None)
         if np.diff(l).max() <= 1 or not np.isfinite(values).all():
             return cls(np.interp(every, l, values), int(np.ceil(l[0])))
-        from scipy.interpolate import CubicSpline, PchipInterpolator
-
         if (values > 0).all():
             table = np.exp(PchipInterpolator(np.log1p(l), np.log(values))(np.log1p(every)))
         else:

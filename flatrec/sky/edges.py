@@ -3,6 +3,9 @@
 from collections.abc import Sequence
 
 import numpy as np
+from scipy import sparse
+from scipy.ndimage import maximum_filter
+from scipy.sparse.linalg import splu
 
 from flatrec.arrays import Array
 from flatrec.sky import fft
@@ -48,10 +51,6 @@ def fill(maps: Array, seen: Array, reach: Sequence[int]) -> None:
 
     Those beyond stay as they are. The grid wraps.
     """
-    from scipy import sparse
-    from scipy.ndimage import maximum_filter
-    from scipy.sparse.linalg import splu
-
     free = maximum_filter(seen, [2 * n + 1 for n in reach], mode="wrap") & ~seen
     if not free.any():
         return

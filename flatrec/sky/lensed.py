@@ -12,6 +12,7 @@ import math
 from functools import cache, lru_cache
 
 import numpy as np
+from scipy.interpolate import CubicSpline
 
 from flatrec.arrays import Array
 from flatrec.sky.hankel import Bessel, radial_nodes
@@ -27,8 +28,6 @@ def lens_spectra(unlensed: Array, phi: Array, *, rough: bool = False) -> tuple[A
 
     `rough` ones take a tenth of the time, and have the change that lensing makes to some tenths of a per cent.
     """
-    from scipy.interpolate import CubicSpline
-
     size, orders = unlensed.shape[1], _ORDERS - rough
     l, weights, bessel = (_rough_nodes if rough else _nodes)(size + _TAIL)
     measure = l * np.gradient(l) / (2 * np.pi)

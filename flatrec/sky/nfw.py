@@ -3,6 +3,7 @@
 from functools import lru_cache
 
 import numpy as np
+from scipy.special import sici
 
 from flatrec.arrays import Array
 
@@ -12,8 +13,6 @@ _C2_OVER_4_PI_G = 1.66291e18  # solar masses per Mpc
 
 def nfw_transform(L: Array, mass: float, redshift: float, concentration: float) -> Array:
     """∫ d²θ κ(θ) exp(−iL·θ) for a halo of M200c = `mass` solar masses. It diverges slowly at L = 0."""
-    from scipy.special import sici
-
     distance, critical, sheet = _geometry(redshift)
     scale = (3 * mass / (800 * np.pi * critical)) ** (1 / 3) / concentration
     x = np.maximum(L, 1) * scale / distance

@@ -12,6 +12,7 @@ from typing import Self
 
 import ducc0
 import numpy as np
+from scipy.ndimage import map_coordinates, maximum_filter, uniform_filter
 
 from flatrec.arrays import Array
 from flatrec.instrument.footprint import Footprint
@@ -105,8 +106,6 @@ class WideImage:
 
     def footprint(self, tile: Tile) -> Footprint | None:
         """None if the tile has no data. Its pixel is masked if a masked one of the image's is within or next to it."""
-        from scipy.ndimage import map_coordinates, maximum_filter, uniform_filter
-
         rows, columns = self._around(tile)
         if not (rows.size and columns.size):
             return None

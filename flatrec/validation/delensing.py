@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
+from scipy.ndimage import gaussian_filter
 
 from flatrec.arrays import Array
 from flatrec.campaigns.runner import Resources, run
@@ -129,8 +130,6 @@ class DelensingWorker:
 
 def _inside(padded: Footprint) -> Array | None:
     """A window that falls to 0 half a degree from any wide mask; None if there is no such mask, or nothing left."""
-    from scipy.ndimage import gaussian_filter
-
     around = gaussian_filter(padded.seen * 1.0, _REACH_ARCMIN / np.array(padded.grid.pixel_arcmin), mode="wrap")
     full = np.quantile(around[padded.seen], 0.9)
     window = np.clip((around / full - 0.85) / 0.1, 0, 1)

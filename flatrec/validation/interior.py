@@ -6,6 +6,7 @@ Theory knows nothing of what is lost near a mask, so both are taken through a wi
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.ndimage import distance_transform_edt
 
 from flatrec.arrays import Array
 from flatrec.campaigns.statistics import jackknife, mean, ratio
@@ -34,8 +35,6 @@ class Interior(Record):
 
 class InteriorMeter:
     def __init__(self, bench: Bench):
-        from scipy.ndimage import distance_transform_edt
-
         self._bench, self._out, whole = bench, bench.pipeline.out, bench.window > 0.999
         self._count, self.window = len(bench.ensemble.analysis.names), np.ones(whole.shape)
         if not whole.all():
