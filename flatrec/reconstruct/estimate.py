@@ -13,6 +13,7 @@ from flatrec.lazy import Lazy
 from flatrec.quadratic.filters import window
 from flatrec.quadratic.normalisation import wiener_gain
 from flatrec.reconstruct.analysis import Analysis
+from flatrec.reconstruct.model import RunModel
 from flatrec.reconstruct.observation import Observation
 from flatrec.reconstruct.report import RawSpectra
 from flatrec.reconstruct.result import TITLES, Lensing
@@ -89,7 +90,8 @@ class Estimate:
         picture = Lazy(partial(self._picture, observation.stokes[0].upper(), thinned(observation.maps[0])))
         spectra = None if self.centred else Lazy(self._raw_spectra)
         about = self._about(observation)
-        return Lensing(maps, observation.place, about, self.theory.curves, picture, spectra, self.convergence)
+        model = RunModel.of(self.theory.analysis)
+        return Lensing(maps, observation.place, about, self.theory.curves, picture, spectra, self.convergence, model)
 
     def _convergence_of(self, phi: Array) -> Array:
         return phi * (self.theory.analysis.out.l**2 / 2).astype(phi.real.dtype)

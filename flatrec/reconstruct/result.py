@@ -13,6 +13,7 @@ from flatrec.io.output import read_ecsv, write_ecsv
 from flatrec.io.place import Place, SpherePlace, read_written
 from flatrec.io.records import Record
 from flatrec.lazy import Lazy
+from flatrec.reconstruct.model import MODEL, RunModel
 from flatrec.reconstruct.report import RawSpectra, convergence_section, raw_section
 from flatrec.report.page import About, Section
 from flatrec.report.picture import Picture
@@ -37,13 +38,14 @@ class Lensing(Result):
     The estimators rotation and tau give `alpha` or `tau` alone.
     On a masked map the estimate still holds the mean field, unless it came from `bandpowers` or is the MAP.
     `convergence` is the MAP's record, as columns by iteration, and None for a quadratic estimator.
+    `model` is the spectra, experiment and estimator that a likelihood needs; None if an older release made the run.
     """
 
     MARK = "phi_wiener.fits"
-    FILES = ("phi.fits", "kappa.fits", MARK, NoiseCurves.MARK)
+    FILES = ("phi.fits", "kappa.fits", MARK, NoiseCurves.MARK, MODEL)
     OPTIONAL = (
         *(file for file, _ in _MAPS.values()),
-        *(CONVERGENCE, "convergence.png", "spectra.png"),
+        *(MODEL, CONVERGENCE, "convergence.png", "spectra.png"),
         *("bandpowers.ecsv", "bandpowers_covariance.ecsv", "bandpowers_windows.ecsv", "bandpowers.png"),
         *(f"cross_bandpowers{end}" for end in (".ecsv", "_covariance.ecsv", "_windows.ecsv", ".png")),
     )
@@ -55,6 +57,7 @@ class Lensing(Result):
     _picture: Lazy[Picture] = field(repr=False)
     _spectra: Lazy[RawSpectra] | None = field(repr=False)
     convergence: Mapping[str, Array] | None = field(repr=False)
+    model: RunModel | None = field(default=None, repr=False)
 
     @property
     def phi(self) -> Array:
@@ -97,6 +100,8 @@ class Lensing(Result):
     def files(self) -> Files:
         files: Files = {_MAPS[name][0]: partial(self._write_map, name) for name in self._maps}
         files[NoiseCurves.MARK] = lambda path: self.noise.write_table(path)
+        if self.model is not None:
+            files[MODEL] = partial(self.model.write, settings=self.about.settings)
         if self.convergence is not None:
             files[CONVERGENCE] = partial(write_ecsv, columns=self.convergence, meta={"settings": self.about.settings})
         return files
@@ -131,6 +136,7 @@ class Lensing(Result):
             Lazy.of(picture),
             Lazy.of(spectra) if spectra else None,
             read_convergence(folder),
+            RunModel.read(folder / MODEL, settings),
         )
 
     def _map(self, name: str) -> Array:

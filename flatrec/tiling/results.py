@@ -19,6 +19,8 @@ from flatrec.diagnostics.result import Diagnosis, Finding, Fit
 from flatrec.io.catalogue import pixel_positions
 from flatrec.io.celestial import unit_vectors
 from flatrec.lazy import Lazy
+from flatrec.reconstruct.analysis import Analysis
+from flatrec.reconstruct.model import RunModel
 from flatrec.reconstruct.report import RawSpectra
 from flatrec.reconstruct.result import Lensing
 from flatrec.reconstruct.solvers import solver_type
@@ -38,9 +40,13 @@ def about_of(tiled: Tiled, what: str, lead: str, settings: Mapping[str, bool | f
     return About(f"{what} of {settings['maps']}", lead, dict(settings), notes, tiled.inputs)
 
 
+def typical_analysis(tiled: Tiled) -> Analysis:
+    """At the mean depth, and with the pixels of the middle tile."""
+    return replace(tiled.model, pixels=tiled.source.pixels_at(tiled.tiles[len(tiled.tiles) // 2]))
+
+
 def curves_of(tiled: Tiled) -> NoiseCurves:
-    """At the mean depth."""
-    model = replace(tiled.model, pixels=tiled.source.pixels_at(tiled.tiles[len(tiled.tiles) // 2]))
+    model = typical_analysis(tiled)
     return solver_type(model.names[0]).curves(model)
 
 
@@ -70,7 +76,9 @@ def lensing_of(tiled: Tiled, kappa: Array, rotation: Array | None, about: About,
     picture = Lazy(lambda: _picture(tiled, {title: gain() * kappa}))
     estimates = [each for each in (kappa, rotation) if each is not None]
     spectra = Lazy(lambda: _raw_spectra(tiled, curves(), estimates)) if raw else None
-    return Lensing(maps, tiled.source.place, about, curves, picture, spectra, None)
+    return Lensing(
+        maps, tiled.source.place, about, curves, picture, spectra, None, RunModel.of(typical_analysis(tiled))
+    )
 
 
 def delensing_of(
