@@ -77,8 +77,9 @@ COMMANDS = [
         "Folder for the results. [default: out/likelihood]",
         """Write a likelihood for Cobaya and candl, and a sacc file.
 
-        RUN is the folder of `reconstruct --sims`. It has its own settings: give again only the spectra and the
-        tables that it was made with. With no RUN this is a forecast, for --fsky and an experiment (SO by default).
+        RUN is the folder of `reconstruct --sims`. It holds its own model, so it needs no options; only a run with
+        no model.npz needs its spectra and tables again. With no RUN this is a forecast, for --fsky and an
+        experiment (SO by default).
         """,
         files("[RUN]"),
     ),

@@ -34,7 +34,7 @@ def likelihood(
 ) -> Likelihood:
     """The likelihood of a cosmology, given bandpowers or their folder; or with no `run`, that of a forecast.
 
-    spectra, experiment: those of a forecast. A run needs its own again only if they had tables of yours.
+    spectra, experiment: those of a forecast. A run holds its own, unless it is from before runs had a model.npz.
     lensing_only: marginalise over the CMB spectra, for use with no CMB likelihood.
     more: the other options of `flatrec likelihood`, such as a forecast's `fsky`, `bins` and `estimator`.
     """

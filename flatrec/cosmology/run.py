@@ -1,5 +1,6 @@
 """A finished run, as the source of a likelihood."""
 
+import math
 import os
 import warnings
 from pathlib import Path
@@ -7,15 +8,17 @@ from pathlib import Path
 import numpy as np
 
 from flatrec.cosmology.data import AUTO, DataVector, Source
-from flatrec.cosmology.rebuild import rebuilt
+from flatrec.cosmology.older_runs import rebuilt
+from flatrec.cosmology.repeated import require_agreement
 from flatrec.debiasing.result import Bandpowers
 from flatrec.errors import FlatrecWarning, InputError
 from flatrec.options.cosmology import LikelihoodOptions
-from flatrec.options.declare import Given
+from flatrec.options.declare import Given, Settings
 from flatrec.options.kinds import FilePath
 from flatrec.options.names import field_of
 from flatrec.report.page import About
 from flatrec.report.result import Drawn
+from flatrec.sky.grid import ARCMIN
 
 
 def finished(run: Bandpowers | FilePath, given: Given) -> Source:
@@ -29,18 +32,30 @@ def finished(run: Bandpowers | FilePath, given: Given) -> Source:
     if field_of(str(bandpowers.about.settings["estimator"])) != "kappa":
         raise InputError("The likelihood is that of lensing, and this run measured another field. Give one of gmv.")
     sims, settings = _sims(bandpowers.sims, own.sims, folder), bandpowers.about.settings
-    catalogue, name = rebuilt(settings, bandpowers.lensing.noise, given)
+    if (model := bandpowers.lensing.model) is None:
+        catalogue, name = rebuilt(settings, bandpowers.lensing.noise, given)
+    else:
+        require_agreement(model, settings, given)
+        catalogue = model.catalogue
+        name = model.estimator
     if name.iterative and bandpowers.descents in (None, sims):
         sims //= 2  # two descents have one lens
     covariance, data = catalogue.covariance, data_vector(bandpowers)
     if not all(np.isfinite(values).all() for values in data.arrays.values()):
         raise InputError("The bandpowers, their covariance or their windows hold NaN or infinity. Run them again.")
-    assert covariance.grid is not None
     title = f"Lensing likelihood of {settings['maps']}"
     about = About(title, "", settings, (covariance.describe(),), bandpowers.about.inputs)
-    return Source(
-        data, catalogue, name, min(1, float(settings.get("area", covariance.grid.area)) / (4 * np.pi)), sims, about
-    )
+    return Source(data, catalogue, name, _sky_fraction(settings), sims, about)
+
+
+def _sky_fraction(settings: Settings) -> float:
+    """That which tiles observe, or that of a patch's whole rectangle."""
+    if "area" in settings:
+        area = float(settings["area"])
+    else:
+        sides = [float(factor) for key in ("size", "pixel") for factor in str(settings[key]).split("x")]
+        area = math.prod(sides) * ARCMIN**2
+    return min(1, area / (4 * np.pi))
 
 
 def data_vector(run: Bandpowers) -> DataVector:

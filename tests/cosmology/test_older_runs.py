@@ -1,4 +1,4 @@
-"""A run's own model is rebuilt, or the run is refused."""
+"""The model of an older run, which has no model.npz, is rebuilt; or the run is refused."""
 
 from dataclasses import replace
 
@@ -7,7 +7,7 @@ import pytest
 from astropy.io import fits
 
 import flatrec as fr
-from flatrec.cosmology.rebuild import rebuilt
+from flatrec.cosmology.older_runs import rebuilt
 from flatrec.cosmology.run import finished
 from flatrec.sky.grid import ARCMIN
 
@@ -54,7 +54,7 @@ def test_tables_are_asked_for_and_verified(spectra, sky):
     lensing = fr.Reconstructor(GRID, spectra, fr.Experiment(**given), gain=1.1, efficiency=0.9)(sky.observed)
     for again in given, {"experiment": fr.Experiment(**given)}, {"noise_t": CURVE, "noise_p": CURVE}:
         assert model_of(lensing, **again).experiment.noise_b(500) == pytest.approx(CURVE[1][500] / 0.99**2)
-    with pytest.raises(fr.InputError, match=r"noise_t was a table .* is not stored"):
+    with pytest.raises(fr.InputError, match="noise_t was a table, which is not stored"):
         model_of(lensing)
     with pytest.raises(fr.InputError, match="differs from the one given"):
         model_of(lensing, noise_t=(CURVE[0], 1.01 * CURVE[1]), noise_p=CURVE)

@@ -1,4 +1,8 @@
-"""The model of the data that a finished run had, from its settings and from the tables that they only name."""
+"""The path for older runs, which have no model.npz.
+
+Their model is rebuilt from their settings and from the tables that those only name, which must be given again. It is
+then held to the N0 that the run wrote. Newer runs need none of this: see `reconstruct/model.py`.
+"""
 
 import math
 import warnings
@@ -7,28 +11,26 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy.optimize import least_squares
 
 from flatrec.arrays import Array
 from flatrec.biases.curves import n0_curves
 from flatrec.biases.result import NoiseCurves
+from flatrec.cosmology.repeated import NOISE_SHAPE, NOISES, loaded, offered_experiment
 from flatrec.errors import FlatrecWarning, InputError
 from flatrec.estimators.catalogue import Catalogue, EstimatorOptions
 from flatrec.filtering.model import Covariance
-from flatrec.instrument.choice import experiment_of, spectra_of
+from flatrec.instrument.choice import spectra_of
 from flatrec.instrument.experiment import Experiment
-from flatrec.instrument.forms import load
-from flatrec.instrument.noise import scaled
+from flatrec.instrument.plane import Plane
 from flatrec.iterative.forecast import iterated_n0
 from flatrec.options.analysis import Estimation, Robustness
-from flatrec.options.declare import Given, Options, Settings
-from flatrec.options.instrument import ExperimentOptions
-from flatrec.options.maps import Corrections
+from flatrec.options.declare import Given, Settings
 from flatrec.options.names import GMV, Name, parse
+from flatrec.sky.curve import Curve
 from flatrec.sky.fields import E, T
 from flatrec.sky.grid import Grid
 
-_NOISES = ("noise_t", "noise_p", "noise_e", "noise_b")
-_NOISE_SHAPE = (*_NOISES, "knee_t", "knee_p", "slope_t", "slope_p", "noise_deconvolved")
 _SAME_N0 = 0.005  # N0 curves are good to 0.1 %
 _SIMILAR_N0 = 0.1  # where the run's own model cannot be had; it changes the corrections by a few per cent of themselves
 _FURTHEST_DEPTH = 1e8  # in power, from the noise that was stated
@@ -45,12 +47,12 @@ def rebuilt(settings: Settings, noise: NoiseCurves, given: Given) -> tuple[Catal
             raise _other(key, settings[key], chosen.value(key))
     if repr(spectra) != settings["spectra"]:
         raise InputError(
-            f"The run was made with the {settings['spectra']}, not with {'these' if 'spectra' in given else 'Planck'}"
-            f" {spectra!r}. Give the same spectra (--spectra) as then."
+            f"The run was not made with {'these' if 'spectra' in given else 'the default'} spectra, and it has no "
+            "model.npz to hold its own. Give the same spectra (--spectra) as then."
         )
 
     experiment, exact = _experiment(settings, given)
-    options = EstimatorOptions(**_restored(Robustness.declared(), settings, _loaded(Robustness, given), given))
+    options = EstimatorOptions(**_restored(Robustness.declared(), settings, loaded(Robustness, given), given))
     shape, pixel = (str(settings[key]).split("x") for key in ("size", "pixel"))
     grid = Grid((int(shape[0]), int(shape[1])), (float(pixel[0]), float(pixel[1])))
     fields = str(settings["fields"]) if "fields" in settings else None
@@ -62,39 +64,23 @@ def _experiment(settings: Settings, given: Given) -> tuple[Experiment, bool]:
     """Also whether its noise is the run's own, and not a stand-in for one that was measured from splits."""
     declared = Experiment.declared()
     typed = {name: given[name] for name in declared if name in given}
-    stated = typed
-    if "experiment" in given:
-        whole = experiment_of(given).settings
-        stated = {name: value for name, value in whole.items() if name in typed or value != declared[name].default}
-    offered, corrections = _loaded(ExperimentOptions, stated), Corrections.take(settings)
-    # The run stores the noise of its corrected maps.
-    for name, noise in offered.items():
-        gain = corrections.gain * (1 if name == "noise_t" else corrections.efficiency)
-        if name in _NOISES and gain != 1:
-            offered[name] = scaled(noise, gain**-2)
+    offered = offered_experiment(settings, given)
     if "noise_p" in offered and "noise_p" not in settings and "noise_e" in settings:
         shared = offered.pop("noise_p")
         offered = {"noise_e": shared, "noise_b": shared} | offered
         typed = typed | dict.fromkeys(["noise_e", "noise_b"] * ("noise_p" in typed))
 
-    tables = [name for name in _NOISES if isinstance(settings.get(name), str)]
+    tables = [name for name in NOISES if isinstance(settings.get(name), str)]
     if "noise splits" not in str(settings["footprint"]) or all(repr(offered.get(n)) == settings[n] for n in tables):
         return Experiment(**_restored(declared, settings, offered, typed)), True
-    if not offered.keys() & set(_NOISES):
+    if not offered.keys() & set(NOISES):
         raise InputError(
             "The run's noise was measured from splits, and is not stored. Describe it roughly, with --noise-t, "
             "--noise-p and any --knee-t or --knee-p: its level is then fitted to the run's N0."
         )
-    stand_in = {name: value for name, value in offered.items() if name in _NOISE_SHAPE}
-    rest = [name for name in declared if name not in _NOISE_SHAPE]
+    stand_in = {name: value for name, value in offered.items() if name in NOISE_SHAPE}
+    rest = [name for name in declared if name not in NOISE_SHAPE]
     return Experiment(**_restored(rest, settings, offered, typed), **stand_in), False
-
-
-def _loaded(group: type[Options], given: Given) -> dict[str, Any]:
-    """The given options of a group, checked, and with their tables read."""
-    options = group.take(given)
-    load(options)
-    return {name: options.value(name) for name in group.declared() if name in given}
 
 
 def _restored(names: Iterable[str], settings: Settings, offered: Given, typed: Given) -> dict[str, Any]:
@@ -106,15 +92,17 @@ def _restored(names: Iterable[str], settings: Settings, offered: Given, typed: G
     for name in names:
         own, offer = settings.get(name), offered.get(name)
         if isinstance(own, str) and repr(offer) != own:
-            cause = "is not stored" if offer is None else f"differs from the one given ({offer!r})"
+            cause = "is not stored" if offer is None else "differs from the one given"
             raise InputError(
-                f"The run's {name} was a table ({own}), which {cause}. "
-                "Give it again, by the same option or --experiment as then."
+                f"The run's {name} was a table, which {cause}. The run has no model.npz, so "
+                "give it again, by the same option or --experiment as then."
             )
         if not isinstance(own, str) and offer is not None and not _same(own, offer):
             if name in typed:
                 raise _other(name, own, offer)
-            message = f"The run had {_named(name, own)}, and that holds here, in place of the experiment's {offer!r}."
+            message = (
+                f"The run had {_named(name, own)}, and that holds here, in place of the experiment's {_shown(offer)}."
+            )
             warnings.warn(message, FlatrecWarning, 2)
         if own is not None:
             values[name] = offer if isinstance(own, str) else own
@@ -132,13 +120,17 @@ def _named(name: str, value: object) -> str:
 
 
 def _other(name: str, own: object, offer: object) -> InputError:
-    return InputError(f"The run had {_named(name, own)}, not {offer!r}. Leave it out: a run has its own settings.")
+    return InputError(
+        f"The run had {_named(name, own)}, not {_shown(offer)}. Leave it out: a run has its own settings."
+    )
+
+
+def _shown(value: object) -> str:
+    return "table" if isinstance(value, Curve | Plane) else repr(value)
 
 
 def _matched(catalogue: Catalogue, name: Name, noise: NoiseCurves, free_depth: bool, exact: bool) -> Catalogue:
     """Held to the run's N0. An ivar map, which the run does not store, set the depth: that is fitted to N0."""
-    from scipy.optimize import least_squares
-
     if name.iterative and str(GMV) in noise.n0:
         name = GMV
     target = noise.n0[str(name)]
