@@ -19,6 +19,9 @@ MOST_CAMB_MULTIPOLE = 30_000
 MOST_SIMS = 1_000_000
 """In one campaign."""
 
+MOST_BINS = 1_000
+"""In L. A covariance needs more simulations than bins, and a likelihood has three tables for each bin."""
+
 MOST_SPLITS = 1_000
 MOST_HOLES = 1_000_000
 """In a made-up mask."""

@@ -3,12 +3,12 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from flatrec.limits import MOST_SIMS
+from flatrec.limits import MOST_BINS, MOST_SIMS
 from flatrec.options import kinds
 from flatrec.options.analysis import Estimation, Robustness
 from flatrec.options.declare import Options, declarations, option
 from flatrec.options.instrument import ExperimentOptions, Model
-from flatrec.options.kinds import FLAG, Kind
+from flatrec.options.kinds import FLAG
 
 CALIBRATION_ERROR = 0.0025
 """Planck's, to which other maps are calibrated."""
@@ -32,8 +32,8 @@ class LikelihoodOptions(Options):
     )
     bins: int | str | Sequence[float] | None = option(
         None,
-        Kind("N|EDGES"),
-        "A forecast's number of bins in L, or a comma list of edges. [default: 10, from L = 40]",
+        kinds.BINS,
+        f"A forecast's number of bins in L, at most {MOST_BINS}, or a comma list of edges. [default: 10, from L = 40]",
         stored="never",
     )
 

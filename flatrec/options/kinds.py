@@ -2,13 +2,13 @@
 
 import math
 import os
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence, Sized
 from dataclasses import dataclass
 from numbers import Real
 from typing import Protocol, cast
 
 from flatrec.errors import InputError, unknown
-from flatrec.limits import MOST_MULTIPOLE
+from flatrec.limits import MOST_BINS, MOST_MULTIPOLE
 
 FilePath = str | os.PathLike[str]
 
@@ -153,6 +153,22 @@ def _region(name: str, value: object) -> tuple[float, ...]:
     return corners
 
 
+def _bins(name: str, value: object) -> object:
+    """A number of bins or their edges, as it was given. Only their count is checked: the rest depends on lmax."""
+    count = 0.0
+    if isinstance(value, str):
+        count = float(value) if value.strip().isdecimal() else value.count(",")
+    elif isinstance(value, Real):
+        count = cast(float, value)
+    elif isinstance(value, Sized) and getattr(value, "ndim", None) != 0:
+        count = len(value) - 1
+    if count > MOST_BINS:
+        raise InputError(
+            f"{name} asks for more than flatrec's limit of {MOST_BINS} bins. Use fewer; 10 to 20 are usual."
+        )
+    return value
+
+
 def text(metavar: str) -> Kind:
     return Kind(metavar, _text)
 
@@ -160,6 +176,7 @@ def text(metavar: str) -> Kind:
 FLAG = Kind("", _truth, bool)
 SWITCH = Kind("", _truth, bool, negatable=True)
 MULTIPOLE = whole("L", least=2, most=MOST_MULTIPOLE, noun="a number: a whole multipole")
+BINS = Kind("N|EDGES", _bins)
 REGION = Kind("RA0,RA1,DEC0,DEC1", _region)
 
 # Each of these has its reader in `instrument/forms.py`.

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from dataclasses import MISSING, dataclass, replace
 from typing import ClassVar, Self
 
-from flatrec.limits import MOST_SIMS, MOST_SPLITS
+from flatrec.limits import MOST_BINS, MOST_SIMS, MOST_SPLITS
 from flatrec.options import kinds
 from flatrec.options.declare import Need, Options, option
-from flatrec.options.kinds import FLAG, PROFILE, SWITCH, FilePath, Images, Kind, Positions, Tabulated
+from flatrec.options.kinds import FLAG, PROFILE, SWITCH, FilePath, Images, Positions, Tabulated
 
 SIMS = 100
 ALL_EXCHANGE, EXCHANGE_EVERY = 24, 10
@@ -131,8 +131,8 @@ class MonteCarlo(Draw):
     )
     bins: int | str | Sequence[float] | None = option(
         None,
-        Kind("N|EDGES"),
-        "Number of bins in L, or a comma list of edges. [default: 10, from L = 40]",
+        kinds.BINS,
+        f"Number of bins in L, at most {MOST_BINS}, or a comma list of edges. [default: 10, from L = 40]",
         Need.SIMS,
         Need.SPECTRUM,
         strict=True,
