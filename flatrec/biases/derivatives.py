@@ -5,7 +5,7 @@ For a fixed fiducial estimator and a sky whose spectra differ by δC, the expect
     (1 + 2 Σ_XY response[XY] @ δC^XY) C^φφ + N1 + n1 @ δC^φφ.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
@@ -76,10 +76,17 @@ class Sensitivity(NamedTuple):
     n1_phi: Array
 
 
-def sensitivity(catalogue: Catalogue, name: Name, L: Array, floor: Radial = np.zeros_like) -> Sensitivity:
+def sensitivity(
+    catalogue: Catalogue,
+    name: Name,
+    L: Array,
+    floor: Radial = np.zeros_like,
+    progress: Callable[[int, int], None] | None = None,
+) -> Sensitivity:
     """For any noise, as means over the direction of L. `floor` is that of `N1`.
 
     Whatever its weights, the estimator is normalised to the gradient spectra, as simulations normalise it.
+    `progress`(done, total) is called after each L.
     """
     spectra = catalogue.covariance.spectra
     estimator = replace(catalogue(name), target=replace(catalogue, weights="gradient").lensing)
@@ -98,6 +105,8 @@ def sensitivity(catalogue: Catalogue, name: Name, L: Array, floor: Radial = np.z
         response.append(rows([response_gradient(estimator, cmb, lattice) for lattice in fine]))
         n1_cmb.append(rows([n1_gradient(estimator, cmb, lattice, spectra.phi) for lattice in coarse]))
         n1_phi.append(_n1_row(n1, spectra.phi))
+        if progress is not None:
+            progress(len(response), len(L))
     return Sensitivity(np.array(response), np.array(n1_cmb), np.array(n1_phi))
 
 

@@ -1,12 +1,14 @@
 """A likelihood, from a run or a forecast."""
 
 import warnings
+from contextlib import nullcontext
 from dataclasses import replace
 
 import numpy as np
 
 from flatrec.arrays import Array
 from flatrec.cosmology.covariance import checked_widening, cmb_covariance
+from flatrec.cosmology.data import Stage, silent
 from flatrec.cosmology.forecast import forecast
 from flatrec.cosmology.result import Likelihood
 from flatrec.cosmology.run import finished
@@ -19,6 +21,7 @@ from flatrec.options.cosmology import CALIBRATION_ERROR, LIKELIHOOD, LikelihoodO
 from flatrec.options.declare import Given, as_settings
 from flatrec.options.kinds import FilePath, Value
 from flatrec.options.names import GMV
+from flatrec.reconstruct.solvers import Progress
 from flatrec.sky.spectra import Spectra
 
 _OF_GMV = "The corrections are GMV's, which stand in for those of the estimator map."
@@ -30,24 +33,27 @@ def likelihood(
     spectra: Spectra | FilePath | None = None,
     experiment: Experiment | FilePath | None = None,
     lensing_only: bool = False,
+    progress: Progress | None = None,
     **more: Value,
 ) -> Likelihood:
     """The likelihood of a cosmology, given bandpowers or their folder; or with no `run`, that of a forecast.
 
     spectra, experiment: those of a forecast. A run holds its own, unless it is from before runs had a model.npz.
     lensing_only: marginalise over the CMB spectra, for use with no CMB likelihood.
+    progress: called with (done, total), from 0 again in each long step.
     more: the other options of `flatrec likelihood`, such as a forecast's `fsky`, `bins` and `estimator`.
     """
     named = {"spectra": spectra, "experiment": experiment, "lensing_only": lensing_only, **more}
     given = read_options(None, LIKELIHOOD, named)
-    return likelihood_of(run, {name: value for name, value in given.items() if value is not None})
+    stage: Stage = silent if progress is None else lambda _: nullcontext(progress)
+    return likelihood_of(run, {name: value for name, value in given.items() if value is not None}, stage)
 
 
-def likelihood_of(run: Bandpowers | FilePath | None, given: Given) -> Likelihood:
+def likelihood_of(run: Bandpowers | FilePath | None, given: Given, stage: Stage = silent) -> Likelihood:
     own = LikelihoodOptions.take(given)
     if own.calibration_error is not None and not own.lensing_only:
         raise InputError("calibration_error has no effect without lensing_only. Add that, or leave it out.")
-    source = forecast(given) if run is None else finished(run, given)
+    source = forecast(given, stage) if run is None else finished(run, given)
     data, notes = source.data.filled, list(source.about.notes)
     auto, empty = data.auto, source.data.auto.L.size - data.auto.L.size
     if auto.L.size < 2:
@@ -67,10 +73,12 @@ def likelihood_of(run: Bandpowers | FilePath | None, given: Given) -> Likelihood
     if not np.diag(covariance).min() > 0 or np.linalg.eigvalsh(_correlation(covariance))[0] < 1e-10:
         raise InputError("The bandpowers' covariance cannot be inverted. Run reconstruct again with wider --bins.")
 
-    notes += [_OF_GMV] * source.name.iterative
-    model = Linear.expanded(
-        source.catalogue, GMV if source.name.iterative else source.name, auto.windows, auto.L_max[-1]
-    )
+    estimator = source.name
+    if estimator.iterative:
+        estimator = GMV
+        notes.append(_OF_GMV)
+    with stage("Computing the corrections") as progress:
+        model = Linear.expanded(source.catalogue, estimator, auto.windows, auto.L_max[-1], progress)
     if own.lensing_only:
         gain = CALIBRATION_ERROR if own.calibration_error is None else own.calibration_error
         by_cmb, fiducial = model.correction[:, :PP], model.fiducial[:PP]

@@ -1,5 +1,7 @@
 """The measured side of a likelihood."""
 
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
@@ -9,10 +11,18 @@ from flatrec.arrays import Array
 from flatrec.estimators.catalogue import Catalogue
 from flatrec.io.records import Record
 from flatrec.options.names import Name
+from flatrec.reconstruct.solvers import Progress
 from flatrec.report.page import About
 
 AUTO = -1
 """In place of a tracer's number, for a bin of C^κκ."""
+
+Stage = Callable[[str], AbstractContextManager[Progress]]
+"""Given the name of a long step, it lends that step a function to which it reports (done, total)."""
+
+
+def silent(_: str) -> AbstractContextManager[Progress]:
+    return nullcontext(lambda done, total: None)
 
 
 @dataclass(frozen=True)

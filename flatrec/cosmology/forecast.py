@@ -6,7 +6,7 @@ import numpy as np
 
 from flatrec.arrays import Array
 from flatrec.biases.curves import checked_multipoles, curve_catalogue
-from flatrec.cosmology.data import AUTO, DataVector, Source
+from flatrec.cosmology.data import AUTO, DataVector, Source, Stage, silent
 from flatrec.errors import InputError
 from flatrec.estimators.catalogue import EstimatorOptions
 from flatrec.instrument.choice import experiment_of, spectra_of
@@ -18,7 +18,7 @@ from flatrec.report.page import About
 from flatrec.sky.binning import checked_edges, default_edges
 
 
-def forecast(given: Given) -> Source:
+def forecast(given: Given, stage: Stage = silent) -> Source:
     own, chosen, options = LikelihoodOptions.take(given), Estimation.take(given), EstimatorOptions.take(given)
     if own.fsky is None:
         raise InputError("Name a run of `reconstruct --sims`; or for a forecast, give an experiment and fsky (--fsky).")
@@ -33,7 +33,10 @@ def forecast(given: Given) -> Source:
     edges = _edges(own, covariance.lmax)
     L = checked_multipoles(np.arange(2, int(edges[-1]) + 1), covariance.lmax)
     spectra.require(L[-1])
-    n0, n1 = solver_type(name).forecast(name, covariance, chosen.weights, options, L)
+    with stage("Forecasting N0 and N1") as progress:
+        progress(0, 1)
+        n0, n1 = solver_type(name).forecast(name, covariance, chosen.weights, options, L)
+        progress(1, 1)
 
     # As in a run: each mode counts equally, and the last bin includes its upper edge.
     reached, signal = np.isfinite(n0), spectra.phi(L) * L**4.0 / 4

@@ -19,6 +19,7 @@ from flatrec.biases.n1 import share_of
 from flatrec.estimators.catalogue import Catalogue
 from flatrec.io.records import Record
 from flatrec.options.names import Name
+from flatrec.reconstruct.solvers import Progress
 from flatrec.sky.lensed import lens_spectra
 from flatrec.sky.spectra import Spectra, flat_over_full
 
@@ -57,7 +58,9 @@ class Linear(Record):
         return self.signal + self.window @ change[PP] + np.tensordot(self.correction, change, 2)
 
     @classmethod
-    def expanded(cls, catalogue: Catalogue, name: Name, windows: Array, last_edge: float) -> Self:
+    def expanded(
+        cls, catalogue: Catalogue, name: Name, windows: Array, last_edge: float, progress: Progress | None = None
+    ) -> Self:
         """For bandpowers whose expectation is `windows @ C^κκ`, with L from 0 to the end of the fiducial C^φφ."""
         spectra, last = catalogue.covariance.spectra, catalogue.covariance.lmax
         lmax = min(spectra.lmax, int(max(last, last_edge)) + _MARGIN)
@@ -68,7 +71,9 @@ class Linear(Record):
         # N1 is interpolated as C^κκ, in which it is nearly flat. Both are held constant beyond the nodes.
         spline = CubicSpline(L, np.eye(L.size))(np.clip(K, L[0], L[-1]))
         on_response, on_n1 = 2 * (windows * kappa) @ spline, windows @ spline * L**4 / 4
-        by = sensitivity(catalogue, name, L, share_of(0.01, L, n0))
+        if progress is not None:
+            progress(0, L.size)
+        by = sensitivity(catalogue, name, L, share_of(0.01, L, n0), progress)
         by_gradient = np.tensordot(on_response, by.response, 1) + np.tensordot(on_n1, by.n1_cmb, 1)
 
         follows, by_band, bands = _gradient_spectra(spectra, last)

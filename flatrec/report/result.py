@@ -91,12 +91,21 @@ class Result(ABC):
         names = [*self.files(), REPORT]
         self.publish(Output(folder, names, overwrite=overwrite, inputs=self.about.inputs, outdated=self.OPTIONAL))
 
-    def publish(self, output: Output, *, notes: Iterable[str] = (), without: Collection[str] = ()) -> list[str]:
+    def publish(
+        self,
+        output: Output,
+        *,
+        notes: Iterable[str] = (),
+        without: Collection[str] = (),
+        progress: Callable[[int, int], None] | None = None,
+    ) -> list[str]:
         """Write all together or not at all, with more `notes` in the report. Returns the files' names."""
         files = {name: write for name, write in self.files().items() if name not in without}
         with output as staging:
-            for name, write in files.items():
+            for done, (name, write) in enumerate(files.items(), 1):
                 write(staging / name)
+                if progress is not None:
+                    progress(done, len(files))
             if REPORT in without:
                 return list(files)
             sections = list(self.sections())
