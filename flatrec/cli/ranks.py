@@ -12,9 +12,11 @@ import click
 from flatrec.cli.flags import Call
 from flatrec.errors import InputError
 
-# MPICH and its relatives, Open MPI, and srun. SLURM_NTASKS is no guide: a batch script has it too.
-_SRUN = "SLURM_STEP_NUM_TASKS"
-_SIZES = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", _SRUN)
+# SLURM_NTASKS is no guide: a batch script has it too.
+_SRUN_SIZE = "SLURM_STEP_NUM_TASKS"
+_PMI_SIZE = "PMI_SIZE"  # set by MPICH and its relatives, and by srun --mpi=pmi2
+_OPEN_MPI_SIZE = "OMPI_COMM_WORLD_SIZE"
+_HYDRA = "MPI_LOCALNRANKS"  # set by MPICH's mpiexec alone
 
 
 class Role(NamedTuple):
@@ -31,8 +33,8 @@ def ranks(call: Call, *, campaign: bool = True) -> Iterator[Role]:
     srun also starts tasks that have nothing to do with MPI, such as one for each patch. So under srun MPI is
     tried only for a `campaign` with no --workers, and is done without if the tasks cannot see each other.
     """
-    under_srun = _several(_SRUN)
-    if not launched() or (under_srun and (not campaign or "workers" in call.given)):
+    under_srun = not _under_mpiexec()
+    if _tasks() < 2 or (under_srun and (not campaign or "workers" in call.given)):
         yield Role()
         return
     try:
@@ -54,13 +56,19 @@ def ranks(call: Call, *, campaign: bool = True) -> Iterator[Role]:
         yield Role(executor is not None, cast(Executor | None, executor))
 
 
-def launched() -> bool:
-    """Whether this is one of several tasks of mpiexec or srun."""
-    return any(map(_several, _SIZES))
+def _under_mpiexec() -> bool:
+    """In a SLURM job, mpiexec reaches other nodes by srun, so its ranks inherit the variables of that step."""
+    if _OPEN_MPI_SIZE in os.environ or _HYDRA in os.environ:
+        return True
+    return _PMI_SIZE in os.environ and os.environ[_PMI_SIZE] != os.environ.get(_SRUN_SIZE)
 
 
-def _several(variable: str) -> bool:
-    return os.environ.get(variable, "1") not in ("", "0", "1")
+def _tasks() -> int:
+    """How many the launcher has started."""
+    for variable in _OPEN_MPI_SIZE, _PMI_SIZE, _SRUN_SIZE:
+        if os.environ.get(variable, "").isdigit():
+            return int(os.environ[variable])
+    return 1
 
 
 def _world() -> Any:
