@@ -4,7 +4,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from flatrec.biases.result import NoiseCurves
-from flatrec.campaigns.store import MANIFEST
+from flatrec.campaigns.shelf import MANIFEST
 from flatrec.cosmology.result import Likelihood
 from flatrec.debiasing.result import Bandpowers
 from flatrec.delensing.forecast import DelensingForecast

@@ -2,13 +2,16 @@
 
 import json
 import os
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any, NamedTuple, Protocol, Self, TypeVar
 
-from flatrec.errors import FlatrecError, InputError
+from flatrec.campaigns import shelf
+from flatrec.campaigns.shelf import MANIFEST, RESULTS
+from flatrec.errors import FlatrecError, FlatrecWarning, InputError
 from flatrec.io.lock import locked
 from flatrec.io.output import write_json
 from flatrec.io.records import DAMAGED, Record, read_arrays, write_records
@@ -16,8 +19,6 @@ from flatrec.options.declare import Settings
 from flatrec.version import FORMAT_VERSION
 
 R = TypeVar("R", bound=Record)
-
-MANIFEST = "campaign.json"
 
 
 class Task(NamedTuple):
@@ -33,10 +34,10 @@ def tasks(kind: str, do: Callable[[Any, int], Sequence[Record]], count: int, *, 
 
 
 class Store:
-    """The records of finished tasks."""
+    """The records of the finished tasks that are in `folder`."""
 
     def __init__(self, folder: Path):
-        self._folder = folder
+        self.folder = folder
 
     def has(self, task: Task) -> bool:
         """False if the task was never finished, or its file is damaged or another's."""
@@ -52,7 +53,7 @@ class Store:
         try:
             return kind.of(read_arrays(self._path(task), kind))
         except (*DAMAGED, KeyError):
-            message = f"The result {task.name} in {self._folder} was lost. Run the same command to redo it."
+            message = f"The result {task.name} in {self.folder} was lost. Run the same command to redo it."
             raise FlatrecError(message) from None
 
     def stacked(self, tasks: Sequence[Task], kind: type[R]) -> R:
@@ -66,7 +67,7 @@ class Store:
             raise type(error)(f"{error} Finished simulations are kept: the same command resumes.") from error
 
     def _path(self, task: Task) -> Path:
-        return self._folder / f"{task.name}.npz"
+        return self.folder / f"{task.name}.npz"
 
 
 class Resumable(Protocol):
@@ -88,26 +89,26 @@ def open_campaign(
     """The campaign as it is to be run, and its store, locked against other runs; a temporary one for None.
 
     A stored campaign goes on with the choices that it was begun with, so the two never mix. A folder with other
-    settings is refused, or emptied of its results with `overwrite`.
+    settings is refused. With `overwrite` its results are set aside, until a run with their settings takes them up.
     """
     if folder is None:
-        with TemporaryDirectory(prefix="flatrec-") as scratch:
+        with TemporaryDirectory(prefix="flatrec-", ignore_cleanup_errors=True) as scratch:
             yield campaign, Store(Path(scratch))
         return
     folder = Path(folder)
-    results = folder / "results"
     with locked(folder):
         try:
             campaign = _continued(folder, campaign)
         except InputError as conflict:
             if not overwrite:
-                raise InputError(f"{conflict}. Choose another folder, or start afresh with --overwrite.") from None
-            # Only flatrec's own files go, and before the manifest changes, lest a kill leave them mislabelled.
-            for path in results.glob("*.npz"):
-                path.unlink()
+                remedy = "Choose another folder; or give --overwrite, which sets its simulations aside."
+                raise InputError(f"{conflict}. {remedy}") from None
+            _make_room(folder, str(conflict))
+            campaign = _as_shelved(folder, campaign)
         write_json(folder / MANIFEST, {"settings": campaign.settings})
-        results.mkdir(exist_ok=True)
-        yield campaign, Store(results)
+        (folder / RESULTS).mkdir(exist_ok=True)
+        _take_up(folder)
+        yield campaign, Store(folder / RESULTS)
 
 
 def begun_with(folder: Path) -> Settings | None:
@@ -117,10 +118,39 @@ def begun_with(folder: Path) -> Settings | None:
     return None
 
 
+def _make_room(folder: Path, conflict: str) -> None:
+    unknown_manifest = (folder / MANIFEST).exists() and begun_with(folder) is None
+    if shelf.result_files(folder) or unknown_manifest:
+        place = shelf.set_aside(folder)
+        message = (
+            f"{conflict}. Its {shelf.describe_results(place)}, are set aside in {place}. "
+            "A run with the old settings and --overwrite takes them up again."
+        )
+        warnings.warn(message, FlatrecWarning, 4)
+
+
+def _as_shelved(folder: Path, campaign: C) -> C:
+    """With the choices of any campaign on the shelf that this one continues."""
+    for place in shelf.shelved(folder):
+        with suppress(InputError):
+            return _continued(place, campaign)
+    return campaign
+
+
+def _take_up(folder: Path) -> None:
+    settings = begun_with(folder)
+    for place in shelf.shelved(folder):
+        if begun_with(place) == settings and (count := shelf.take_up(place, folder)):
+            message = (
+                f"{count} finished task(s) with these settings had been set aside in {place}, and are in use again."
+            )
+            warnings.warn(message, FlatrecWarning, 4)
+
+
 def _continued(folder: Path, campaign: C) -> C:
     """The campaign that extends the results in the folder. The error says why there is none."""
     if not (folder / MANIFEST).exists():
-        if any((folder / "results").glob("*.npz")):
+        if shelf.result_files(folder):
             raise InputError(f"{folder} holds results but no {MANIFEST}")
         return campaign
     try:

@@ -47,7 +47,7 @@ COMMANDS = [
         """Estimate φ and κ from CMB maps; with --sims, debiased bandpowers too.
 
         MAP is a FITS, .npy or .npz file of T, of Q and U, or of T, Q and U; or one file for each.
-        To extend a finished run, raise --sims and give --overwrite.
+        To extend a finished run, or add a tracer to it, repeat its command with a larger --sims or with --tracer.
         """,
         _MAPS,
     ),

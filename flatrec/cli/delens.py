@@ -32,7 +32,7 @@ def _delens(call: Call, executor: Executor | None) -> None:
         Estimation.take(call.given).name(),
         call.out or Path("out/delensing"),
     )
-    output = reserve(call, folder, [*Delensing.FILES, REPORT], Delensing.OPTIONAL)
+    output = reserve(call, folder, [*Delensing.FILES, REPORT], Delensing.OPTIONAL, simulates="sims" in call.given)
     if is_wide(call, folder, ["sims"]):
         more: dict = vars(Template.take(call.given)) | {"folder": folder / "tiles", "overwrite": call.overwrite}
         finish(on_survey(call, executor, lambda survey: survey.delens(**more), Need.DELENS, Need.PHI_FILTER), output)

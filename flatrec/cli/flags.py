@@ -40,7 +40,11 @@ def command(
     parameters: list[click.Parameter] = [
         *filter(None, [argument]),
         click.Option(["--out"], type=click.Path(path_type=Path), metavar="PATH", help=out),
-        click.Option(["--overwrite"], is_flag=True, help="Replace results that are already there."),
+        click.Option(
+            ["--overwrite"],
+            is_flag=True,
+            help="Replace results that are already there. Simulations are set aside, never deleted.",
+        ),
         *(_flag(*item) for item in declared.items()),
     ]
     return click.Command(name, params=parameters, callback=call, help=text)

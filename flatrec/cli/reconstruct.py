@@ -47,7 +47,9 @@ def _reconstruct(call: Call, executor: Executor | None) -> None:
         raise InputError("--splits takes one file for each split, four or more. Give them all as MAP.")
     maps = Lensing.FILES if name.field == "kappa" else [f"{name.field}.fits", NoiseCurves.MARK]
     cross = CrossSpectra.FILES * bool(own.tracer)
-    output = reserve(call, folder, [*maps, REPORT, *Bandpowers.FILES * debias, *cross], Lensing.OPTIONAL)
+    output = reserve(
+        call, folder, [*maps, REPORT, *Bandpowers.FILES * debias, *cross], Lensing.OPTIONAL, simulates=debias
+    )
     if is_wide(call, folder, ["sims"] * (name.iterative or name.field != "kappa")):
 
         def work(survey: Survey) -> Lensing | Bandpowers:

@@ -7,6 +7,7 @@ import click
 
 from flatrec.cli.console import print_table, warned
 from flatrec.cli.flags import Call
+from flatrec.cli.renewal import has_campaign, require_same_run
 from flatrec.io.options import paths_among
 from flatrec.io.output import Output
 from flatrec.options.kinds import FilePath, Images
@@ -18,10 +19,13 @@ from flatrec.reconstruct.plausibility import warn_of
 from flatrec.report.result import Result
 
 
-def reserve(call: Call, folder: Path, names: Iterable[str], outdated: Iterable[str] = ()) -> Output:
-    """Learn before the work whether these files can be written."""
+def reserve(
+    call: Call, folder: Path, names: Iterable[str], outdated: Iterable[str] = (), *, simulates: bool = False
+) -> Output:
+    """Learn before the work whether these files can be written. A run that `simulates` may renew its own."""
     inputs = [*call.arguments, *paths_among(call.given, call.declared)]
-    return Output(folder, names, overwrite=call.overwrite, inputs=inputs, outdated=outdated)
+    renew = simulates and has_campaign(folder)
+    return Output(folder, names, overwrite=call.overwrite, renew=renew, inputs=inputs, outdated=outdated)
 
 
 def read(
@@ -43,6 +47,8 @@ def observe(
 
 
 def finish(result: Result, output: Output, without: Collection[str] = ()) -> None:
+    if output.renews:
+        require_same_run(output.folder, result.about.settings)
     names = result.publish(output, notes=warned, without=without)
     for table in result.tables():
         print_table(table)

@@ -7,7 +7,8 @@ from pathlib import Path
 import click
 
 from flatrec.campaigns.runner import Resources
-from flatrec.campaigns.store import MANIFEST, open_campaign
+from flatrec.campaigns.shelf import MANIFEST
+from flatrec.campaigns.store import open_campaign
 from flatrec.cli.console import print_table, progress_bar, warned
 from flatrec.cli.flags import Call
 from flatrec.cli.ranks import ranks

@@ -37,7 +37,8 @@ def is_wide(call: Call, folder: Path, flat_only: Iterable[str] = ()) -> bool:
     if not needs_tiles(call.arguments, call.given):
         return False
     obstacles = [f"--{name.replace('_', '-')}" for name in (*_FLAT_ONLY, *flat_only) if call.given.get(name)]
-    if is_sphere(call.arguments[0]) or "tile" in call.given:
+    begun_in_tiles = "tile" in (begun_with(folder / "sims") or {})
+    if is_sphere(call.arguments[0]) or "tile" in call.given or begun_in_tiles:
         if obstacles:
             raise InputError(f"{obstacles[0]} is for one flat patch. Cut one with --region, or leave it out.")
         return True

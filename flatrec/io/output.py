@@ -7,8 +7,10 @@ import os
 import secrets
 import shutil
 import tempfile
+import warnings
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
+from itertools import count
 from pathlib import Path
 from types import TracebackType
 from typing import Any
@@ -17,10 +19,14 @@ import numpy as np
 from astropy.table import Table
 
 from flatrec.arrays import Array
-from flatrec.errors import FlatrecError, InputError
+from flatrec.errors import FlatrecError, FlatrecWarning, InputError
 from flatrec.io.columns import require_known_format
+from flatrec.io.ownership import is_foreign
 from flatrec.io.text import PathLike, read_text
 from flatrec.version import FORMAT_VERSION, __version__
+
+SET_ASIDE = "set-aside"
+"""The folder for whatever `overwrite` displaces and flatrec could not make again at once."""
 
 _STAMP = {"flatrec_version": __version__, "format_version": FORMAT_VERSION}
 
@@ -104,6 +110,8 @@ class Output:
     Make it before the work, to learn at once whether they can be written. Then `with output as staging:`
     gives a folder to write in, whose files move into place together if the block succeeds. With `overwrite`,
     those of `outdated` that were not written again then go, lest they be taken for part of the new results.
+    Only flatrec's own files are ever replaced or removed: a user's file that is in the way is set aside.
+    `renew` is `overwrite` for flatrec's files alone, and refuses a user's.
     """
 
     def __init__(
@@ -112,11 +120,14 @@ class Output:
         names: Iterable[str],
         *,
         overwrite: bool,
+        renew: bool = False,
         inputs: Iterable[PathLike] = (),
         outdated: Iterable[str] = (),
     ):
         self.folder = Path(folder)
-        self._overwrite, self._outdated = overwrite, set(outdated) if overwrite else set()
+        self._overwrite = overwrite
+        self.renews = renew and not overwrite
+        self._outdated = set(outdated) if overwrite or renew else set()
         # A table may be named as PATH:COLUMN.
         self._inputs = [Path(name) for path in inputs for name in (path, os.fspath(path).rsplit(":", 1)[0])]
         try:
@@ -160,13 +171,30 @@ class Output:
         names = [str(path.relative_to(self._staging)) for path in self._staging.rglob("*") if path.is_file()]
         # Again, for files that were not announced, or that another job wrote in the meantime.
         self._require_free(names)
+        # Before any file moves, since an older release's plots are known by its report.
+        existing = [name for name in {*names, *self._outdated} if (self.folder / name).is_file()]
+        foreign = {name for name in existing if is_foreign(self.folder / name)}
         for name in names:
             (self.folder / name).parent.mkdir(parents=True, exist_ok=True)
+        for name in sorted(foreign.intersection(names)):
+            self._set_aside(self.folder / name)
         for name in names:
             (self._staging / name).replace(self.folder / name)
-        for name in self._outdated - set(names):
-            if (path := self.folder / name).is_file() and not self._is_input(path):
-                path.unlink()
+        outdated = sorted(
+            name for name in set(existing) - set(names) - foreign if not self._is_input(self.folder / name)
+        )
+        for name in outdated:
+            (self.folder / name).unlink()
+        if outdated and self.renews:
+            message = f"This run does not renew {', '.join(outdated)}. They would not match the rest, and are removed."
+            warnings.warn(message, FlatrecWarning, 2)
+
+    def _set_aside(self, path: Path) -> None:
+        places = (self.folder / SET_ASIDE / f"{path.stem}.{number}{path.suffix}" for number in count(1))
+        place = next(place for place in places if not place.exists())
+        place.parent.mkdir(exist_ok=True)
+        path.rename(place)
+        warnings.warn(f"{path} was not written by flatrec, so it is kept as {place}.", FlatrecWarning, 2)
 
     def _is_input(self, path: Path) -> bool:
         return any(source.exists() and path.samefile(source) for source in self._inputs)
@@ -178,6 +206,8 @@ class Output:
                 raise InputError(f"{path} is an input, and a result would replace it. Choose another --out.")
             if path.is_dir():
                 raise InputError(f"{path} is a folder, where a result should go. Choose another --out.")
+        if self.renews:
+            taken = [path for path in taken if is_foreign(path)]
         if taken and not self._overwrite:
             raise InputError(f"{taken[0]} already exists. Choose another --out, or give --overwrite.")
 

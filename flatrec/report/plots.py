@@ -11,6 +11,7 @@ import numpy as np
 
 from flatrec.arrays import Array
 from flatrec.options.names import field_of
+from flatrec.version import __version__
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -36,7 +37,7 @@ def new_figure(width: float, height: float) -> Figure:
 
 def png(figure: Figure) -> bytes:
     buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=110)
+    figure.savefig(buffer, format="png", dpi=110, metadata={"Software": f"flatrec {__version__}"})
     return buffer.getvalue()
 
 

@@ -156,7 +156,7 @@ class Survey:
         report_idle(["descents"] * bool(draw.descents), MonteCarlo.declared(), {Need.SIMS, Need.SPECTRUM})
         campaign = _Simulations(TiledEnsemble(model, model.experiment, draw, tiled=tiled))
         warn_of(diagnosis_of(*tiled.tile(len(tiled.tiles) // 2)).findings, refuse=True)
-        with open_campaign(folder, campaign, overwrite=overwrite) as (_, store), shared(tiled, folder) as saved:
+        with open_campaign(folder, campaign, overwrite=overwrite) as (_, store), shared(tiled, store) as saved:
             ensemble = replace(campaign.ensemble, tiled=saved)
             pixels = sum(np.prod(tile.geometry.shape) for tile in tiled.tiles)
             needed = 330 * (model.covariance.lmax + 1000) ** 2 + 250 * pixels + 1e9

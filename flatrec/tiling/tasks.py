@@ -1,19 +1,17 @@
 """What is done with each tile, as the tasks of a campaign."""
 
 import json
-import shutil
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
-from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any, Self
 
 import numpy as np
 
 from flatrec.arrays import Array
 from flatrec.campaigns.runner import Job, Resources, run
+from flatrec.campaigns.scratch import scratch_in
 from flatrec.campaigns.store import Store, Task, open_campaign, tasks
 from flatrec.delensing.engine import Engine
 from flatrec.delensing.plan import Plan
@@ -128,7 +126,7 @@ class TileCampaign:
         self, resources: Resources, folder: FilePath | None, *, overwrite: bool
     ) -> Iterator[tuple[Store, list[Task]]]:
         tiled, each = self.tiled, tasks(self.do.__name__, self.do, len(self.tiled.tiles), digits=4)
-        with open_campaign(folder, self, overwrite=overwrite) as (_, store), shared(tiled, folder) as saved:
+        with open_campaign(folder, self, overwrite=overwrite) as (_, store), shared(tiled, store) as saved:
             pixels = max(np.prod(tile.geometry.shape) for tile in tiled.tiles)
             job = Job(partial(self.worker, saved), tiled.model.method.threads, 2e8 + _BYTES_PER_PIXEL * pixels)
             run(job, each, store, resources)
@@ -136,10 +134,7 @@ class TileCampaign:
 
 
 @contextmanager
-def shared(tiled: Tiled, folder: FilePath | None) -> Iterator[Tiled]:
-    """With its maps in a file for as long as workers need them: in the campaign's folder, which they all see."""
-    if folder is not None:
-        for left in Path(folder).glob("maps-*"):  # by a run that was killed
-            shutil.rmtree(left, ignore_errors=True)
-    with TemporaryDirectory(prefix="maps-", dir=folder) as scratch:
-        yield tiled.saved(Path(scratch))
+def shared(tiled: Tiled, store: Store) -> Iterator[Tiled]:
+    """With its maps in a file for as long as workers need them."""
+    with scratch_in(store.folder) as scratch:
+        yield tiled.saved(scratch)
