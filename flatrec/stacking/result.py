@@ -1,5 +1,6 @@
 """A stack as a result."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -18,6 +19,7 @@ from flatrec.report.result import Drawn, Files, Result
 
 _COLUMNS = ("model", "mean_field", "curl", "curl_error")
 _HEADER = ("amplitude", "amplitude_error", "mass", "mass_error", "curl_probability", "objects", "near_mask", "off_map")
+_SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
 @dataclass(frozen=True)
@@ -56,9 +58,9 @@ class Stack(Result):
     about: About = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
-        lead = f"The template's amplitude is {self.amplitude:#.3g} ± {self.amplitude_error:#.2g}."
+        lead = f"The template's amplitude is {_with_error(self.amplitude, self.amplitude_error)}."
         if self.mass is not None and self.mass_error is not None:
-            lead = f"M200c is ({self.mass / 1e14:#.3g} ± {self.mass_error / 1e14:#.2g}) × 10¹⁴ solar masses."
+            lead = f"M200c is {_in_powers_of_ten(self.mass, self.mass_error)} solar masses."
         if self.curl_probability is not None:
             lead += f" The curl null test has a PTE of {self.curl_probability:.2g}."
         lead += (
@@ -138,3 +140,20 @@ class Stack(Result):
     @property
     def _pixel(self) -> float:
         return 2 * self.edges[-1] / (len(self.image) - 1)
+
+
+def _with_error(value: float, error: float) -> str:
+    """The error to two figures, and the value to the same place."""
+    if not (math.isfinite(value) and 0 < error < math.inf):
+        return f"{value:.3g} ± {error:.2g}"
+    decimals = 1 - math.floor(math.log10(float(f"{error:.2g}")))
+    return " ± ".join(f"{round(number, decimals):z.{max(decimals, 0)}f}" for number in (value, error))
+
+
+def _in_powers_of_ten(value: float, error: float) -> str:
+    """As in (1.5 ± 1.2) × 10¹⁶. The larger of the two sets the power."""
+    largest = max(abs(value), error)
+    if not 0 < largest < math.inf:
+        return _with_error(value, error)
+    power = math.floor(math.log10(largest))
+    return f"({_with_error(value / 10**power, error / 10**power)}) × 10{str(power).translate(_SUPERSCRIPTS)}"
