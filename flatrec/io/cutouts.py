@@ -167,7 +167,9 @@ def cut_like(image: Image, like: Geometry) -> Cutout:
     remedy = "Put it on the map's pixels, for instance with pixell's enmap.project."
     if projection is None:
         raise InputError(f"{problem}: it has no WCS, and {image.shape} pixels for {like.file_shape}. {remedy}")
-    if projection.frame != like.projection.frame:
+    # A mask that was made from a map's pixels has often lost the equinox on the way.
+    lost_equinox = not projection.states_frame and like.projection.frame.startswith(f"{projection.frame} (FK5")
+    if projection.frame != like.projection.frame and not lost_equinox:
         raise InputError(f"{problem}: its longitude is {projection.frame}, not {like.projection.frame}. {remedy}")
     row, column = (each.ravel() for each in np.meshgrid(*(np.linspace(0, n - 1, 5).round() for n in like.shape)))
     ours, middle = like.layout.file_pixel(row, column, like.shape), [row.size // 2]

@@ -12,11 +12,13 @@ from numpy.typing import ArrayLike
 from flatrec.arrays import Array
 from flatrec.errors import InputError
 from flatrec.io.hdus import Header
+from flatrec.io.sky_frames import frame_name
 
 if TYPE_CHECKING:
     from astropy.wcs import WCS
 
 _KEYS = r"(CTYPE|CUNIT|CRVAL|CRPIX|CDELT|CROTA)[12]|(PC|CD)[12]_[12]|PV[12]_\d+|L(ON|AT)POLE|RADESYS|EQUINOX"
+_SYSTEMS = ("ICRS", "FK5", "FK4", "FK4-NO-E", "GAPPT")
 _CYLINDRICAL = ("CAR", "CEA", "MER")
 _KNOWN = (*_CYLINDRICAL, "TAN", "ZEA", "SFL", "SIN", "ARC", "STG")
 
@@ -66,9 +68,17 @@ class Projection:
 
     @property
     def frame(self) -> str:
-        """The name of the longitude: RA, GLON and so on. B1950 is told from J2000, which is 0.7° away."""
-        wcs = _wcs(self.cards).wcs
-        return str(wcs.lngtyp) + (" (FK4)" if wcs.radesys.startswith("FK4") else "")
+        """The name of the longitude: RA, GLON and so on; with its equinox if that is not J2000: RA (FK5 2020)."""
+        cards = dict(self.cards)
+        system = str(cards.get("RADESYS", "")).strip().upper()
+        # wcslib passes over a system that the standard does not have, such as J2000.
+        system = system if system in _SYSTEMS else ""
+        return frame_name(str(_wcs(self.cards).wcs.lngtyp), system, cards.get("EQUINOX"))
+
+    @property
+    def states_frame(self) -> bool:
+        """Whether the header has a system or an equinox, or leaves both to their defaults."""
+        return any(key in ("RADESYS", "EQUINOX") for key, _ in self.cards)
 
     @property
     def latitude_first(self) -> bool:

@@ -11,6 +11,7 @@ from flatrec.arrays import Array
 from flatrec.io.celestial import unit_vectors
 from flatrec.io.geometry import Geometry
 from flatrec.io.projection import Projection
+from flatrec.io.sky_frames import frame_cards
 from flatrec.sky.grid import ARCMIN
 
 TILE = 16.0
@@ -60,9 +61,7 @@ class Tile:
             sides = 2 * np.degrees([abs(y).max(), abs(x).max()])
         ny, nx = (int(np.ceil(60 * side / self.pixel_arcmin)) for side in sides)
         geometry = Geometry.patch((ny, nx), self.pixel_arcmin, centre=centre, projection="ZEA")
-        cards = dict(geometry.projection.cards)
-        if self.frame in ("GLON", "ELON"):
-            cards |= {"CTYPE1": f"{self.frame}-ZEA", "CTYPE2": f"{self.frame[0]}LAT-ZEA"}
+        cards = dict(geometry.projection.cards) | frame_cards(self.frame)
         return replace(geometry, projection=Projection(tuple(sorted(cards.items()))))
 
     @property
