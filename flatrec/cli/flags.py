@@ -23,6 +23,8 @@ class Call:
 
     def report_idle(self, *met: Iterable[Need]) -> None:
         sources = [Need.SOURCES] if self.given.keys() & {"mask_sources", "source_catalogue"} else []
+        if self.given.keys() & {"catalogue", "source_catalogue", "halos"}:
+            sources.append(Need.CATALOGUE)
         report_idle(self.given, self.declared, {need for needs in (*met, sources) for need in needs})
 
 

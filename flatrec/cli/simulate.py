@@ -2,6 +2,8 @@
 
 from pathlib import Path
 
+import click
+
 from flatrec.cli.flags import Call
 from flatrec.cli.steps import finish, reserve
 from flatrec.instrument.choice import experiment_of, spectra_of
@@ -25,4 +27,7 @@ def run(call: Call) -> None:
     met += [Need.HALOS] * ("halos" in call.given)
     met += [Need.IVAR] * bool(call.given.keys() & {"ivar", "depth_variation"})
     call.report_idle(met, needs_of(experiment.fields), needs_met(PlacedPatch.take(call.given)))
-    finish(simulated(call.given, spectra_of(call.given), experiment, Sources.of(call.given)), output, without=[REPORT])
+    result = simulated(call.given, spectra_of(call.given), experiment, Sources.of(call.given))
+    for note in result.about.notes:
+        click.echo(note)
+    finish(result, output, without=[REPORT])

@@ -3,6 +3,8 @@
 from concurrent.futures import Executor
 from pathlib import Path
 
+import click
+
 from flatrec.cli.console import progress_bar
 from flatrec.cli.flags import Call
 from flatrec.cli.ranks import ranks
@@ -24,6 +26,7 @@ def run(call: Call) -> None:
 def _stack(call: Call, executor: Executor | None) -> None:
     folder, plan = call.out or Path("out/stack"), StackPlan.of(call.given)
     output, met = reserve(call, folder, [*Stack.FILES, REPORT]), [Need.HALOS] * (plan.template is None)
+    click.echo("\n".join(plan.notes))
     if is_wide(call, folder):
         tiles = folder / "tiles"
         result = on_survey(call, executor, lambda survey: plan.on_survey(survey, tiles, overwrite=call.overwrite), *met)

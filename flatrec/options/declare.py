@@ -45,6 +45,7 @@ class Need(Enum):
     SOLVE = "the cut-sky filter or the estimator map"
     HOLES = "holes"
     HALOS = "NFW halos"
+    CATALOGUE = "a catalogue"
     SOURCES = "--mask-sources or --source-catalogue"
     FREE_PATCH = "a patch that no mask or ivar file sets"
     SIMS = "--sims N"

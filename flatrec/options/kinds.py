@@ -35,7 +35,7 @@ Images = FilePath | ArrayLike | Sequence[FilePath] | Sequence[ArrayLike]
 Positions = FilePath | Mapping[str, ArrayLike | Sequence[float]]
 """A catalogue: a file, or its columns by name."""
 
-Value = bool | float | Tabulated | Images | Positions | None
+Value = bool | float | Tabulated | Images | Positions | Mapping[str, str] | None
 """Whatever some option takes."""
 
 

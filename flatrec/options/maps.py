@@ -1,11 +1,13 @@
 """The options that say where maps lie, and how to read them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 from flatrec.limits import MOST_HOLES
 from flatrec.options import kinds
-from flatrec.options.declare import Need, Options, option
+from flatrec.options.catalogues import POSITION_ROLES, SOURCE, CatalogueColumns
+from flatrec.options.declare import Given, Need, Options, option
 from flatrec.options.kinds import FLAG, REGION, SWITCH, FilePath, Images
 
 
@@ -30,7 +32,7 @@ class Coverage(Options):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Reading(Coverage):
+class Reading(CatalogueColumns, Coverage):
     """What the headers of maps do not say, or say wrongly."""
 
     unit: str | None = option(None, kinds.text("UNIT"), "K, mK, uK or dT/T, in place of the header's.")
@@ -69,6 +71,20 @@ class Reading(Coverage):
         "Radius of their holes. [default: the table's, or from the beam and the flux]",
         Need.SOURCES,
     )
+
+    @classmethod
+    def take(cls, given: Given) -> Self:
+        reading = super().take(given)
+        if given.get("catalogue") is None or reading.catalogue_columns is None:
+            return reading
+        # In a stack, ra and dec are those of the stacked objects.
+        others = {role: name for role, name in reading.catalogue_columns.items() if role not in POSITION_ROLES}
+        return replace(reading, catalogue_columns=others)
+
+    @property
+    def source_columns(self) -> dict[str, str]:
+        """Those that are named for the source catalogue, by their roles."""
+        return {role.removeprefix(SOURCE): name for role, name in (self.catalogue_columns or {}).items()}
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -3,13 +3,14 @@
 from dataclasses import dataclass
 
 from flatrec.options import kinds
+from flatrec.options.catalogues import CatalogueColumns
 from flatrec.options.declare import Need, Options, option
 from flatrec.options.kinds import FilePath, Positions
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Halo(Options):
-    """An NFW halo in the Planck 2018 cosmology."""
+class Halo(CatalogueColumns):
+    """An NFW halo in the Planck 2018 cosmology, and the columns of the catalogue that places it."""
 
     mass: float = option(
         2e14,
@@ -20,14 +21,14 @@ class Halo(Options):
     )
     concentration: float = option(4.0, kinds.positive("C"), "r200c over the scale radius.", Need.HALOS, stored="always")
     redshift: float = option(
-        0.7, kinds.positive("Z"), "Of the objects that have none in the catalogue.", Need.HALOS, stored="always"
+        0.7, kinds.positive("Z"), "Of the objects whose own is unknown.", Need.HALOS, stored="always"
     )
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Stacking(Options):
     catalogue: Positions | None = option(
-        None, kinds.files(), "Table of RA and Dec, with any redshift and weight; FITS or text.", stored="never"
+        None, kinds.files(), "Table of RA and Dec, with any redshift and weight.", stored="never"
     )
     template: FilePath | None = option(
         None, kinds.files(), "Fit this κ against radius, in place of an NFW mass.", stored="never"

@@ -83,7 +83,9 @@ def without_sources(observation: Observation, analysis: Analysis, reading: Readi
     if reading.source_catalogue is not None:
         if not _is_placed(observation):
             raise InputError("A catalogue needs the map's place on the sky. Give a FITS file with a WCS.")
-        catalogue, coverage = read_catalogue(reading.source_catalogue), analysis.coverage
+        catalogue = read_catalogue(reading.source_catalogue, reading.source_columns, ["radius"])
+        observation = replace(observation, notes=(*observation.notes, catalogue.note))
+        coverage = analysis.coverage
         rows, columns = catalogue_pixels(catalogue, observation.place.geometry)
         usual = source_radius(coverage.grid, analysis.covariance)
         radii = usual if catalogue.radius is None else np.where(np.isnan(catalogue.radius), usual, catalogue.radius)

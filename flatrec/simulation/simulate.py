@@ -12,6 +12,7 @@ from flatrec.errors import InputError
 from flatrec.instrument.coverage import files_in, footprint_on
 from flatrec.instrument.experiment import Experiment
 from flatrec.instrument.footprint import Footprint
+from flatrec.io.catalogue import read_catalogue
 from flatrec.io.geometry import Geometry
 from flatrec.io.healpix import Healpix
 from flatrec.io.options import paths_among, read_options
@@ -26,7 +27,7 @@ from flatrec.options.stacking import Halo
 from flatrec.report.page import About
 from flatrec.simulation.curved import CurvedSky, Patch, spread
 from flatrec.simulation.given import GivenSky, listed
-from flatrec.simulation.halos import halo_potential
+from flatrec.simulation.halos import halo_notes, halo_potential
 from flatrec.simulation.result import Simulation
 from flatrec.simulation.simulator import Simulator
 from flatrec.simulation.sources import Sources
@@ -112,6 +113,7 @@ def _simulated(
     own = GivenSky.of(extra, place.geometry, patch)
     maps: dict[str, Lazy[Array]]
     others = []
+    notes: tuple[str, ...] = ()
     if sky.curved:
         footprint.grid.require(max(experiment.range(field)[1] for field in experiment.fields))
         sphere = CurvedSky(spectra, experiment, seed=sky.seed, index=sky.index, accuracy=sky.accuracy, threads=threads)
@@ -128,7 +130,9 @@ def _simulated(
         flat = simulator(sky.seed, sky.index)
         flat = own.sky(flat, 0) if own.settings else flat
         if extra.halos is not None:
-            potential = halo_potential(extra.halos, halo, place.geometry, simulator.band, simulator.skies.band)
+            catalogue = read_catalogue(extra.halos, halo.catalogue_columns, ["redshift"])
+            notes = halo_notes(catalogue, halo)
+            potential = halo_potential(catalogue, halo, place.geometry, simulator.band, simulator.skies.band)
             flat = flat.with_lens(replace(flat.lens, phi=flat.phi + potential))
         for name, power in {"alpha": extra.alpha_power, "tau": extra.tau_power}.items():
             flat = flat if power is None else flat.distorted(name, power)
@@ -145,7 +149,7 @@ def _simulated(
     settings |= extra.stored | (halo.stored if extra.halos is not None else {})
     inputs = (*paths_among(vars(patch), patch.declared()), *own.inputs, *map(Path, files_in(cast(Images, extra.halos))))
     lead = f"Simulation {sky.index} of seed {sky.seed}, on {' × '.join(map(str, place.shape))} pixels."
-    about = About("Simulation", lead, settings | experiment.stored, (), inputs)
+    about = About("Simulation", lead, settings | experiment.stored, notes, inputs)
     return Simulation(observed, maps, splitter, place, about, tuple(_curved(*each, about) for each in others))
 
 

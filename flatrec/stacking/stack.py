@@ -16,7 +16,7 @@ from flatrec.campaigns.runner import Progress, Resources
 from flatrec.errors import FlatrecWarning, InputError
 from flatrec.instrument.coverage import files_in
 from flatrec.instrument.experiment import Experiment
-from flatrec.io.catalogue import Catalogue, as_catalogue, in_frame
+from flatrec.io.catalogue import Catalogue, in_frame, read_catalogue
 from flatrec.io.celestial import unit_vectors
 from flatrec.io.options import read_options
 from flatrec.io.records import Record
@@ -33,7 +33,7 @@ from flatrec.reconstruct.observation import Observation
 from flatrec.reconstruct.plausibility import warn_of
 from flatrec.reconstruct.solvers import solver_type
 from flatrec.report.page import About
-from flatrec.simulation.halos import redshifts_of
+from flatrec.simulation.halos import halo_notes, redshifts_of
 from flatrec.sky.curve import fingerprint
 from flatrec.sky.nfw import nfw_transform
 from flatrec.sky.spectra import Spectra
@@ -66,6 +66,7 @@ def stack(
     maps: files with a WCS, a pixell map, or HEALPix; a wide one is tiled, and its tiles run as `Survey`'s do.
         A bare array with its `pixel` is taken to be centred on RA = Dec = 0, as `simulate` has it.
     catalogue: a file, or a mapping of columns: ra and dec in degrees, and any redshift and weight.
+        `catalogue_columns`, such as {"redshift": "Z_LAMBDA"}, names the ones to take.
     options: the others of `flatrec stack`, such as `lmax_gradient`, `mass`, `template`, `mask` and `ivar`.
     """
     given = read_options(None, STACK, options | {"estimator": estimator})
@@ -100,7 +101,8 @@ class StackPlan:
             raise InputError(f"A stack is of the convergence, which {name} does not measure. Use gmv, tt or map.")
         if options.catalogue is None:
             raise InputError("A stack needs objects. Give a table of their RA and Dec as --catalogue.")
-        catalogue = as_catalogue(options.catalogue)
+        wanted = ["redshift", "weight"] if options.template is None else ["weight"]
+        catalogue = read_catalogue(options.catalogue, halo.catalogue_columns, wanted)
         weights = np.ones(len(catalogue)) if catalogue.weight is None else catalogue.weight
         if not (weights >= 0).all() or not weights.any():
             raise InputError(
@@ -109,6 +111,11 @@ class StackPlan:
         if options.template is not None:
             return cls(name, catalogue, weights, np.zeros(0), options, halo, read_template(options.template))
         return cls(name, catalogue, weights, redshifts_of(catalogue, halo), options, halo, None)
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What was taken from the catalogue."""
+        return halo_notes(self.catalogue, self.halo) if self.template is None else (self.catalogue.note,)
 
     def on_patch(self, observation: Observation, analysis: Analysis, progress: Progress | None = None) -> Stack:
         # A taper would lower the response of the objects within a degree of the edges.
@@ -175,6 +182,7 @@ class StackPlan:
     def _result(self, stacker: Stacker, parts: Sequence[Measured], about: About) -> Stack:
         files = (Path(path) for each in (self.options.catalogue, self.options.template) for path in files_in(each))
         about = replace(about, settings=about.settings | self._settings, inputs=(*about.inputs, *files))
+        about = replace(about, notes=(*self.notes, *about.notes))
         halos = None if self.template is not None else partial(self._halos, np.arange(stacker.template.size))
         return combined(stacker, parts, halos, self.halo.mass, about)
 

@@ -117,7 +117,7 @@ def test_tiles_give_the_stack_of_the_joined_map(spectra, tmp_path):
     [
         ({"ra": [50], "dec": [0]}, "0 are on the map"),
         ({"ra": [0], "dec": [0], "weight": [-1]}, "weight"),
-        ({"ra": [0], "dec": [0], "z": [-1]}, "redshift"),
+        ({"ra": [0], "dec": [0], "z": [4500]}, "redshift"),
         ({"x": [0], "y": [0]}, "no columns of RA and Dec"),
     ],
 )
