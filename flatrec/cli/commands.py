@@ -75,7 +75,7 @@ COMMANDS = [
         "likelihood",
         LIKELIHOOD,
         "Folder for the results. [default: out/likelihood]",
-        """Write a likelihood for Cobaya and candl, and a sacc file.
+        """Write a likelihood for Cobaya and candl, and sacc files for firecrown and SOLikeT.
 
         RUN is the folder of `reconstruct --sims`. It holds its own model, so it needs no options; only a run with
         no model.npz needs its spectra and tables again. With no RUN this is a forecast, for --fsky and an

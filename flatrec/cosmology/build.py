@@ -1,6 +1,7 @@
 """A likelihood, from a run or a forecast."""
 
 import warnings
+from collections.abc import Sequence
 from contextlib import nullcontext
 from dataclasses import replace
 
@@ -12,14 +13,16 @@ from flatrec.cosmology.data import Stage, silent
 from flatrec.cosmology.forecast import forecast
 from flatrec.cosmology.result import Likelihood
 from flatrec.cosmology.run import finished
+from flatrec.cosmology.sacc_file import TWO_POINT
 from flatrec.cosmology.theory import PP, Linear
+from flatrec.cosmology.tracers import CMB_LENSING, TracerDescription, described
 from flatrec.debiasing.result import Bandpowers
 from flatrec.errors import FlatrecWarning, InputError
 from flatrec.instrument.experiment import Experiment
 from flatrec.io.options import read_options
 from flatrec.options.cosmology import CALIBRATION_ERROR, LIKELIHOOD, LikelihoodOptions
 from flatrec.options.declare import Given, as_settings
-from flatrec.options.kinds import FilePath, Value
+from flatrec.options.kinds import FilePath, Tabulated, Value
 from flatrec.options.names import GMV
 from flatrec.reconstruct.solvers import Progress
 from flatrec.sky.spectra import Spectra
@@ -34,14 +37,15 @@ def likelihood(
     experiment: Experiment | FilePath | None = None,
     lensing_only: bool = False,
     progress: Progress | None = None,
-    **more: Value,
+    **more: Value | Sequence[Tabulated | None],
 ) -> Likelihood:
     """The likelihood of a cosmology, given bandpowers or their folder; or with no `run`, that of a forecast.
 
     spectra, experiment: those of a forecast. A run holds its own, unless it is from before runs had a model.npz.
     lensing_only: marginalise over the CMB spectra, for use with no CMB likelihood.
     progress: called with (done, total), from 0 again in each long step.
-    more: the other options of `flatrec likelihood`, such as a forecast's `fsky`, `bins` and `estimator`.
+    more: the other options of `flatrec likelihood`, such as a forecast's `fsky`, `bins` and `estimator`; or
+        `tracer_name` and `tracer_nz`, which are lists with a name, and a file or a pair (z, n), for each tracer.
     """
     named = {"spectra": spectra, "experiment": experiment, "lensing_only": lensing_only, **more}
     given = read_options(None, LIKELIHOOD, named)
@@ -53,7 +57,9 @@ def likelihood_of(run: Bandpowers | FilePath | None, given: Given, stage: Stage 
     own = LikelihoodOptions.take(given)
     if own.calibration_error is not None and not own.lensing_only:
         raise InputError("calibration_error has no effect without lensing_only. Add that, or leave it out.")
-    source = forecast(given, stage) if run is None else finished(run, given)
+    source = None if run is None else finished(run, given)
+    tracers = described(source.tracers if source else (), own.tracer_name, own.tracer_nz)
+    source = source or forecast(given, stage)
     data, notes = source.data.filled, list(source.about.notes)
     auto, empty = data.auto, source.data.auto.L.size - data.auto.L.size
     if auto.L.size < 2:
@@ -88,8 +94,27 @@ def likelihood_of(run: Bandpowers | FilePath | None, given: Given, stage: Stage 
             "The CMB spectra are marginalised over: they are taken to be the fiducial ones, within the errors of "
             f"these maps and of a gain that is known to {gain:.2%}."
         )
+    notes += _notes_on_tracers(tracers, data.power.size, source.sims)
     settings = source.about.settings | own.stored | as_settings({"sims": source.sims})
-    return Likelihood(data, model, covariance, replace(source.about, settings=settings, notes=tuple(notes)))
+    return Likelihood(data, model, covariance, replace(source.about, settings=settings, notes=tuple(notes)), tracers)
+
+
+def _notes_on_tracers(tracers: Sequence[TracerDescription], rows: int, sims: int | None) -> list[str]:
+    if not tracers or sims is None:
+        return []
+    names = ", ".join(tracer.name for tracer in tracers)
+    notes = [
+        f"The cross-spectra are in the sacc files alone. {TWO_POINT} names κ {CMB_LENSING}, and the tracers {names}."
+    ]
+    if lacking := [tracer.name for tracer in tracers if not tracer.z]:
+        notes.append(f"firecrown and SOLikeT need an n(z) for {', '.join(lacking)}: give --tracer-nz.")
+    if sims < rows + 3:
+        message = (
+            f"{sims} simulations are too few for the joint covariance of the sacc files' {rows} bandpowers. "
+            "Fit fewer of them at once, or run reconstruct again with more --sims."
+        )
+        warnings.warn(message, FlatrecWarning, 4)
+    return notes
 
 
 def _correlation(covariance: Array) -> Array:

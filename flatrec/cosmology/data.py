@@ -55,7 +55,10 @@ class DataVector(Record):
 
 
 class Source(NamedTuple):
-    """A run or a forecast. `name` is its own estimator, and `sims` is None if the covariance is analytic."""
+    """A run or a forecast. `name` is its own estimator, and `sims` is None if the covariance is analytic.
+
+    tracers: the files that the tracers' maps came from.
+    """
 
     data: DataVector
     catalogue: Catalogue
@@ -63,3 +66,4 @@ class Source(NamedTuple):
     fsky: float
     sims: int | None
     about: About
+    tracers: tuple[str, ...] = ()

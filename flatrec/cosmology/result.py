@@ -3,7 +3,7 @@
 import json
 import warnings
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Self
@@ -13,9 +13,10 @@ from numpy.typing import ArrayLike
 
 from flatrec.arrays import Array
 from flatrec.cosmology.data import DataVector
-from flatrec.cosmology.sacc_file import SACC, has_sacc, write_sacc
+from flatrec.cosmology.sacc_file import SACC, TWO_POINT, has_sacc, write_sacc, write_two_point
 from flatrec.cosmology.samplers import CANDL, DATASET, INPUT, MODULE, TABLES, sampler_files
 from flatrec.cosmology.theory import PP, SPECTRA, Linear, supplied, supplied_by
+from flatrec.cosmology.tracers import TracerDescription
 from flatrec.debiasing.result import Bandpowers
 from flatrec.errors import FlatrecWarning, InputError
 from flatrec.io.columns import require_known_format
@@ -50,6 +51,7 @@ class Likelihood(Result):
     _model: Linear = field(repr=False)
     covariance: Array = field(repr=False)
     about: About = field(repr=False)
+    _tracers: tuple[TracerDescription, ...] = field(default=(), repr=False)
 
     def __post_init__(self) -> None:
         model = self._model
@@ -114,11 +116,13 @@ class Likelihood(Result):
         if has_sacc():
             told = {"flatrec": __version__} | {n: self.about.settings[n] for n in ("sims",) if n in self.about.settings}
             files[SACC] = partial(write_sacc, data=self._data, metadata=told)
+            files[TWO_POINT] = partial(write_two_point, data=self._data, tracers=self._described_tracers, metadata=told)
         else:
-            warnings.warn(f"{SACC} is not written, since sacc is missing: pip install sacc.", FlatrecWarning, 2)
+            warnings.warn("The sacc files are not written, since sacc is missing: pip install sacc.", FlatrecWarning, 2)
         about = {name: getattr(self.about, name) for name in ("title", "settings", "notes")}
         records = [self._data, self._model, _Errors(self.covariance)]
         labels = {"about": json.dumps(plain(about)), "format_version": str(FORMAT_VERSION)}
+        labels["tracers"] = json.dumps([asdict(tracer) for tracer in self._tracers])
         return files | {self.MARK: lambda path: write_records(path, records, **labels)}
 
     @classmethod
@@ -127,12 +131,13 @@ class Likelihood(Result):
         try:
             arrays = read_arrays(path)
             version, told = int(arrays["format_version"]), json.loads(str(arrays["about"]))
+            tracers = tuple(TracerDescription(**each) for each in json.loads(str(arrays.get("tracers", "[]"))))
         except DAMAGED:
             raise InputError(f"{path} is damaged. Run `flatrec likelihood` again.") from None
         require_known_format(str(path), version)
         notes = drawn.of_run(told["settings"]).about(About()).notes or tuple(told["notes"])
         parts = DataVector.of(arrays), Linear.of(arrays), _Errors.of(arrays).full_covariance
-        return cls(*parts, About(told["title"], "", told["settings"], notes))
+        return cls(*parts, About(told["title"], "", told["settings"], notes), tracers)
 
     def tables(self) -> list[Table]:
         data, errors = self._data.auto, np.sqrt(np.diag(self.covariance))
@@ -168,6 +173,12 @@ class Likelihood(Result):
     def _lensing_only(self) -> bool:
         return bool(self.about.settings["lensing_only"])
 
+    @property
+    def _described_tracers(self) -> tuple[TracerDescription, ...]:
+        """By their numbers, if an older release stored this likelihood without their names."""
+        count = self._data.tracer.max() + 1
+        return self._tracers or tuple(TracerDescription(f"tracer_{number}") for number in range(count))
+
     def _chi2(self, predicted: Array) -> float:
         return float((self.power - predicted) @ np.linalg.solve(self.covariance, self.power - predicted))
 
@@ -181,5 +192,5 @@ def reserve(folder: Path, overwrite: bool, inputs: Iterable[FilePath]) -> Output
         raise InputError(f"{folder} holds a run, whose report this would replace. Choose another --out.")
     # candl counts the bins by the files in a folder, so none may be left of an earlier likelihood.
     earlier = [str(path.relative_to(folder)) for path in folder.glob(f"{TABLES}/**/*.txt")]
-    names = [DATASET, CANDL, INPUT, MODULE, SACC, Likelihood.MARK, REPORT, *earlier]
-    return Output(folder, names, overwrite=overwrite, inputs=inputs, outdated=[SACC, *earlier])
+    names = [DATASET, CANDL, INPUT, MODULE, SACC, TWO_POINT, Likelihood.MARK, REPORT, *earlier]
+    return Output(folder, names, overwrite=overwrite, inputs=inputs, outdated=[SACC, TWO_POINT, *earlier])

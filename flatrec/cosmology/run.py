@@ -45,7 +45,8 @@ def finished(run: Bandpowers | FilePath, given: Given) -> Source:
         raise InputError("The bandpowers, their covariance or their windows hold NaN or infinity. Run them again.")
     title = f"Lensing likelihood of {settings['maps']}"
     about = About(title, "", settings, (covariance.describe(),), bandpowers.about.inputs)
-    return Source(data, catalogue, name, _sky_fraction(settings), sims, about)
+    tracers = bandpowers.cross.names if bandpowers.cross else ()
+    return Source(data, catalogue, name, _sky_fraction(settings), sims, about, tracers)
 
 
 def _sky_fraction(settings: Settings) -> float:

@@ -1,6 +1,6 @@
 """The options of a likelihood."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 from flatrec.limits import MOST_BINS, MOST_SIMS
@@ -8,7 +8,7 @@ from flatrec.options import kinds
 from flatrec.options.analysis import Estimation, Robustness
 from flatrec.options.declare import Options, declarations, option
 from flatrec.options.instrument import ExperimentOptions, Model
-from flatrec.options.kinds import FLAG
+from flatrec.options.kinds import FLAG, FilePath, Kind, Tabulated
 
 CALIBRATION_ERROR = 0.0025
 """Planck's, to which other maps are calibrated."""
@@ -26,6 +26,19 @@ class LikelihoodOptions(Options):
     )
     sims: int | None = option(
         None, kinds.whole(most=MOST_SIMS), "The number of simulations of a RUN that does not record it."
+    )
+    tracer_name: str | Iterable[str] = option(
+        (),
+        Kind("NAME", repeated=True),
+        "Name of a tracer in the sacc file. Repeat it for each, in the run's order. [default: that of its file]",
+        stored="never",
+    )
+    tracer_nz: FilePath | Iterable[Tabulated | None] = option(
+        (),
+        kinds.files(repeated=True),
+        "A tracer's table of z and n(z), for firecrown and SOLikeT (FILE:COLUMN picks a column). "
+        "Repeat it for each, with `none` for one that has no n(z).",
+        stored="never",
     )
     fsky: float | None = option(
         None, kinds.number("X", lambda fsky: 0 < fsky <= 1, "above 0 and at most 1"), "Sky fraction of a forecast."
