@@ -45,5 +45,5 @@ def _delens(call: Call, executor: Executor | None) -> None:
         runs = Runs(MonteCarlo.take(call.given), resources, folder / "sims", call.overwrite)
     call.report_idle(plan.for_phi.meets, met)
     with progress_bar("Simulating" if runs else "Iterating") as progress:
-        result = Setup(plan, runs)(observation, own.tracer, progress)
+        result = Setup(plan, runs)(observation, own.tracer, own.tracer_mask, progress)
     finish(result, output, without=[] if own.remap else ["remapped.fits"])

@@ -7,11 +7,12 @@ With w the estimate's window and w_g a tracer's mask,
 where the response is C[κ̂, w_g κ] / C[w κ, w_g κ] in the simulations.
 
 For the covariance, each simulation gets Gaussian tracers that follow its own κ, with the spectra of the real ones.
+A tracer from the sphere keeps its pixel window, which goes into the bandpower windows.
 """
 
+import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Self
 
 import numpy as np
 
@@ -25,45 +26,13 @@ from flatrec.debiasing.probed import Probed
 from flatrec.debiasing.records import DataEstimate, half
 from flatrec.debiasing.skies import SimulatedSkies
 from flatrec.debiasing.windows import bandpower_windows
-from flatrec.errors import InputError
-from flatrec.instrument.coverage import files_in
-from flatrec.io.maps import read_weights
+from flatrec.errors import FlatrecWarning
 from flatrec.io.records import Record
-from flatrec.options.kinds import Images
 from flatrec.quadratic.filters import window
-from flatrec.reconstruct.observation import Observation
 from flatrec.simulation.gaussian import Stream, generator
 from flatrec.sky.binning import Bins
 from flatrec.sky.grid import potential_of
-
-_LEAST_OVERLAP = 0.01
-
-
-@dataclass(frozen=True, eq=False)
-class Tracer:
-    """Canonical maps. `values` are 0 where the `mask` is, and have a weighted mean of 0."""
-
-    name: str
-    values: Array
-    mask: Array
-
-    @classmethod
-    def read(cls, images: Sequence[Images], masks: Sequence[Images], observation: Observation) -> tuple[Self, ...]:
-        if len(masks) not in (0, 1, len(images)) or (len(masks) and not len(images)):
-            raise InputError(
-                f"There are {len(masks)} tracer masks for {len(images)} tracers. Give one, or one for each."
-            )
-        tracers, seen = [], observation.footprint.seen
-        for number, image in enumerate(images):
-            values, name = observation.beside(image), str(next(iter(files_in(image)), f"tracer {number + 1}"))
-            mask = np.isfinite(values).astype(float)
-            if len(masks):
-                mask *= read_weights(masks[number % len(masks)], observation.place.geometry).min(axis=0)  # type: ignore[arg-type]
-            if np.mean(mask[seen] > 0) < _LEAST_OVERLAP or np.ptp(values[mask > 0]) == 0:
-                raise InputError(f"{name} is masked or constant where the CMB is observed. Check it and its mask.")
-            values = np.where(mask > 0, values, 0)
-            tracers.append(cls(name, (values - np.average(values, weights=mask)) * (mask > 0), mask / mask.max()))
-        return tuple(tracers)
+from flatrec.tracers.tracer import Tracer
 
 
 @dataclass(frozen=True)
@@ -119,6 +88,18 @@ class _Twins:
         return out.synthesise(self._slope * out.analyse(kappa) + np.einsum("yxij,jyx->iyx", self._root, white))
 
 
+def bins_within_band(tracer: Tracer, edges: Array) -> Array:
+    """Which bins lie wholly below the tracer's band limit. It warns of the others."""
+    held = edges[1:] <= tracer.band_limit
+    if not held.all():
+        message = (
+            f"{tracer.name} holds only L ≤ {tracer.band_limit:g}, so its bins from L = {edges[:-1][~held][0]:g} up are "
+            f"empty. Give a finer map, or end a bin at {tracer.band_limit:g} with --bins."
+        )
+        warnings.warn(message, FlatrecWarning, 2)
+    return held
+
+
 def cross_spectra(
     ensemble: Ensemble,
     debiasing: Debiasing,
@@ -155,6 +136,8 @@ def cross_spectra(
     stacked = _Response.stack(responses)
     response = Pooled(lambda means: ratio(means.cross, means.truth), stacked, expected.count[0])
     normalisation, error = jackknife(response, stacked)
+    held = np.array([bins_within_band(tracer, ensemble.edges) for tracer in tracers])
+    normalisation = normalisation * held  # which empties the other bins of everything that is divided by it
     power, simulated = ratio(raw, normalisation), ratio(np.array(samples), normalisation)
 
     joint = np.cov(np.hstack([debiasing.samples[:, 0], simulated[:, 0].reshape(len(samples), -1)]), rowvar=False)
@@ -162,7 +145,8 @@ def cross_spectra(
     joint[:count, :count] = auto_covariance
     joint[count:, count:] += np.diag(ratio(power[0] * error, normalisation).ravel() ** 2)
     phi = ensemble.analysis.spectra.phi
-    windows = [bandpower_windows(meter.bins, meter.window, phi, mask)[0] for mask in meter.masks]
+    windows = np.array([bandpower_windows(meter.bins, meter.window, phi, mask)[0] for mask in meter.masks])
+    windows *= held[:, :, None] * np.array([[tracer.pixel_window(windows.shape[-1])] for tracer in tracers])
     curl = len(power) > 1
     variance = simulated[:, -1].var(axis=0, ddof=1)
     null = [null_probability(*each, len(samples)) for each in zip(power[-1], variance, strict=True)]
@@ -172,7 +156,7 @@ def cross_spectra(
         edges=ensemble.edges,
         power=power[0],
         covariance=joint,
-        windows=np.array(windows),
+        windows=windows,
         normalisation=normalisation * meter.overlap,
         curl=power[1] if curl else None,
         curl_error=np.sqrt(variance) if curl else None,

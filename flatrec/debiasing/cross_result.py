@@ -21,8 +21,11 @@ _COLUMNS = ("power", "error", "normalisation", "curl", "curl_error")
 class CrossSpectra:
     """Raw C_L^κg by (tracer, bin), for the tracers of these `names`. An empty bin holds 0.
 
+    A bin is empty if it has no modes, or reaches above the band limit of a tracer from the sphere.
+
     covariance: joint, over the bins of C^κκ and then those of each tracer in turn.
-    windows: (tracer, bin, L from 0), such that the expected `power` is `windows @ C^κg`.
+    windows: (tracer, bin, L from 0), such that the expected `power` is `windows @ C^κg`. They include the
+        pixel window of a HEALPix tracer.
     normalisation: what the raw spectra were divided by.
     curl, curl_error, curl_probability: the null test, and its PTE for each tracer; None with no curl twin.
     """
@@ -90,7 +93,7 @@ class CrossSpectra:
 
     def table(self) -> Table:
         values = [
-            [f"{x:.3e} ± {e:.1e}" for x, e in zip(*each, strict=True)]
+            [f"{x:.3e} ± {e:.1e}" if e else "empty" for x, e in zip(*each, strict=True)]
             for each in zip(self.power, self.error, strict=True)
         ]
         bins = [f"{low:g} to {high:g}" for low, high in zip(self.edges, self.edges[1:], strict=False)]
@@ -109,7 +112,8 @@ class CrossSpectra:
             if self.curl is not None and self.curl_error is not None:
                 points(ax, L, L * self.curl[row, kept], L * self.curl_error[row, kept], 1, label="curl")
             ax.axhline(0, color="0.3", lw=0.8)
-            log_multipoles(ax)
+            if kept.any():
+                log_multipoles(ax)
         axes[0].legend(frameon=False)
         text = "The normalisation and the errors come from the simulations, under both masks."
         return Section("cross_bandpowers", "Cross-spectra", text, figure, self.table())

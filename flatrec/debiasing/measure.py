@@ -6,7 +6,6 @@ from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import takewhile
-from pathlib import Path
 from typing import Self
 
 import numpy as np
@@ -16,7 +15,7 @@ from flatrec.campaigns.runner import Job, Progress, Resources, run
 from flatrec.campaigns.statistics import null_probability
 from flatrec.campaigns.store import Store, Task, open_campaign, tasks
 from flatrec.debiasing.calibration import ByArea
-from flatrec.debiasing.cross import Tracer, cross_spectra
+from flatrec.debiasing.cross import cross_spectra
 from flatrec.debiasing.debiasing import THEORY, Debiasing
 from flatrec.debiasing.ensemble import Ensemble
 from flatrec.debiasing.iterated import own_skies
@@ -27,7 +26,6 @@ from flatrec.debiasing.result import Bandpowers
 from flatrec.debiasing.skies import Skies
 from flatrec.debiasing.stand_ins import compare_scatter, stand_in
 from flatrec.errors import FlatrecWarning, InputError
-from flatrec.instrument.coverage import files_in
 from flatrec.io.options import read_options
 from flatrec.lazy import Lazy
 from flatrec.options.declare import Need, Settings, report_idle
@@ -41,6 +39,8 @@ from flatrec.reconstruct.reconstructor import Reconstructor
 from flatrec.reconstruct.result import Lensing
 from flatrec.reconstruct.solvers import solver_type
 from flatrec.sky.curve import fingerprint
+from flatrec.tracers.reading import read_tracers
+from flatrec.tracers.tracer import Tracer
 
 _FAILED_NULL = 0.003
 
@@ -141,9 +141,8 @@ class Measurement:
             raise InputError("Cross-spectra are normalised by the simulations' true κ. Give those maps too.")
         if len(images) and self.ensemble.analysis.measured != "kappa":
             raise InputError("Cross-spectra are those of lensing. Leave out the tracers, or use gmv.")
-        inputs = (*self.observation.inputs, *(Path(path) for each in (*images, *masks) for path in files_in(each)))
-        tracers = Tracer.read(images, masks, self.observation)
-        return replace(self, tracers=tracers, observation=replace(self.observation, inputs=inputs))
+        tracers = read_tracers(images, masks, self.observation.place, self.observation.footprint.seen)
+        return replace(self, tracers=tracers, observation=self.observation.with_tracers(tracers))
 
     @property
     def settings(self) -> Settings:

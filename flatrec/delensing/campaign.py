@@ -46,7 +46,7 @@ class Calibration(NamedTuple):
 
 @dataclass(frozen=True)
 class DelensingCampaign:
-    """`tracer_masks` (tracers, ny, nx) say where each tracer has data, if any lacks some."""
+    """`tracer_masks` (tracers, ny, nx) are the weights of the tracers, unless those are 1 everywhere."""
 
     plan: Plan
     draw: MonteCarlo
@@ -133,4 +133,4 @@ class Worker:
             return []
         band, rng = self._simulator.skies.band, sky.generator(Stream.TRACERS)
         maps = self._simulator.maps(plan.tracers.drawn(plan.analysis.spectra, band, sky.kappa, rng))
-        return maps if masks is None else np.where(masks, maps, np.nan)
+        return maps if masks is None else np.where(masks > 0, masks * maps, np.nan)

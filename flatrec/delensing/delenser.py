@@ -4,12 +4,10 @@ from collections.abc import Iterable, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from flatrec.arrays import Array
 from flatrec.campaigns.runner import Resources
 from flatrec.debiasing.ensemble import require_enough
 from flatrec.delensing.campaign import Calibration, DelensingCampaign
@@ -20,7 +18,6 @@ from flatrec.delensing.result import Delensing
 from flatrec.delensing.spectra import Meters, calibrated
 from flatrec.delensing.tracers import Tracers
 from flatrec.errors import InputError
-from flatrec.instrument.coverage import files_in
 from flatrec.io.options import read_options
 from flatrec.lazy import Lazy
 from flatrec.options.analysis import LMAX_TEMPLATE, Template
@@ -34,6 +31,8 @@ from flatrec.reconstruct.solvers import Progress
 from flatrec.report.page import About
 from flatrec.report.picture import Picture
 from flatrec.sky.fields import B
+from flatrec.tracers.reading import read_tracers
+from flatrec.tracers.tracer import Tracer
 
 
 class Delenser:
@@ -75,12 +74,19 @@ class Delenser:
         """For this patch's depth, as if it had no edges."""
         return self._setup.plan.forecast
 
-    def __call__(self, maps: Images, *, tracers: Sequence[Images] = (), progress: Progress | None = None) -> Delensing:
-        """From (Q, U) or (T, Q, U), as `Reconstructor` takes them, and a map (ny, nx) for each tracer."""
+    def __call__(
+        self,
+        maps: Images,
+        *,
+        tracers: Sequence[Images] = (),
+        tracer_masks: Sequence[Images] = (),
+        progress: Progress | None = None,
+    ) -> Delensing:
+        """From (Q, U) or (T, Q, U), as `Reconstructor` takes them. Tracers and their masks are as in `bandpowers`."""
         observation, plan = self._route.observe([maps]), self._setup.plan
         if observation.stokes != plan.analysis.covariance.stokes:
             self._setup = Setup(replace(plan, analysis=self._route.analysis_of(observation)), self._runs)
-        return self._setup(observation, tracers, progress)
+        return self._setup(observation, tracers, tracer_masks, progress)
 
 
 class Runs(NamedTuple):
@@ -104,18 +110,20 @@ class Setup:
             if not plan.measures_b:
                 raise InputError("B is used only above lmax_template, so there is nothing to calibrate. Lower lmin_b.")
 
-    def __call__(self, observation: Observation, tracers: Iterable[Images], progress: Progress | None) -> Delensing:
-        tracers = list(tracers)
-        images = [observation.beside(image) for image in tracers]
+    def __call__(
+        self, observation: Observation, sources: Iterable[Images], masks: Sequence[Images], progress: Progress | None
+    ) -> Delensing:
+        tracers = read_tracers(list(sources), masks, observation.place, observation.footprint.seen)
+        images = [tracer.for_delensing() for tracer in tracers]
         self._engine.require_tracers(images)
         if self._runs is not None and self._calibration is None:
-            self._calibrate(self._runs, images, progress)
-        inputs = (*observation.inputs, *(Path(path) for tracer in tracers for path in files_in(tracer)))
+            self._calibrate(self._runs, tracers, progress)
         modes = self._engine(observation, images, progress)
-        return _result(self._engine, replace(observation, inputs=inputs), modes, self._meters, self._calibration)
+        return _result(self._engine, observation.with_tracers(tracers), modes, self._meters, self._calibration)
 
-    def _calibrate(self, runs: Runs, tracers: list[Array], progress: Progress | None) -> None:
-        campaign = DelensingCampaign(self.plan, runs.draw, None if np.isfinite(tracers).all() else np.isfinite(tracers))
+    def _calibrate(self, runs: Runs, tracers: Sequence[Tracer], progress: Progress | None) -> None:
+        weights = np.array([tracer.delensing_weight for tracer in tracers])
+        campaign = DelensingCampaign(self.plan, runs.draw, None if (weights == 1).all() else weights)
         resources = replace(runs.resources, progress=progress)
         self._calibration = calibration = campaign.run(resources, runs.folder, overwrite=runs.overwrite)
         if calibration.plan.settings != self.plan.settings:  # the campaign was begun with other choices

@@ -1,6 +1,6 @@
 """The options that choose an estimator, and how it is computed."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 from flatrec.options import kinds
@@ -134,6 +134,9 @@ class DelensOptions(Options):
     )
     tracer: Iterable[Images] = option(
         (), kinds.files(repeated=True), "Map of an external tracer, on the same pixels. Repeat it for more."
+    )
+    tracer_mask: Sequence[Images] = option(
+        (), kinds.files(repeated=True), "The tracers' mask, or one for each. For counts, their completeness."
     )
     remap: bool = option(False, FLAG, "Also write remapped.fits: T and E delensed by inverse remapping.")
 

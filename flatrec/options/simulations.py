@@ -221,6 +221,10 @@ class ReconstructOptions(Options):
         strict=True,
     )
     tracer_mask: Sequence[Images] = option(
-        (), kinds.files(repeated=True), "The tracers' mask, or one for each.", Need.SIMS, strict=True
+        (),
+        kinds.files(repeated=True),
+        "The tracers' mask, or one for each. For counts, their completeness.",
+        Need.SIMS,
+        strict=True,
     )
     cleaned: FilePath | None = option(None, kinds.files(), "Second temperature map, for NAME+cleaned.")

@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, NamedTuple, Self, cast
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from flatrec.instrument.experiment import Experiment
 from flatrec.instrument.footprint import Footprint
 from flatrec.instrument.measured import MeasuredNoise
 from flatrec.instrument.splits import measure_noise
-from flatrec.io.maps import Maps, as_maps, read_geometry, read_maps, read_scalar
+from flatrec.io.maps import Maps, as_maps, read_geometry, read_maps
 from flatrec.io.options import paths_among
 from flatrec.io.place import Place
 from flatrec.io.resampling import Band
@@ -26,6 +26,7 @@ from flatrec.options.kinds import Images
 from flatrec.options.maps import Corrections, Reading
 from flatrec.sky.grid import Grid
 from flatrec.sky.memory import require_memory
+from flatrec.tracers.tracer import Tracer
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,20 +75,11 @@ class Observation:
             warn_unless_flat(self.place.header)
         return on_band(corrected_experiment(experiment, self.corrections), self.band)
 
-    def beside(self, image: Images) -> Array:
-        """A tracer on the same pixels, with NaN where it has no data: a zero could be far from its mean."""
-        if self.place.header is not None:
-            return read_scalar(cast(Array, image), self.place.header, missing=np.nan)
-        if files_in(image):
-            raise InputError(
-                "A tracer file needs the CMB's place on the sky. Give the CMB as a file too, or both as arrays."
-            )
-        values: Array = np.ma.filled(np.ma.asarray(image, float), np.nan)
-        if values.shape != self.place.shape:
-            raise InputError(
-                f"A tracer has the shape {values.shape}, and not the CMB's {self.place.shape}. Cut it to that."
-            )
-        return values
+    def with_tracers(self, tracers: Sequence[Tracer]) -> Self:
+        """With their files among its inputs, and their notes among its own."""
+        files = [path for tracer in tracers for path in tracer.files]
+        notes = [note for tracer in tracers for note in tracer.notes]
+        return replace(self, inputs=(*self.inputs, *files), notes=(*self.notes, *notes))
 
     def describe(self) -> str:
         (ny, nx), (dy, dx) = self.place.shape, self.place.pixel_arcmin

@@ -9,13 +9,14 @@ import flatrec as fr
 from flatrec.campaigns.runner import Resources
 from flatrec.campaigns.store import Store, tasks
 from flatrec.debiasing.bench import Bench
-from flatrec.debiasing.cross import Tracer, cross_spectra
+from flatrec.debiasing.cross import cross_spectra
 from flatrec.debiasing.debiasing import Debiasing
 from flatrec.debiasing.measure import Measurement
 from flatrec.debiasing.pairs import PairWorker
 from flatrec.debiasing.records import DataEstimate, half
 from flatrec.options.maps import Reading
 from flatrec.options.simulations import MonteCarlo
+from flatrec.tracers.reading import read_tracers
 from tests.reference import survey
 
 BIAS = 3.0
@@ -50,7 +51,8 @@ def many(spectra, estimator, *, n, pixel, noise, lmax, sims, skies, bins):
         bench, kappas, L = Bench(ensemble), list(measurement.skies.kappas(ensemble)), np.arange(spectra.phi.lmax + 1)
         for maps, tracer in data:
             own = bench.dataset([maps * more["mask"]])
-            estimate, tracers = DataEstimate(half(own.estimate), own.offset), Tracer.read([tracer], [], first)
+            estimate = DataEstimate(half(own.estimate), own.offset)
+            tracers = read_tracers([tracer], [], first.place, first.footprint.seen)
             cross = cross_spectra(ensemble, debiasing, estimate, tracers, kappas, auto.covariance)
             true = cross.windows[0] @ (BIAS * L**4.0 / 4 * spectra.phi(L))
             rows.append([cross.power[0] / true, cross.error[0] / true, cross.curl[0] / cross.curl_error[0]])
