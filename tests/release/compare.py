@@ -19,10 +19,15 @@ _MAY_CHANGE = {"settings", "flatrec_version", "format_version", "test", "unit"}
 _WCS = [f"{key}{axis}" for key in ("CTYPE", "CRVAL", "CRPIX", "CDELT") for axis in (1, 2)]
 
 
+def _name_of(item, number):
+    """A summary's checks may change their order. The items of other lists go by their places."""
+    return f"{item['estimator']} {item['quantity']}" if "quantity" in item else str(number)
+
+
 def leaves(value, label=""):
     """The arrays and single values in nested dictionaries, by their paths."""
     if isinstance(value, list) and value and isinstance(value[0], dict):
-        value = {f"{check['estimator']} {check['quantity']}": check for check in value}
+        value = {_name_of(item, number): item for number, item in enumerate(value)}
     if not isinstance(value, dict):
         return {label: np.asarray(value)}
     inner = (leaves(item, f"{label}/{key}".lstrip("/")) for key, item in value.items() if key not in _MAY_CHANGE)
@@ -40,6 +45,9 @@ def contents(path):
             columns["bins"] = np.array(bins)
         return leaves(columns | dict(table.meta))
     data, header = fits.getdata(path, header=True)
+    if data.dtype.names:  # a HEALPix table
+        columns = {name: np.ravel(data[name]) for name in data.dtype.names}
+        return leaves(columns | {key: header[key] for key in ("NSIDE", "ORDERING", "COORDSYS")})
     planes = {f"plane {number}": plane for number, plane in enumerate(data.reshape(-1, *data.shape[-2:]))}
     keys = {key: header[key] for key in ("BUNIT", "POLCCONV", "PERIODIC", *_WCS) if key in header}
     return leaves(planes | keys | {"dimensions": data.ndim})

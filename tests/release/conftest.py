@@ -1,27 +1,23 @@
 import contextlib
 import shutil
-import tarfile
 
 import pytest
 
-from tests.release.cases import ARCHIVE
+from tests.release.archive import unpack
+from tests.release.v0_1.cases import VERSION
 
 
 @pytest.fixture(scope="session")
 def released(tmp_path_factory):
-    """The unpacked archive, to compare with. Nothing may be run in it."""
-    folder = tmp_path_factory.mktemp("released")
-    with tarfile.open(ARCHIVE) as archive:
-        archive.extraction_filter = getattr(tarfile, "data_filter", None)  # absent before Python 3.11.4
-        archive.extractall(folder)
-    return folder
+    """The unpacked archive of 0.1.0, to compare with. Nothing may be run in it."""
+    return unpack(VERSION, tmp_path_factory.mktemp("released"))
 
 
 @pytest.fixture
 def stored(released, tmp_path):
     """A fresh copy of what release 0.1.0 wrote, less reports and plots. It is also the working directory.
 
-    All are SO to l = 800 on 32² pixels of 10′; cases.py has the command lines. "whole" is periodic, "holed" is
+    All are SO to l = 800 on 32² pixels of 10′; v0_1/cases.py has the command lines. "whole" is periodic, "holed" is
     periodic with a mask and an ivar map, and "cut" is a cut-out.
 
     simulate: whole_sky, holed_sky, cut_sky (with four splits)

@@ -10,7 +10,7 @@ import numpy as np
 from astropy.io import fits
 
 import flatrec as fr
-from tests.release.cases import CUT, EXPERIMENT, HOLED, MONTE_CARLO, PATCH, SPLITS
+from tests.release.v0_1.cases import CUT, EXPERIMENT, HOLED, MONTE_CARLO, PATCH, SPLITS
 
 WHOLE_FIELDS = (
     "--noise-t=9 --noise-p=14 --beam=2 --lmin=60 --lmax=700 --lmin-p=80 --lmax-p=650 --knee-t=300 --knee-p=200"

@@ -5,8 +5,9 @@ from pathlib import Path
 import pytest
 
 import flatrec as fr
-from tests.release.cases import CAMPAIGNS, CASES, GROWING, MORE_SIMS, run_case
+from tests.release.archive import tasks
 from tests.release.compare import EXACT, SINGLE, SOLVED, assert_same_file
+from tests.release.v0_1.cases import CAMPAIGNS, CASES, GROWING, MORE_SIMS, run_case
 
 PERIODIC = {
     "whole_sky": SINGLE,
@@ -70,11 +71,6 @@ def assert_as_released(new, old, tolerance):
         # A faster solver may take other steps to the same answer.
         unpinned = KNOWN_WRONG.get(old.name, ()) if path.name == "residual.ecsv" else ("solver_steps", *INSIDE)
         assert_same_file(new / path.name, path, tolerance, unpinned=unpinned)
-
-
-def tasks(folder):
-    """Each task's file, with all that would show that it was written again."""
-    return {path: (path.stat().st_mtime_ns, path.read_bytes()) for path in sorted(folder.rglob("results/*.npz"))}
 
 
 def without_outputs(name):

@@ -1,10 +1,8 @@
 """Every public name of the release, with its arguments, defaults and documented attributes."""
 
-import inspect
 import json
 import re
 from concurrent.futures import ThreadPoolExecutor
-from functools import reduce
 from pathlib import Path
 
 import numpy as np
@@ -13,8 +11,9 @@ from astropy.io import fits
 from astropy.table import Table
 
 import flatrec as fr
-from tests.release import command_lines
 from tests.release.compare import EXACT, SINGLE, SOLVED, assert_agree, contents, leaves
+from tests.release.signatures import assert_signature_kept
+from tests.release.v0_1 import command_lines
 
 pytestmark = pytest.mark.filterwarnings("ignore::flatrec.FlatrecWarning")
 
@@ -163,19 +162,7 @@ def test_errors_and_warnings(spectra, stored):
 
 @pytest.mark.parametrize("name", SIGNATURES)
 def test_arguments_keep_their_names_places_and_defaults(name):
-    released = inspect.signature(eval(f"lambda {SIGNATURES[name]}: None")).parameters.values()
-    today = inspect.signature(reduce(getattr, name.split("."), fr)).parameters
-    places = [key for key, new in today.items() if new.kind is new.POSITIONAL_OR_KEYWORD and key != "self"]
-    gathers = any(new.kind is new.VAR_KEYWORD for new in today.values())
-    for place, old in enumerate(released):
-        if old.kind is old.POSITIONAL_OR_KEYWORD:
-            assert places[place] == old.name
-        # A keyword may come to be gathered by **: the tests below pass each one, and leave each out.
-        assert old.name in today or gathers or old.kind is old.VAR_KEYWORD, old.name
-        if old.name in today and old.default is not old.empty:
-            assert today[old.name].default == old.default, old.name
-    required = {key for key, new in today.items() if new.default is new.empty and "VAR" not in new.kind.name}
-    assert required - {"self"} <= {old.name for old in released if old.default is old.empty}
+    assert_signature_kept(name, SIGNATURES[name])
 
 
 def test_spectra(spectra, tmp_path):

@@ -1,14 +1,12 @@
 """Write the archive of what release 0.1.0 (commit c921cac) gives. It is not to be rewritten by later code.
 
 mkdir ../release && git archive c921cac flatrec | tar -x -C ../release
-PYTHONPATH=../release:. python -P tests/release/record.py
+PYTHONPATH=../release:. python -P tests/release/v0_1/record.py
 """
 
 import contextlib
-import hashlib
 import os
 import shutil
-import tarfile
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -17,22 +15,10 @@ from astropy.io import fits
 
 import flatrec as fr
 from flatrec.cli.main import run
-from tests.release import cases, command_lines
+from tests.release.archive import DATE, copy_in_single, pack, require_release
+from tests.release.v0_1 import cases, command_lines
 
 RELEASE_DIGEST = "cbf5450bd25ccdf6"
-# A campaign knows the user's simulations by their sizes and dates, so every file gets this one.
-DATE = 1_700_000_000
-
-
-def source_digest():
-    files = sorted(Path(fr.__file__).parent.rglob("*.py"))
-    return hashlib.sha256(b"".join(path.read_bytes() for path in files)).hexdigest()[:16]
-
-
-def copy_in_single(source, target, planes=...):
-    """Single precision halves a map's share of the archive."""
-    data, header = fits.getdata(source, header=True)
-    fits.writeto(target, data[planes if data.ndim == 3 else ...].astype(np.float32), header)
 
 
 def simulate(options, planes=..., **kept):
@@ -88,23 +74,8 @@ def write_flags():
     shutil.rmtree("results")
 
 
-def pack(archive):
-    # Files of one name are alike, and compress best side by side.
-    files = sorted((path for path in Path().rglob("*") if path.is_file()), key=lambda path: (path.name, path))
-    with tarfile.open(archive, "w:xz", preset=9) as tar:
-        for path in files:
-            if path.suffix not in (".png", ".html") and path.name != ".lock":
-                assert str(Path.cwd()).encode() not in path.read_bytes(), path
-                entry = tarfile.TarInfo(path.as_posix())
-                entry.size, entry.mtime = path.stat().st_size, DATE
-                with path.open("rb") as file:
-                    tar.addfile(entry, file)
-
-
 def main():
-    if source_digest() != RELEASE_DIGEST:
-        raise SystemExit(f"{Path(fr.__file__).parent} is not the release. Put its export first on PYTHONPATH.")
-    archive = cases.ARCHIVE.resolve()
+    require_release(RELEASE_DIGEST)
     with TemporaryDirectory() as root, contextlib.chdir(root):
         for name in cases.SKIES:
             assert cases.run_case(name, name) == 0, name
@@ -114,7 +85,7 @@ def main():
         for name in cases.GROWING:
             write_extended(name)
         write_flags()
-        pack(archive)
+        pack(cases.VERSION)
 
 
 if __name__ == "__main__":

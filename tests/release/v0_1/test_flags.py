@@ -12,10 +12,10 @@ from astropy.table import Table
 
 import flatrec as fr
 from flatrec.cli.main import run
-from tests.release import command_lines
-from tests.release.cases import CUT, EXPERIMENT, PATCH
-from tests.release.command_lines import CUT_OUTS, LINES, PERIODIC, WHOLE, arguments, main_result
 from tests.release.compare import EXACT, SINGLE, SOLVED, assert_agree, assert_same_file, contents, leaves
+from tests.release.v0_1 import command_lines
+from tests.release.v0_1.cases import CUT, EXPERIMENT, PATCH
+from tests.release.v0_1.command_lines import CUT_OUTS, LINES, PERIODIC, WHOLE, arguments, main_result
 
 pytestmark = pytest.mark.filterwarnings("ignore::flatrec.FlatrecWarning")
 
@@ -280,6 +280,9 @@ def test_the_paper(spectra):
     spectra.write("tables/whole_theory")
     assert run(arguments("paper")) == 0
     assert_as_promised("paper")
+    # These are promised since 0.2.0, and are pinned here because the paper takes a minute.
+    claim = fr.read("results/paper").claims[0]
+    assert all(hasattr(claim, name) for name in ("text", "paper", "ours", "agrees"))
 
 
 @pytest.mark.slow

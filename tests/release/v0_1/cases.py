@@ -1,10 +1,8 @@
 """The command lines whose results release 0.1.0 wrote into the archive. Paths are relative to its root."""
 
-from pathlib import Path
-
 from flatrec.cli.main import run
 
-ARCHIVE = Path(__file__).parent / "stored" / "0.1.0.tar.xz"
+VERSION = "0.1.0"
 
 EXPERIMENT = "--experiment=so --lmax=800"
 PATCH = "--size=32 --pixel=10"
