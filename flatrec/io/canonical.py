@@ -32,6 +32,10 @@ class Maps:
     """Whether the headers say that the `weights` are the maps' own; otherwise only their names suggest it."""
     band: Band | None = None
     """The multipoles and the pixel window of maps that were resampled from the sphere; None for an image."""
+    unit: float | None = None
+    """The µK in their unit, if it was given in place of the header's or they are `divided`."""
+    divided: bool = False
+    """Whether they were WEIGHTED, and were divided by weights from other files. Those share their unit."""
 
 
 def is_weighted(images: list[Image]) -> bool:
@@ -39,6 +43,13 @@ def is_weighted(images: list[Image]) -> bool:
     if len(flags) > 1:
         raise InputError(f"Only some of the maps read with {images[0].source} are WEIGHTED. Save them all alike.")
     return flags.pop()
+
+
+def missing_weights(source: str) -> InputError:
+    return InputError(
+        f"{source} is multiplied by its weights (WEIGHTED = T), which it does not hold. "
+        "Give them with --ivar, or save the map with its weights removed."
+    )
 
 
 def microkelvin_in(image: Image, unit: str | None, weighted: bool, notes: list[str]) -> float:

@@ -10,6 +10,7 @@ import numpy as np
 
 from flatrec.arrays import Array
 from flatrec.errors import InputError, unknown
+from flatrec.io.ecsv import is_ecsv, parse_ecsv
 from flatrec.limits import MOST_TABLE_COLUMNS, MOST_TABLE_ROWS
 from flatrec.version import FORMAT_VERSION
 
@@ -35,6 +36,7 @@ class Table:
 
     ordered: whether the columns' order means anything, which that of an .npz file's arrays does not.
     counted: whether the file had no l, so that the last column was made by counting its rows.
+    units: those that an ECSV header declares, in lower case; or ().
     """
 
     source: str
@@ -43,6 +45,7 @@ class Table:
     preamble: str
     ordered: bool = True
     counted: bool = False
+    units: tuple[str, ...] = ()
 
     def index(self, column: str) -> int:
         """The place of a column, given by its name in any letter case or by its number from 1."""
@@ -61,9 +64,8 @@ class Table:
     def unit(self, index: int) -> str:
         """A column's unit in lower case, from after its name or from an ECSV header; "" if it has none."""
         name = self.names[index] if self.names else ""
-        declared = rf"name: ['\"]?{re.escape(name)}['\"]?(?:,|\n#)\s*unit: ([^,}}\n]+)"
-        if match := re.search(declared, self.preamble.lower()):
-            return match[1].strip("'\" ")
+        if self.units and self.units[index]:
+            return self.units[index]
         return name[len(bare_name(name)) :].strip()[1:-1].strip()
 
     def __getitem__(self, column: str) -> Array:
@@ -101,6 +103,8 @@ def require_known_format(source: str, version: object) -> None:
 def parse_table(text: str, source: str) -> Table:
     """Anything may stand above the numbers; below the first row, only comments and rows of the same width."""
     require_size(source, text.count("\n"), 0)
+    if is_ecsv(text):
+        return _ecsv_table(text, source)
     preamble: list[str] = []
     titles: set[str] = set()
     rows: dict[int, list[str]] = {}
@@ -124,13 +128,38 @@ def parse_table(text: str, source: str) -> Table:
     if not rows:
         raise InputError(f"{source} holds no rows of numbers. It should be a table with one row a line.")
     above = "\n".join(preamble)
-    if stamp := re.search(r"format_version\W+([0-9]{1,9})", above):
-        require_known_format(source, int(stamp[1]))
+    _require_known_stamp(above, source)
     _require_whole(rows, preamble, source, ends_cleanly=text[-1].isspace())
     values = _numbers(rows, source) if plain is None else plain
     width = values.shape[1]
     names = _names(preamble, width) or _names_of_filled(preamble, width, lines[min(rows) - 1])
     return Table(source, values, names, above)
+
+
+def _require_known_stamp(preamble: str, source: str) -> None:
+    if stamp := re.search(r"format_version\W+([0-9]{1,9})", preamble):
+        require_known_format(source, int(stamp[1]))
+
+
+def _ecsv_table(text: str, source: str) -> Table:
+    """A column of words is read as NaN, as in other tables."""
+    comments = [line for line in text.split("\n") if line.startswith("#")]
+    _require_known_stamp("\n".join(comments), source)
+    table = parse_ecsv(text, source)
+    require_size(source, len(table), len(table.columns))
+    if not len(table):
+        raise InputError(f"{source} holds no rows of numbers. It should be a table with one row a line.")
+    values = np.full((len(table), len(table.columns)), np.nan)
+    for index, (name, column) in enumerate(table.columns.items()):
+        stored = np.asarray(column)
+        if stored.ndim != 1 or stored.dtype.kind not in "biuf":
+            continue
+        if (empty := np.ma.getmaskarray(column)).any():
+            raise InputError(f"Row {empty.argmax() + 1} of {source} has no {name}. Fill in the row, or remove it.")
+        values[:, index] = stored
+    names = tuple(name.lower() for name in table.colnames)
+    units = tuple(str(getattr(column, "unit", None) or "").lower() for column in table.itercols())
+    return Table(source, values, names, "\n".join([*comments, " ".join(table.colnames)]), units=units)
 
 
 def _plain_numbers(lines: list[str]) -> Array | None:

@@ -13,14 +13,15 @@ from flatrec.io.cutouts import cut_like
 from flatrec.io.frames import Frame, read_frame
 from flatrec.io.geometry import Geometry
 from flatrec.io.images import Image, images_of
-from flatrec.io.labels import Measure, entry, file_label, is_companion, is_entry, measure
+from flatrec.io.labels import Measure, entry, file_label, is_companion, is_coverage, is_entry, measure
 from flatrec.io.resampling import area_ratio, averaged, with_system
 from flatrec.io.stokes import best_weights, temperature_first
 from flatrec.io.text import PathLike
-from flatrec.io.units import stated_unit, temperature_power
+from flatrec.io.units import is_native, stated_unit, temperature_power
 from flatrec.io.weights import Matrix
 
 _POWERS: dict[Measure, int] = {"inverse variance": -2, "variance": 2, "rms": 1}
+_NATIVE = 1e3  # µK in the unit that spt3g_software keeps its weights in, whatever that of its maps
 # The sets of entries that make sense. Images with no label fill the first set that fits, in its order.
 _SETS = ("TT", "PP", "TT PP", "QQ UU", "TT QQ UU", "QQ QU UU", "TT QQ QU UU", "TT TQ TU QQ QU UU")
 _FORMS = "one map; T and P; T, Q and U; QQ, QU and UU or all six by name; or a matrix (2, 2, ny, nx) or (3, 3, ny, nx)"
@@ -35,6 +36,8 @@ def mask_images(source: PathLike | Array, name: str = "the array") -> list[Image
     images = images_of(source, name)
     # Planck's TMASKINP and PMASKINP mark what was inpainted, in maps that are not read.
     masks = [image for image in images if image.sphere and "MASK" in image.label and not image.label.endswith("INP")]
+    # A galaxy survey lists its depth or its highest redshift beside the share of each pixel that it covers.
+    masks = [image for image in images if image.sphere and is_coverage(image.label)] or masks
     images = temperature_first(masks or images)
     if len(images) > 3:
         name, labels = images[0].source, ", ".join(image.label for image in images)
@@ -75,6 +78,31 @@ def depth_images(sources: Sequence[PathLike | Array] | PathLike | Array, like: G
     return found
 
 
+def in_map_unit(images: list[Image], scale: float | None) -> list[Image]:
+    """Weights that `depth_images` found beside maps, when the maps' unit is `scale` µK whatever their header says."""
+    return [
+        replace(image, header={**image.header, "MAPSCALE": scale}) if scale and "MAPUNIT" in image.header else image
+        for image in images
+    ]
+
+
+def weighted_scale(scale: float, weights: list[Image]) -> float:
+    """The µK⁻¹ in one unit of a WEIGHTED map, whose unit is `scale` µK once it is divided by its stored `weights`."""
+    return scale / _NATIVE**2 if is_native(weights[0].header) else 1 / scale
+
+
+def weight_scales(images: list[Image], map_unit: float | None) -> tuple[dict[str, tuple[Image, float]], bool]:
+    """Each entry's image with the µK⁻² in its unit, and whether there is just one image, with no name."""
+    names, unnamed = _names(images, images[0].source)
+    named = {}
+    for name, image in zip(names, images, strict=True):
+        scale, power, per_arcmin = _unit(image, map_unit, [])
+        if power != -2 or per_arcmin:
+            raise InputError(f"{image.source} is not an inverse variance in a pixel. Give the maps' own weights.")
+        named[name] = image, scale**power
+    return named, unnamed
+
+
 def read_matrix(
     images: list[Image],
     like: Geometry,
@@ -92,12 +120,14 @@ def read_matrix(
     source, notes = ", ".join(dict.fromkeys(image.source for image in images)), list[str]()
     images = [with_system(image, like.cut_from) for image in images]
     names, unnamed = _names(images, source)
-    units = [_unit(image, like, map_unit, notes) for image in images]
-    powers, full = {power for _, power in units}, "QU" in names
+    units = [_unit(image, map_unit, notes) for image in images]
+    powers, full = {power for _, power, _ in units}, "QU" in names
     if full and powers not in ({-2}, {2}):
         raise InputError(f"The entries of the matrix in {source} must all be weights, or all covariances. Mend BUNIT.")
     entries: dict[str, Array] = {}
-    for name, image, (scale, power) in zip(names, images, units, strict=True):
+    for name, image, (scale, power, per_arcmin) in zip(names, images, units, strict=True):
+        if per_arcmin:
+            scale /= math.sqrt(math.prod(like.pixel_arcmin))
         values = _entry(image, like, name, power, full) * scale**power
         if power > 0 and not full:
             values = np.divide(1, values ** (2 // power), out=np.zeros_like(values), where=values > 1e-100)
@@ -158,8 +188,12 @@ def _names(images: list[Image], source: str) -> tuple[list[str], bool]:
     raise InputError(f"The weights in {source} are {found}. Give {_FORMS}.")
 
 
-def _unit(image: Image, like: Geometry, map_unit: float | None, notes: list[str]) -> tuple[float, int]:
-    """(s, n), where the image's unit is (s µK)ⁿ in a pixel."""
+def _unit(image: Image, map_unit: float | None, notes: list[str]) -> tuple[float, int, bool]:
+    """(s, n, per_arcmin), where the image's unit is (s µK)ⁿ in a pixel, or else (s µK·arcmin)ⁿ."""
+    if is_native(image.header):
+        return _NATIVE, -2, False
+    map_unit = map_unit or image.header.get("MAPSCALE")
+    per_arcmin = False
     unit, source = stated_unit(image.header), image.source
     stated, named = temperature_power(unit), measure(image.label)
     if stated and stated[1] == -1:
@@ -169,7 +203,6 @@ def _unit(image: Image, like: Geometry, map_unit: float | None, notes: list[str]
     in_name = measure(file_label(source))
     if stated and (stated[1:] != (1, False) or (named or in_name or "rms") == "rms"):
         scale, power, per_arcmin = stated
-        scale /= math.sqrt(math.prod(like.pixel_arcmin)) if per_arcmin else 1
         why = f"its unit, {unit}"
     else:
         # Any unit of temperature here is the map's, which came along with the rest of its header.
@@ -183,7 +216,7 @@ def _unit(image: Image, like: Geometry, map_unit: float | None, notes: list[str]
     if power > 0:
         what = "an rms" if power == 1 else "a variance"
         notes.append(f"{source} is taken as {what} by {why}, and is converted to an inverse variance.")
-    return scale, power
+    return scale, power, per_arcmin
 
 
 def _entry(image: Image, like: Geometry, name: str, power: int, full: bool) -> Array:

@@ -39,12 +39,6 @@ def analyse(maps: Array, nside: int, lmax: int, threads: int) -> Array:
     return alm
 
 
-def lmax_of(count: int) -> int | None:
-    """That of so many alm with every m, if there is one."""
-    lmax = (math.isqrt(8 * count + 1) - 3) // 2
-    return lmax if (lmax + 1) * (lmax + 2) == 2 * count else None
-
-
 def empty_rings(count: int, lmax: int) -> Array:
     """Room for `count` fields on n + 1 equally spaced rings from pole to pole, of 2n points each."""
     n = ducc0.fft.good_size(math.ceil(_OVERSAMPLING * (lmax + 1)), True)

@@ -4,6 +4,7 @@ import math
 import os
 import re
 import tokenize
+import warnings
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator, Sequence
@@ -16,10 +17,11 @@ from typing import Any
 import numpy as np
 
 from flatrec.arrays import Array
-from flatrec.errors import InputError
+from flatrec.errors import FlatrecWarning, InputError
 from flatrec.io.columns import require_known_format
 from flatrec.io.hdus import Header, flag, headers, image_shape, read_rows, read_tiles, tiled_header
-from flatrec.io.sphere_files import Column, Found, array_columns, is_spherical, table_columns, unseen
+from flatrec.io.healsparse import healsparse_columns, is_healsparse
+from flatrec.io.sphere_files import Column, Found, alm_column, array_columns, is_spherical, table_columns, unseen
 from flatrec.io.text import PathLike, read_bytes
 
 _SHARED = "BUNIT|UNITS|POLC?CONV|FLATPOL|WEIGHTED|PERIODIC|FLATREC"
@@ -91,10 +93,12 @@ def images_of(source: PathLike | Array, name: str = "the array") -> list[Image]:
 def open_images(path: PathLike) -> list[Image]:
     """Every plane of a file, which is recognised by its content. Only an `.npz` is loaded by this.
 
-    PATH:COLUMN is one column of a HEALPix table, by its name or its number from 1.
+    PATH:COLUMN is one column of a HEALPix table, by its name or its number from 1. PATH:mmax=N is an array of alm.
     """
     file_name, _, chosen = os.fspath(path).rpartition(":")
     if file_name and not os.path.lexists(path) and Path(file_name).is_file():
+        if mmax := re.fullmatch(r"mmax=([0-9]{1,9})", chosen):
+            return with_mmax(open_images(file_name), int(mmax[1]))
         return [_chosen_column(open_images(file_name), chosen)]
     magic, source = read_bytes(path, 6), str(path)
     with _reading(source):
@@ -115,6 +119,21 @@ def open_images(path: PathLike) -> list[Image]:
     if not images:
         raise InputError(f"{path} holds no image. Give a map of (ny, nx) or (3, ny, nx) pixels.")
     return images
+
+
+def with_mmax(images: list[Image], mmax: int | None) -> list[Image]:
+    """The same, given the mmax of any alm among them that came in an array."""
+    if mmax is None:
+        return images
+    if all(image.sphere is None or image.sphere.packed is None for image in images):
+        message = f"mmax has no effect on {images[0].source}, which is not an array of alm."
+        warnings.warn(message, FlatrecWarning, 2)
+    return [
+        image
+        if image.sphere is None or image.sphere.packed is None
+        else replace(image, sphere=alm_column(image.sphere.packed, image.source, mmax))
+        for image in images
+    ]
 
 
 def _chosen_column(images: list[Image], chosen: str) -> Image:
@@ -208,6 +227,11 @@ def _fits_images(path: PathLike) -> list[Image]:
     inherited: dict[str, Any] = {}
     for index, (header, start) in enumerate(headers(path)):
         require_known_format(str(path), header.get("FRFORMAT", 0))
+        if index == 1 and is_healsparse(header):
+            values = tiled_header(path, index, header, start) if header.get("ZIMAGE") else header
+            return [sphere_image(str(path), each) for each in healsparse_columns(path, values)]
+        if is_healsparse(header):
+            continue
         read: Reader = partial(read_rows, path, header, start)
         if header.get("ZIMAGE"):
             header, read = tiled_header(path, index, header, start), partial(read_tiles, path, index)

@@ -46,6 +46,11 @@ def is_depth(label: str) -> bool:
     return bool(measures) and not others
 
 
+def is_coverage(label: str) -> bool:
+    """Whether the label names the share of a pixel that a survey covers, as DES's FRACGOOD and FRACDET do."""
+    return bool(re.fullmatch(r"FRAC_?(GOOD|DET|COV|AREA|TION)?|DET_?FRAC", label))
+
+
 def is_entry(label: str) -> bool:
     """Whether the label is just an entry of a matrix, such as QU."""
     return bool(re.fullmatch(r"W?[\W_]?[TIQU]{2}", label))

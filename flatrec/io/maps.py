@@ -9,19 +9,19 @@ import numpy as np
 
 from flatrec.arrays import Array
 from flatrec.errors import InputError
-from flatrec.io.canonical import Maps, is_weighted, microkelvin_in, require_microkelvin
+from flatrec.io.canonical import Maps, is_weighted, microkelvin_in, missing_weights, require_microkelvin
 from flatrec.io.celestial import system_of
 from flatrec.io.cutouts import Cutout, Pixel, Region, cut_like, locate, sphere_patch
-from flatrec.io.depth import depth_images, mask_images, read_matrix, weight_plane
+from flatrec.io.depth import depth_images, in_map_unit, mask_images, read_matrix, weight_plane, weighted_scale
 from flatrec.io.frames import Frame, read_frame
 from flatrec.io.geometry import Geometry
-from flatrec.io.images import Image, array_images, open_images
+from flatrec.io.images import Image, array_images, open_images, with_mmax
 from flatrec.io.labels import is_depth
 from flatrec.io.output import write_atomically
 from flatrec.io.projection import Projection
 from flatrec.io.resampling import area_ratio, scalar_signal, with_system
 from flatrec.io.sphere import Sphere
-from flatrec.io.sphere_maps import single_image
+from flatrec.io.sphere_maps import single_image, sphere_contents
 from flatrec.io.stamps import stamp, unit_text
 from flatrec.io.stokes import require_polarization, stokes_images
 from flatrec.io.text import PathLike
@@ -44,6 +44,7 @@ def read_maps(
     weights: Sequence[PathLike | Array] | PathLike | Array | None = None,
     masks: Sequence[PathLike | Array] = (),
     system: str | None = None,
+    mmax: int | None = None,
 ) -> Maps:
     """CMB maps from one file or several. `unit`, `convention` and `flat_pol` take the place of what the headers say.
 
@@ -53,11 +54,12 @@ def read_maps(
 
     HEALPix maps and alm are resampled onto a ZEA patch that holds the `region`. `system` takes the place of their
     COORDSYS. What lies under those `masks` and `weights` that are HEALPix maps is kept out of the resampling.
+    `mmax` is that of alm in an array.
     """
     paths = [paths] if isinstance(paths, str | os.PathLike) else paths
     if not paths or len({os.path.realpath(path) for path in paths}) < len(paths):
         raise InputError("Give each map once: T, or Q and U, or T, Q and U.")
-    images = [image for path in paths for image in open_images(path)]
+    images = with_mmax([image for path in paths for image in open_images(path)], mmax)
     if any(image.sphere for image in images):
         hidden = [image for source in masks for image in mask_images(source)]
         depth = (
@@ -78,9 +80,11 @@ def as_maps(
     region: Region | None = None,
     flat_pol: bool | None = None,
     system: str | None = None,
+    mmax: int | None = None,
 ) -> Maps:
     """`read_maps` for a pixell ndmap, a masked array or a bare array, which is left unchanged."""
-    images, place = array_images(array, "the array"), (pixel_arcmin, periodic, region)
+    images = with_mmax(array_images(array, "the array"), mmax)
+    place = pixel_arcmin, periodic, region
     if images[0].sphere:
         return _sphere_maps(images, unit, convention, flat_pol, place, system, [], [])
     return _maps(images, unit, convention, flat_pol, place)
@@ -118,13 +122,17 @@ def read_depth(
     convention: str | None = None,
     flat_pol: bool | None = None,
     default: Frame | None = None,
+    maps: Maps | None = None,
 ) -> Weights:
     """The noise's inverse variance on the pixels of `like`, from weights in any form, a variance or an rms.
 
     `convention` and `flat_pol` take the place of what the headers say of a QU term. Where neither says,
-    `default` holds: pass the `frame` of the maps that the weights belong to.
+    `default` holds: pass the `frame` of the maps that the weights belong to. Weights that state no unit take
+    that of the `maps` if they lie beside maps, or have divided them.
     """
-    return read_matrix(depth_images(sources, like), like, convention, flat_pol, default).weights()
+    images = in_map_unit(depth_images(sources, like), maps.unit if maps else None)
+    map_unit = maps.unit if maps and maps.divided else None
+    return read_matrix(images, like, convention, flat_pol, default, map_unit).weights()
 
 
 def read_scalar(path: PathLike | Array, like: Geometry, *, missing: float = 0.0) -> Array:
@@ -183,12 +191,18 @@ def _sphere_maps(
         )
     geometry = sphere_patch(first, *place)
     masks, weights = ([image for image in some if image.sphere] for some in (masks, weights))
-    maps = Sphere.of(images, masks, weights, unit, convention, system, geometry.pixel_arcmin).maps(geometry)
+    sphere = Sphere.of(images, masks, weights, unit, convention, system, geometry.pixel_arcmin)
+    maps = sphere.maps(geometry)
+    contents = sphere_contents(images)
+    divided = is_weighted(contents.maps) and not contents.weights
+    if unit or divided:
+        maps = replace(maps, unit=microkelvin_in(contents.maps[0], unit, divided, []), divided=divided)
     if np.isnan(maps.data).all():
         raise InputError(
             f"{first.source} has no data in the region {place[2]}. Give RA and Dec, whatever its COORDSYS."
         )
-    return maps
+    # With no other weights, the sphere has those that the maps' own file declares.
+    return maps if weights or not sphere.weights else replace(maps, weights=sphere.depth(geometry), declared=True)
 
 
 def _maps(
@@ -204,19 +218,13 @@ def _maps(
     weighted = is_weighted(images)
     scales = [microkelvin_in(image, unit, weighted, notes) for image in images]
     frame = read_frame(images[-2:] if len(images) > 1 else [], convention, flat_pol, None, notes)
-    # A weighted map is in the inverse of the map's unit.
-    data = _values(images, geometry, cutout, [1 / scale for scale in scales] if weighted else scales)
+    found = _divisors(images[0].source, beside, divisors, geometry) if weighted else []
+    data = _values(images, geometry, cutout, [weighted_scale(scale, found) for scale in scales] if weighted else scales)
     if not (named or weighted):
         require_polarization(data, geometry.pixel_arcmin, ", ".join(dict.fromkeys(each.source for each in images)))
     data = data if frame is None else frame.to_grid(data, geometry)
     weights = None
     if weighted:
-        if not beside and (divisors is None or (isinstance(divisors, Sequence) and not divisors)):
-            raise InputError(
-                f"{images[0].source} is multiplied by its weights (WEIGHTED = T), which it does not hold. "
-                "Give them with --ivar, or save the map with its weights removed."
-            )
-        found = depth_images(divisors, geometry) if divisors is not None and not beside else beside
         matrix = read_matrix(found, geometry, convention, flat_pol, frame, scales[0], turn=True)
         data, weights = matrix.solve(data, images[0].source), matrix.weights()
         notes.append(f"{images[0].source} is WEIGHTED, so it is divided by the weights in {found[0].source}.")
@@ -234,7 +242,20 @@ def _maps(
     weights = None if weights is None else weights.checked_against(data)
     declared = weighted or any("ISWEIGHT" in image.header for image in beside)
     notes += weights.notes if weights else ()
-    return Maps(data, geometry, tuple(dict.fromkeys(notes)), weights, frame, declared)
+    divided = weighted and not beside
+    scale = scales[0] if unit or divided else None
+    return Maps(data, geometry, tuple(dict.fromkeys(notes)), weights, frame, declared, unit=scale, divided=divided)
+
+
+def _divisors(
+    source: str, beside: list[Image], given: Sequence[PathLike | Array] | PathLike | Array | None, geometry: Geometry
+) -> list[Image]:
+    """The weights of WEIGHTED maps."""
+    if beside:
+        return beside
+    if given is None or (isinstance(given, Sequence) and not given):
+        raise missing_weights(source)
+    return depth_images(given, geometry)
 
 
 def _values(images: list[Image], geometry: Geometry, first: Cutout, scales: list[float]) -> Array:

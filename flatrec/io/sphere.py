@@ -9,14 +9,14 @@ import numpy as np
 
 from flatrec.arrays import Array
 from flatrec.errors import InputError
-from flatrec.io.canonical import Maps, microkelvin_in, require_microkelvin
+from flatrec.io.canonical import Maps, is_weighted, microkelvin_in, require_microkelvin
 from flatrec.io.cutouts import Pixel
-from flatrec.io.depth import NoWeightError, depth_images, mask_images, read_matrix, weight_plane
+from flatrec.io.depth import NoWeightError, depth_images, in_map_unit, mask_images, read_matrix, weight_plane
 from flatrec.io.frames import Frame, read_frame
 from flatrec.io.geometry import Geometry, pixel_sides
 from flatrec.io.harmonics import interpolate
 from flatrec.io.healpix import Healpix, chunks
-from flatrec.io.images import Image, images_of
+from flatrec.io.images import Image, images_of, with_mmax
 from flatrec.io.labels import entry
 from flatrec.io.resampling import (
     Band,
@@ -28,8 +28,9 @@ from flatrec.io.resampling import (
     scalar_signal,
     with_system,
 )
-from flatrec.io.sphere_maps import exclude, ring_maps, single_image, sphere_contents, system_of_maps
+from flatrec.io.sphere_maps import exclude, is_declared_weight, ring_maps, single_image, sphere_contents, system_of_maps
 from flatrec.io.sphere_store import read_state, write_state
+from flatrec.io.sphere_weights import checked_level, unweighted
 from flatrec.io.stokes import require_polarization
 from flatrec.io.text import PathLike
 from flatrec.io.weights import Weights
@@ -45,6 +46,7 @@ class Sphere:
     pixel_arcmin: (dy, dx), the largest flat pixels that it was opened for.
     unnamed: the sources of maps that only their order identified.
     stokes: HEALPix maps as they are in their files, each with the factor that takes it to µK and COSMO.
+    relative: whether the weights give only the pattern of the depth.
     """
 
     signal: Signal
@@ -56,6 +58,7 @@ class Sphere:
     weights: tuple[Image, ...] = ()
     unnamed: str = ""
     stokes: tuple[tuple[Image, float], ...] = ()
+    relative: bool = False
     folder: Path | None = None
 
     @classmethod
@@ -68,6 +71,7 @@ class Sphere:
         unit: str | None = None,
         convention: str | None = None,
         system: str | None = None,
+        mmax: int | None = None,
         pixel_arcmin: Pixel = None,
         threads: int = 1,
     ) -> Self:
@@ -75,7 +79,7 @@ class Sphere:
 
         What lies under the `masks`, or has no `ivar`, is replaced before the transform, so that it cannot ring.
         """
-        images = [image for source in sources for image in images_of(source)]
+        images = with_mmax([image for source in sources for image in images_of(source)], mmax)
         kept = [image for i, source in enumerate(masks, 1) for image in mask_images(source, f"mask {i}")]
         weights = depth_images(ivar, None) if len(ivar) else []
         if flat := next((image for image in kept + weights if image.sphere is None), None):
@@ -99,10 +103,24 @@ class Sphere:
         system = system_of_maps(images, system, notes)
         images = [replace(image, sphere=replace(column_of(image), system=system)) for image in images]
         masks, weights = ([with_system(image, system) for image in some] for some in (masks, weights))
-        columns = [column_of(image) for image in images]
-        scales = [microkelvin_in(image, unit, False, notes) for image in images]
-        first, source = columns[0], images[0].source
+        source, weighted = images[0].source, is_weighted(images)
+        scales = [microkelvin_in(image, unit, weighted, notes) for image in images]
         frame = read_frame(images[-2:] if len(images) > 1 else [], convention, None, None, notes)
+        weights = in_map_unit(weights, None if unit is None else scales[0])
+        own = [_as_its_maps(image, system, scales[0], frame) for image in beside]
+        if weighted:
+            divisors = own or weights
+            images = unweighted(images, scales, divisors, frame is not None and frame.iau)
+            notes.append(f"{source} is WEIGHTED, so it is divided by the weights in {divisors[0].source}.")
+            weights = weights if own else [_as_its_maps(image, system, scales[0], None) for image in weights]
+            scales = [1.0] * len(images)
+        level = Weights()
+        if not weights and (weighted or any(map(is_declared_weight, own))):
+            weights = own
+            level = checked_level(images[0], scales[0], own)
+            notes += level.notes
+        columns = [column_of(image) for image in images]
+        first = columns[0]
         band = Band(min(band_limit(column, pixel_arcmin) for column in columns), first.nside)
         if first.nside is None:
             if frame is not None and frame.iau:
@@ -132,7 +150,8 @@ class Sphere:
         stokes = tuple(
             (image, scale * sign) for image, scale, sign in zip(images, scales, signs, strict=True) if pixels
         )
-        return cls(signal, pixels, sides, frame, told, tuple(masks), tuple(weights), "" if named else source, stokes)
+        unnamed = "" if named else source
+        return cls(signal, pixels, sides, frame, told, tuple(masks), tuple(weights), unnamed, stokes, level.relative)
 
     @classmethod
     def open_scalar(
@@ -171,10 +190,13 @@ class Sphere:
 
     def depth(self, geometry: Geometry) -> Weights | None:
         """As `read_depth` gives it, or 0 all over a patch where any of it is; None if there is no ivar."""
+        if not self.weights:
+            return None
         try:
-            return read_matrix(list(self.weights), geometry, None, None, self.frame).weights() if self.weights else None
+            weights = read_matrix(list(self.weights), geometry, None, None, self.frame).weights()
         except NoWeightError:
             return Weights(*np.zeros((3, *geometry.shape)))
+        return replace(weights, relative=self.relative)
 
     def polarization(self, pixels: Healpix) -> Array:
         """COSMO's Q and U in µK, on these pixels of its own system. Those of HEALPix maps are as they were read."""
@@ -199,6 +221,14 @@ class Sphere:
 
     def __reduce_ex__(self, protocol: Any) -> Any:
         return super().__reduce_ex__(protocol) if self.folder is None else (type(self).load, (self.folder,))
+
+
+def _as_its_maps(weight: Image, system: str, scale: float, frame: Frame | None) -> Image:
+    """A weight in the coordinates, the unit and the convention that its maps were taken to have."""
+    header = {**weight.header, "MAPSCALE": scale}
+    if frame is not None:
+        header["POLCCONV"] = "IAU" if frame.iau else "COSMO"
+    return replace(weight, header=header, sphere=replace(column_of(weight), system=system))
 
 
 def is_sphere(source: PathLike | Array) -> bool:

@@ -7,8 +7,9 @@ import numpy as np
 
 from flatrec.arrays import Array
 from flatrec.errors import FlatrecWarning, InputError
-from flatrec.io.canonical import is_weighted, require_microkelvin
+from flatrec.io.canonical import require_microkelvin
 from flatrec.io.celestial import EQUATORIAL, system_name
+from flatrec.io.hdus import flag
 from flatrec.io.healpix import Healpix, chunks, looks_nested
 from flatrec.io.images import Image, images_of
 from flatrec.io.labels import is_companion, stokes
@@ -42,7 +43,11 @@ def system_of_maps(images: list[Image], chosen: str | None, notes: list[str]) ->
 
 
 def _is_extra(image: Image) -> bool:
-    return is_companion(image.label) or image.label in ("N_OBS", "NOBS")
+    return is_companion(image.label) or image.label in ("N_OBS", "NOBS") or is_declared_weight(image)
+
+
+def is_declared_weight(image: Image) -> bool:
+    return bool(flag(image.header, "ISWEIGHT", image.source))
 
 
 def sphere_contents(everything: list[Image]) -> Contents:
@@ -57,17 +62,14 @@ def sphere_contents(everything: list[Image]) -> Contents:
         )
     # Beside Stokes columns, one with another name is something else, such as Planck's inpainted map.
     labelled = {image.source for image in everything if stokes(image.label)}
-    kept = [
-        each for each in everything if each.source not in labelled or stokes(each.label) or is_companion(each.label)
-    ]
+    kept = [each for each in everything if each.source not in labelled or stokes(each.label) or _is_extra(each)]
     contents = stokes_images([image for image in kept if image.label not in ("N_OBS", "NOBS")] or kept)
     if len({column_of(image).nside for image in contents.maps}) > 1:
         raise InputError(f"The maps read with {source} differ in NSIDE. Put them on the same pixels.")
-    if is_weighted(contents.maps):
-        raise InputError(f"{source} is multiplied by its weights (WEIGHTED = T). Save it with its weights removed.")
     used = ", ".join(image.label or "unnamed" for image in contents.maps)
     notes = [note for note in contents.notes if not note.startswith("Only")]
-    notes += [f"Of the columns of {source}, the maps are {used}."] * (len(contents.maps) < len(everything))
+    if len(contents.maps) < len(everything):
+        notes.append(f"Of the columns of {source}, the maps are {used}.")
     return contents._replace(notes=notes)
 
 

@@ -16,14 +16,21 @@ _RELATIVE = ("dt/t", "dt/t0", "dtt", "dtovert", "dimensionless", "relative", "1"
 def stated_unit(header: Header) -> str:
     """BUNIT, or else UNITS; "" if there is none.
 
-    spt3g_software's UNITS names a quantity, which it stores in its own system of units. There temperature is in mK.
+    spt3g_software names a quantity in either, which it stores in its own system of units. There temperature is in mK.
     """
     unit, other = (str(header.get(key, "")).strip() for key in ("BUNIT", "UNITS"))
+    if is_native(header):
+        return "mK"
     if unit or other.lower() == "none":
         return unit
     if other.lower() == "tcmb":
         return "mK"
     return other if "MAPTYPE" in header or temperature_power(other) else ""
+
+
+def is_native(header: Header) -> bool:
+    """Whether spt3g_software marks this one image or column as in its own units: mK for a map, mK⁻² for a weight."""
+    return str(header.get("BUNIT", "")).strip().lower() == "tcmb"
 
 
 def temperature_power(unit: str) -> tuple[float, int, bool] | None:

@@ -42,6 +42,7 @@ class Reading(CatalogueColumns, Coverage):
     system: str | None = option(
         None, kinds.choice("equatorial", "galactic", "ecliptic"), "Of HEALPix maps or alm, in place of their COORDSYS."
     )
+    mmax: int | None = option(None, kinds.whole("M"), "Of alm in an array or a .npy file. [default: their lmax]")
     flat_pol: bool | None = option(
         None,
         SWITCH,

@@ -1,6 +1,7 @@
 """Tables as surveys write them: several fields, other units, bins, and containers that are not text."""
 
 import gzip
+import warnings
 
 import numpy as np
 import pytest
@@ -274,3 +275,11 @@ def test_limits(tmp_path):
         read_beam(tmp_path / "a.npz")
     with pytest.raises(InputError, match="the limit is 1,000,000"):
         fr.Experiment(noise_t=([2, 1e12], [1e-5, 1e-5]), beam=1)
+
+
+def test_ecsv_in_topcats_layout_keeps_its_units(tmp_path):
+    columns = "# -\n#   name: ell\n#   datatype: int32\n# -\n#   name: N\n#   datatype: float64\n#   unit: mK2\n"
+    rows = "".join(f"{l:.0f} {noise * 1e-6:.17g}\n" for l, noise in zip(L, WHITE, strict=True))
+    (tmp_path / "noise.ecsv").write_text(f"# %ECSV 1.0\n# ---\n# datatype:\n{columns}ell N\n{rows}")
+    with warnings.catch_warnings(action="error"):
+        np.testing.assert_allclose(read_noise(tmp_path / "noise.ecsv")[1], WHITE, rtol=1e-12)

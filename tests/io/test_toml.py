@@ -59,6 +59,6 @@ def test_any_file_is_read_or_refused(tmp_path_factory, content):
     assert set(settings) <= set(KNOWN)
 
 
-def test_astropy_is_not_imported_before_it_is_needed():
-    code = "import sys, flatrec.io.toml, flatrec.io.spectra, flatrec.io.maps; sys.exit('astropy' in sys.modules)"
+def test_the_commands_help_does_not_import_astropy():
+    code = "import sys, flatrec.io.toml, flatrec.cli.main; sys.exit('astropy' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
