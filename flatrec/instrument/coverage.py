@@ -37,7 +37,7 @@ def depth_of(coverage: Coverage, geometry: Geometry, maps: Maps | None = None) -
     if coverage.ivar is None:
         return maps.weights if maps is not None and maps.declared else None
     sources: Any = files_in(coverage.ivar) or coverage.ivar
-    return read_depth(sources, geometry, default=maps.frame if maps else None)
+    return read_depth(sources, geometry, default=maps.frame if maps else None, maps=maps)
 
 
 def footprint_of(

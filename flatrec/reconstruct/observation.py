@@ -158,7 +158,7 @@ class Reader:
             reading = Reading(pixel=None if placed else grid.pixel_arcmin, periodic=periodic)
         where: dict = {"pixel_arcmin": reading.pixel, "periodic": reading.periodic, "region": reading.region}
         meaning: dict = {"unit": reading.unit, "convention": reading.convention, "flat_pol": reading.flat_pol}
-        meaning["system"] = reading.system
+        meaning |= {"system": reading.system, "mmax": reading.mmax}
         if paths:
             ny, nx = read_geometry(paths[0], **where).shape
             require_memory(64 * ny * nx, f"Reading {ny} × {nx} pixels", "Cut a patch from the map with --region.")

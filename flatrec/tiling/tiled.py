@@ -190,7 +190,9 @@ def _sphere(
     require_memory(200 * (np.pi / (np.max(pixel) * ARCMIN)) ** 2, "Resampling this sphere", "Lower lmax.")
     masks, ivar = _listed(reading.mask), _listed(reading.ivar)
     named: dict = {"unit": reading.unit, "convention": reading.convention, "system": reading.system}
-    sphere = Sphere.open(sources, masks=masks, ivar=ivar, pixel_arcmin=pixel, threads=threads, **named)
+    sphere = Sphere.open(
+        sources, masks=masks, ivar=ivar, mmax=reading.mmax, pixel_arcmin=pixel, threads=threads, **named
+    )
     have = {1: "t", 2: "qu", 3: "tqu"}[len(sphere.signal.rings)]
     if (stokes := fields or have) not in have:
         raise InputError(
