@@ -120,7 +120,8 @@ class Reconstructor:
         self = cls.__new__(cls)
         self.grid = observation.footprint.grid
         analysis = _analysis(observation.footprint, spectra, observation.described_by(experiment), options, given)
-        self.route = Route(without_sources(observation, analysis, reading)[1], reading, corrections)
+        holed, analysis = without_sources(observation, analysis, reading)
+        self.route = Route(analysis, reading, corrections, holed.notes[len(observation.notes) :])
         return self
 
     def __call__(self, maps: Images, *, cleaned: Images | None = None, progress: Progress | None = None) -> Lensing:

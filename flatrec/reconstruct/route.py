@@ -16,7 +16,10 @@ from flatrec.sky.fields import T
 class Route:
     """Reads maps onto an analysis's footprint, checks the first of them, and keeps a solver for their fields."""
 
-    def __init__(self, analysis: Analysis, reading: Reading | None, corrections: Corrections):
+    def __init__(
+        self, analysis: Analysis, reading: Reading | None, corrections: Corrections, notes: Sequence[str] = ()
+    ):
+        self._notes = tuple(notes)  # on the footprint, such as which sources are masked
         self.analysis, self.reader = analysis, Reader(reading, analysis.footprint, analysis.stokes, corrections)
         self.first = self.solver = solver_for(analysis)
         """The solver of the analysis as it was given, and that of the last maps."""
@@ -25,6 +28,7 @@ class Route:
     def observe(self, versions: Sequence[Images], cleaned: Images | None = None) -> Observation:
         """`versions` holds the maps, or each of their splits."""
         observation = self.reader(versions, cleaned)
+        observation = replace(observation, notes=(*observation.notes, *self._notes))
         if observation.stokes == "qu" and T in self.analysis.covariance.fields:
             observation.footprint.require_ivar_of_p()
         require_estimable(observation, self.analysis.names[0])

@@ -52,6 +52,14 @@ def test_the_commands_print_the_columns_and_the_report_keeps_them(tmp_path, monk
         assert "1 are on the map, and are masked" in text
 
 
+def test_a_reconstruction_in_python_notes_the_columns_of_its_sources(spectra, tmp_path):
+    fr.simulate(fr.Grid(32, 8), spectra, EXPERIMENT, seed=0).write(tmp_path)
+    Table(SURVEY)[:2].write(sources := tmp_path / "sources.csv")
+    path, options = tmp_path / "observed.fits", {"source_catalogue": sources, "catalogue_columns": COLUMNS}
+    lensing = fr.Reconstructor.for_map(path, spectra, EXPERIMENT, **options)(path)
+    assert any("position from RA_BCG and DEC_BCG; no radius" in note for note in lensing.about.notes)
+
+
 def test_a_result_is_quoted_to_the_figures_of_its_error(stacked):
     result = stacked({"ra": RA, "dec": DEC})
     for mass, error, text in [
