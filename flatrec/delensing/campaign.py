@@ -16,9 +16,11 @@ from flatrec.campaigns.store import Store, open_campaign, tasks
 from flatrec.debiasing.ensemble import drawn_on, job_for, require_enough, simulator_for
 from flatrec.debiasing.probed import mean_field_sum
 from flatrec.debiasing.records import MeanField, half, whole
+from flatrec.delensing.checks import PatchMeter, stored_sums
 from flatrec.delensing.engine import Engine
 from flatrec.delensing.plan import Plan
 from flatrec.delensing.spectra import Meters, Simulated
+from flatrec.delensing.table_sums import TracerSums
 from flatrec.io.records import Record
 from flatrec.options.declare import Settings
 from flatrec.options.kinds import FilePath
@@ -36,12 +38,16 @@ _RINGS = 24
 
 
 class Calibration(NamedTuple):
-    """The `plan` as it was run, the `mean_field` of its φ as modes, and the `samples` of its spectra."""
+    """The `plan` as it was run, the `mean_field` of its φ as modes, and the `samples` of its spectra.
+
+    tracer_sums: the total of those simulations that have them.
+    """
 
     plan: Plan
     mean_field: Array | float
     samples: Simulated
     settings: Settings
+    tracer_sums: TracerSums | None = None
 
 
 @dataclass(frozen=True)
@@ -79,7 +85,9 @@ class DelensingCampaign:
             mean_field, kind = _denoised(analysis.out, *whole(np.array(halves), analysis.out.shape)), f"spectra{sims}"
         skies = tasks(kind, Worker.spectra, sims, digits=6)
         run(job_for(analysis, self.draw, partial(Worker, self, mean_field)), skies, store, resources)
-        return Calibration(self.plan, mean_field, store.stacked(skies, Simulated), self.settings | {"sims": sims})
+        samples = store.stacked(skies, Simulated)
+        tracer_sums = None if self.plan.tracers is None else stored_sums(store, skies)
+        return Calibration(self.plan, mean_field, samples, self.settings | {"sims": sims}, tracer_sums)
 
 
 def _denoised(out: Band, first: Array, second: Array) -> Array:
@@ -110,11 +118,19 @@ class Worker:
             self._engine,
             self._meters,
         )
-        modes = engine(Observation.of(sky.observed, self._footprint), self._tracers(sky))
+        tracers = self._tracers(sky)
+        modes = engine(Observation.of(sky.observed, self._footprint), tracers)
         measured = meters.measure(sky.observed, engine.wiener.observed_b(engine.target, modes.template))
         rest = sky.observed[-2:] - self._b_alone(sky)
         before, after = (meter.power(meter.filter(rest)) for meter in (meters.before, meters.after))
-        return [Simulated(**measured.arrays, offset_before=before, offset_after=after)]
+        records: list[Record] = [Simulated(**measured.arrays, offset_before=before, offset_after=after)]
+        if len(tracers):
+            records.append(self._tracer_meter(tracers, modes.estimate))
+        return records
+
+    @cached_property
+    def _tracer_meter(self) -> PatchMeter:
+        return PatchMeter(self._engine, self._campaign.tracer_masks)
 
     @cached_property
     def _meters(self) -> Meters:

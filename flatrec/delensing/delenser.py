@@ -11,11 +11,12 @@ import numpy as np
 from flatrec.campaigns.runner import Resources
 from flatrec.debiasing.ensemble import require_enough
 from flatrec.delensing.campaign import Calibration, DelensingCampaign
+from flatrec.delensing.checks import PatchMeter, check_residual, check_same_masks, check_table, weights_of, within_bands
 from flatrec.delensing.engine import Engine, Modes
 from flatrec.delensing.forecast import DelensingForecast
 from flatrec.delensing.plan import Plan
 from flatrec.delensing.result import Delensing
-from flatrec.delensing.spectra import Meters, calibrated
+from flatrec.delensing.spectra import BSpectra, Meters, calibrated
 from flatrec.delensing.tracers import Tracers
 from flatrec.errors import InputError
 from flatrec.io.options import read_options
@@ -83,7 +84,7 @@ class Delenser:
         progress: Progress | None = None,
     ) -> Delensing:
         """From (Q, U) or (T, Q, U), as `Reconstructor` takes them. Tracers and their masks are as in `bandpowers`."""
-        observation, plan = self._route.observe([maps]), self._setup.plan
+        observation, plan = self._route.observe([maps]), self._setup.given
         if observation.stokes != plan.analysis.covariance.stokes:
             self._setup = Setup(replace(plan, analysis=self._route.analysis_of(observation)), self._runs)
         return self._setup(observation, tracers, tracer_masks, progress)
@@ -102,9 +103,8 @@ class Setup:
     """All that the delensing of any maps by one plan shares."""
 
     def __init__(self, plan: Plan, runs: Runs | None = None, filters: Filters | None = None):
-        self.plan, self._runs, self._filters = plan, runs, filters
-        self._engine, self._meters = Engine(plan, filters), Lazy(partial(Meters, plan))
-        self._calibration: Calibration | None = None
+        self.given, self._runs, self._filters = plan, runs, filters
+        self._follow(plan)
         if runs is not None:
             require_enough(runs.draw)
             if not plan.measures_b:
@@ -114,26 +114,48 @@ class Setup:
         self, observation: Observation, sources: Iterable[Images], masks: Sequence[Images], progress: Progress | None
     ) -> Delensing:
         tracers = read_tracers(list(sources), masks, observation.place, observation.footprint.seen)
-        images = [tracer.for_delensing() for tracer in tracers]
-        self._engine.require_tracers(images)
+        self._engine.require_tracers([tracer.values for tracer in tracers])
+        plan = within_bands(self.given, tracers)
+        if repr(plan.tracers) != repr(self.plan.tracers):
+            self._follow(plan)
         if self._runs is not None and self._calibration is None:
             self._calibrate(self._runs, tracers, progress)
+        elif self._calibration is not None:
+            check_same_masks(tracers, self._simulated_tracers)
+        if tracers:
+            meter = PatchMeter(self._engine, weights_of(tracers))
+            tracers = meter.in_units_of_table(tracers)
+        images = [tracer.for_delensing() for tracer in tracers]
         modes = self._engine(observation, images, progress)
-        return _result(self._engine, observation.with_tracers(tracers), modes, self._meters, self._calibration)
+        if tracers:
+            simulated = self._calibration.tracer_sums if self._calibration else None
+            check_table(tracers, meter(images, modes.estimate), simulated)
+        return _result(self._engine, observation.with_tracers(tracers), modes, self._meters, self._calibration, tracers)
+
+    def _follow(self, plan: Plan) -> None:
+        self.plan = plan
+        self._engine = Engine(plan, self._filters)
+        self._meters = Lazy(partial(Meters, plan))
+        self._calibration: Calibration | None = None
 
     def _calibrate(self, runs: Runs, tracers: Sequence[Tracer], progress: Progress | None) -> None:
-        weights = np.array([tracer.delensing_weight for tracer in tracers])
-        campaign = DelensingCampaign(self.plan, runs.draw, None if (weights == 1).all() else weights)
+        campaign = DelensingCampaign(self.plan, runs.draw, weights_of(tracers))
         resources = replace(runs.resources, progress=progress)
-        self._calibration = calibration = campaign.run(resources, runs.folder, overwrite=runs.overwrite)
+        calibration = campaign.run(resources, runs.folder, overwrite=runs.overwrite)
         if calibration.plan.settings != self.plan.settings:  # the campaign was begun with other choices
-            self.plan = calibration.plan
-            self._engine, self._meters = Engine(self.plan, self._filters), Lazy(partial(Meters, self.plan))
+            self._follow(calibration.plan)
+        self._calibration = calibration
+        self._simulated_tracers: Sequence[Tracer] = tracers
         self._engine.mean_field = calibration.mean_field
 
 
 def _result(
-    engine: Engine, observation: Observation, modes: Modes, meters: Lazy[Meters], calibration: Calibration | None
+    engine: Engine,
+    observation: Observation,
+    modes: Modes,
+    meters: Lazy[Meters],
+    calibration: Calibration | None,
+    tracers: Sequence[Tracer],
 ) -> Delensing:
     """The parts that are left for later hold the filter, but not the solver."""
     plan, wiener, out, target = engine.plan, engine.wiener, engine.out, engine.target
@@ -170,10 +192,17 @@ def _result(
         )
         return About(f"Delensing of {name}", lead, observation.settings | settings, notes, observation.inputs)
 
-    spectra = Lazy(lambda: meters().spectra(meters().measure(observed, template))) if plan.measures_b else None
+    def measured() -> BSpectra:
+        found = meters().spectra(meters().measure(observed, template))
+        if calibration is None:
+            check_residual(plan, found, meters().after, tracers)
+        return found
+
+    spectra = Lazy(measured) if plan.measures_b else None
     name, fitted = observation.name, None
     if spectra is not None and calibration is not None:
         corrected, fitted = calibrated(spectra(), calibration.samples)
+        check_residual(plan, corrected, meters().after, tracers)
         spectra = Lazy.of(corrected)
     share = Lazy(lambda: plan.forecast.share(0, target.lmax))
     residual = Lazy(lambda: spectra().residual) if spectra else None

@@ -23,12 +23,16 @@ from flatrec.sky.grid import Band
 
 @dataclass(frozen=True)
 class Modes:
-    """The Wiener-filtered `phi` on `Engine.out`, the B `template` on `Engine.target`, and the `filtered` data."""
+    """The Wiener-filtered `phi` on `Engine.out`, the B `template` on `Engine.target`, and the `filtered` data.
+
+    estimate: the solver's own φ, less its mean field.
+    """
 
     phi: Array
     template: Array
     filtered: Fields
     convergence: Mapping[str, Array] | None
+    estimate: Array
 
 
 class Engine:
@@ -56,12 +60,13 @@ class Engine:
         self.require_tracers(tracers)
         guess = sum(weight * self._tracer_modes(image) for weight, image in zip(self._external, tracers, strict=True))
         estimate, filtered = self.estimate(observation, progress)
-        phi = self.local.wiener(estimate.phi - self.mean_field, self._unknown, guess)
+        internal = estimate.phi - self.mean_field
+        phi = self.local.wiener(internal, self._unknown, guess)
         if estimate.unlensed is None:
             template = gradient_template(self.wiener.band, self.wiener.sky(filtered)[E], self.out, phi, self.target)
         else:
             template = remapped_template(*estimate.unlensed, self.out, phi, self.target)
-        return Modes(phi, template, filtered, estimate.convergence)
+        return Modes(phi, template, filtered, estimate.convergence, internal)
 
     def require_tracers(self, tracers: Sequence[Array] | Array) -> None:
         if len(tracers) != len(self._external):

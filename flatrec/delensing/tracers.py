@@ -72,6 +72,29 @@ class Tracers:
     def __repr__(self) -> str:
         return f"{len(self)} tracer(s) {fingerprint(self._auto, self._cross)}"
 
+    @property
+    def multipoles(self) -> tuple[int, int]:
+        """The first and the last of the table."""
+        return max(2, self._first), len(self._cross) - 1
+
+    def spectra_at(self, L: Array) -> tuple[Array, Array]:
+        """auto (n, n, ...) and cross (n, ...). Beyond the table they keep the values at its ends."""
+        first, last = self.multipoles
+        L = np.clip(L, first, last)
+        auto = [[Curve(row)(L) for row in rows] for rows in self._auto.T]
+        return np.array(auto), np.array([Curve(row)(L) for row in self._cross.T])
+
+    def within(self, limits: Sequence[float]) -> Self:
+        """With each tracer unrelated to κ and to the others above its band limit, so that it has no weight there."""
+        first, last = self.multipoles
+        if min(limits) >= last:
+            return self
+        L = np.arange(first, last + 1)
+        auto, cross = self.spectra_at(L)
+        held = np.array([limit >= L for limit in limits])
+        related = (held[:, None] & held) | np.eye(len(self), dtype=bool)[..., None]
+        return type(self)(L, auto * related, cross * held)
+
     def regression(self, spectra: Spectra, L: Array) -> tuple[Array, Array]:
         """a (n, ...) such that Σ a g is the tracers' best guess of κ, and the share ρ² of C^κκ that it has."""
         every = np.arange(max(2, self._first), min(len(self._cross) - 1, spectra.phi.lmax) + 1)
