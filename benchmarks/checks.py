@@ -1,6 +1,9 @@
-"""How well `flatrec check` does: python -m benchmarks.checks false [FIRST_SEED [COUNT]] | smallest | time
+"""How well `flatrec check` does.
+
+python -m benchmarks.checks false [FIRST_SEED [COUNT]] | clouds [COUNT] | smallest | time
 
 false:    the findings that correct maps draw, and the scatter of the fitted values in units of their errors.
+clouds:   the false alarms of the search for clouds on the hardest correct maps, and the dust that it finds.
 smallest: the smallest error of each kind that is named, alone, in 4 of 5 maps of 100 deg².
 time:     the cost, in units of one scipy.fft.rfft2 of the map.
 """
@@ -14,7 +17,9 @@ import numpy as np
 import scipy.fft
 
 import flatrec as fr
+from flatrec.diagnostics.clouds import FALSE_ALARMS, discs_in, number_of_tests
 from flatrec.diagnostics.diagnose import diagnose
+from flatrec.diagnostics.patch import Patch
 from flatrec.instrument.experiment import PRESETS
 from tests.reference import observing as ob
 
@@ -26,7 +31,7 @@ def instrument(name):
     return {"beam": preset["beam"], "noise": (preset["noise_t"], preset["noise_p"])}
 
 
-def correct_map(seed, sizes=(128, 192, 256, 300, 400)):
+def correct_map(seed, sizes=(128, 192, 256, 300, 400), thorough=False):
     """The diagnosis of a cut-out whose preset, footprint and fields go round with the seed; and what they are."""
     rng = np.random.default_rng(seed)
     name, footprint = list(PRESETS)[seed % 3], ("plain", "holes", "outline and ivar", "apodized")[seed % 4]
@@ -41,23 +46,69 @@ def correct_map(seed, sizes=(128, 192, 256, 300, 400)):
         depth = ob.uneven(size, rng, rng.uniform(2, 10))
         place["ivar"] = (PIXEL / np.array(instrument(name)["noise"]))[:, None, None] ** 2 / depth
     maps = ob.observed(sky, PIXEL, rng, size=size, depth=depth, **instrument(name))[fields]
-    return ob.checked(
-        maps, PIXEL, fr.Experiment.preset(name), **place
-    ), f"{name}, {size}², {footprint}, {len(maps)} maps"
+    diagnosis = ob.checked(maps, PIXEL, fr.Experiment.preset(name), thorough=thorough, **place)
+    return diagnosis, f"{name}, {size}², {footprint}, {len(maps)} maps"
 
 
 def false(first=10_000, count=200):
     warned, pulls = 0, defaultdict(list)
     for seed in range(int(first), int(first) + int(count)):
         diagnosis, label = correct_map(seed)
-        warned += bool(diagnosis.findings)
-        for finding in diagnosis.findings:
-            print(f"seed {seed} ({label}): {finding.message}")
+        findings = diagnosis.findings or correct_map(seed, thorough=True)[0].findings
+        warned += bool(findings)
+        for finding in findings:
+            print(f"seed {seed} ({label}): {finding.message}", flush=True)
         for name, fit in diagnosis.fits.items():
             pulls[name].append((fit.value - fit.stated) / fit.error)
-    print(f"{warned} of {count} correct maps drew a finding")
+    print(f"{warned} of {count} correct maps drew a finding, from the quick check or the thorough one")
     for name, values in pulls.items():
         print(f"{name:12} pulls {np.mean(values):+.2f} ± {np.std(values):.2f}, in {len(values)} maps")
+
+
+def hard_map(seed, size=192):
+    """A correct map whose B is nearly all lensing, with strong lensing, a ragged mask or very uneven depth."""
+    rng = np.random.default_rng(seed)
+    noise, lmax = (0.3, 1.0, 3.0)[seed % 3], (2000, 3000, 4000)[seed // 3 % 3]
+    sky, _ = ob.lensed(size * 5 // 4, PIXEL, seed, ob.nearby_spectra(rng), lmax=lmax)
+    depth, place, levels = 1.0, {}, noise * np.sqrt([1, 2])
+    if seed % 2:
+        ragged = ob.filtered(rng.standard_normal((size, size)), PIXEL, lambda x, y: np.exp(-np.hypot(x, y) / 300))
+        place["mask"] = (ragged > -0.7 * ragged.std()) & ob.holes(size, rng, 30, 2)
+    if seed % 4 > 1:
+        depth = ob.uneven(size, rng, 100)
+        place["ivar"] = (PIXEL / levels)[:, None, None] ** 2 / depth
+    maps = ob.observed(sky, PIXEL, rng, size=size, depth=depth, beam=1.0, noise=levels)
+    footprint, covariance = ob.model(size, PIXEL, fr.Experiment(noise_t=noise, beam=1.0, lmax=lmax), **place)
+    return Patch.of(maps, footprint, covariance), covariance, footprint
+
+
+def clouds(count=200):
+    """`chance` is the expected number of discs as significant, so it should be below p in no more than p of maps."""
+    least = defaultdict(list)
+    for seed in range(20_000, 20_000 + int(count)):
+        patch, covariance, footprint = hard_map(seed)
+        for route, given in ("quick", None), ("thorough", footprint):
+            chances = [discs.chance(discs.excess > 0).min() for discs in discs_in(patch, covariance, given)]
+            least[route].append(number_of_tests(covariance) * min(chances, default=1))
+    for route, chances in least.items():
+        counts = (f"{np.sum(np.less(chances, p))} below {p}" for p in (0.3, 0.1, 0.01, FALSE_ALARMS))
+        print(f"{route:9} of {count} hard maps, the least chance is:", ", ".join(counts), flush=True)
+    print("The rms in µK at the centre of a cloud of σ = 20′ that is found, alone, in 4 of 5 maps of 41 deg²:")
+    for label, stokes in ("T", [1, 0, 0]), ("Q and U", [0, 1, 1]):
+        print(f"{label:8}", *(f"{name} {faintest_cloud(name, stokes):g}" for name in PRESETS), flush=True)
+
+
+def faintest_cloud(name, stokes, size=192):
+    def found(rms, seed):
+        rng = np.random.default_rng(seed)
+        dust = ob.cloud(size * 5 // 4, PIXEL, rng, *rng.uniform(20, size - 20, 2), 20)
+        sky = ob.stored(size * 5 // 4, PIXEL, seed)[0] + rms * np.reshape(stokes, (3, 1, 1)) * dust
+        maps = ob.observed(sky, PIXEL, rng, size=size, **instrument(name))
+        kinds = {each.kind for each in ob.checked(maps, PIXEL, fr.Experiment.preset(name)).findings}
+        return kinds - {"source"} == {"cloud"}
+
+    ladder = (2, 3, 5, 7, 10, 15, 20, 30, 50, 70, 100, 150, 200, 300, 500)
+    return next((rms for rms in ladder if sum(found(rms, seed) for seed in range(5)) >= 4), np.nan)
 
 
 def faulty(kind, size, sky, rng, beam, noise):
@@ -133,4 +184,4 @@ def timing():
 
 
 if __name__ == "__main__":
-    {"false": false, "smallest": smallest, "time": timing}[sys.argv[1]](*sys.argv[2:])
+    {"false": false, "clouds": clouds, "smallest": smallest, "time": timing}[sys.argv[1]](*sys.argv[2:])

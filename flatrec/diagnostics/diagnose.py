@@ -2,20 +2,22 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 
 from flatrec.arrays import Array
 from flatrec.diagnostics.bands import binned, spilt, trusted
 from flatrec.diagnostics.causes import explain, misfit
+from flatrec.diagnostics.clouds import clouds_in, is_white_noise
 from flatrec.diagnostics.findings import Findings
 from flatrec.diagnostics.fits import fits_of
 from flatrec.diagnostics.likelihood import Likelihood, Solution
-from flatrec.diagnostics.masking import destriped, without
+from flatrec.diagnostics.masking import destriped, unexplained_by, without
 from flatrec.diagnostics.patch import Laplacian, Patch
 from flatrec.diagnostics.pixels import depth_tiles, mask_evidence
 from flatrec.diagnostics.remedies import unapodized
-from flatrec.diagnostics.result import Diagnosis, Source, Tiles
+from flatrec.diagnostics.result import Cloud, Diagnosis, Source, Tiles
 from flatrec.diagnostics.sources import sources_in
 from flatrec.diagnostics.spectra import PseudoSpectra, pseudo_spectra
 from flatrec.diagnostics.stripes import find_high_pass, find_stripe
@@ -26,6 +28,7 @@ from flatrec.sky.fields import B, T
 from flatrec.sky.grid import modulus
 
 Locate = Callable[[Array, Array], tuple[Array, Array]]
+Spot = TypeVar("Spot", Source, Cloud)
 
 _QUICK_SIDE, _THOROUGH_SIDE = 512, 4096  # pixels; the quick one grows if the pixels are finer than lmax needs
 _MASK_EVIDENCE = 100.0  # in χ², which counts neighbouring pixels as if they were independent
@@ -46,7 +49,8 @@ def diagnose(
     """Compare canonical T, (Q, U) or (T, Q, U) of shape (n, ny, nx), in µK, with their model.
 
     The covariance has the maps' fields, and an experiment that is calibrated to the footprint's ivar.
-    Sources are sought everywhere; the spectra are those of the best-covered 512² pixels or so, unless `thorough`.
+    Sources and clouds are sought everywhere. Unless `thorough`, clouds may be missed right beside an edge, and the
+    spectra are those of the best-covered 512² pixels or so.
     `locate` takes rows and columns to RA and Dec in degrees. Remedies include what the maps were `corrected` for.
     """
     findings, patch = Findings(footprint, covariance, corrected or Corrections()), Patch.of(maps, footprint, covariance)
@@ -58,14 +62,21 @@ def diagnose(
     findings.sources(sources)
     steps = Laplacian.reaching(patch.grid, covariance.lmax).steps
     patch = without(destriped(patch, sources, covariance), sources)
+    clouds = _located(clouds_in(patch, covariance, footprint if thorough else None), locate)
+    # Noisy places are left in, for the test of the depth to name.
+    noisy = bool(clouds) and is_white_noise(clouds[0], patch, covariance)
+    patch = patch if noisy else without(patch, clouds)
     patch = patch.best_part(_THOROUGH_SIDE if thorough else int(_QUICK_SIDE * np.sqrt(min(steps))))
     result = Diagnosis(footprint.grid.shape, 0.0, {}, {}, {}, {}, tuple(sources), ())
     if spectra := pseudo_spectra(patch, covariance):
         result = _with_spectra(result, patch, spectra, covariance, findings)
-    return replace(result, findings=tuple(findings.found))
+    if noisy and any(finding.kind == "noise" for finding in findings.found):
+        clouds = []
+    findings.clouds(clouds if covariance.experiment.isotropic else unexplained_by(sources, clouds, footprint.grid))
+    return replace(result, clouds=tuple(clouds), findings=tuple(findings.found))
 
 
-def _located(sources: list[Source], locate: Locate | None) -> list[Source]:
+def _located(sources: list[Spot], locate: Locate | None) -> list[Spot]:
     if locate is None or not sources:
         return sources
     places = zip(sources, *locate(*np.transpose([(source.row, source.column) for source in sources])), strict=True)

@@ -7,17 +7,19 @@ import numpy as np
 
 from flatrec.arrays import Array
 from flatrec.diagnostics.causes import separated
+from flatrec.diagnostics.clouds import FALSE_ALARMS, wavelength
 from flatrec.diagnostics.effects import Effect, Sensitivity
 from flatrec.diagnostics.fits import NOISES, in_units
 from flatrec.diagnostics.likelihood import KNEE_PIVOT, Solution, mixing_matrix
-from flatrec.diagnostics.masking import JANSKY
+from flatrec.diagnostics.masking import JANSKY, MASK
 from flatrec.diagnostics.pixels import unevenness
-from flatrec.diagnostics.result import Binned, Finding, Fit, Source, Tiles
+from flatrec.diagnostics.result import Binned, Cloud, Finding, Fit, Source, Tiles
 from flatrec.diagnostics.stripes import Stripe
 from flatrec.filtering.model import Covariance
 from flatrec.instrument.footprint import Footprint
 from flatrec.options.maps import Corrections
 from flatrec.sky.fields import B, E, T
+from flatrec.sky.grid import ARCMIN
 
 # The least changes of the response, and of the estimate's noise power, that are worth a warning.
 _RESPONSE, _NOISE = 0.03, 0.1
@@ -34,6 +36,11 @@ def _is_uneven(tiles: Tiles) -> bool:
 
 def _times(factor: float) -> str:
     return f"{factor:.2f}" if abs(factor) < 10 else f"{factor:.3g}"
+
+
+def _place(spot: Source | Cloud) -> str:
+    pixel = f"row {spot.row:.0f}, column {spot.column:.0f}"
+    return pixel if spot.ra is None else f"RA {spot.ra:.3f}°, Dec {spot.dec:.3f}° ({pixel})"
 
 
 class Findings:
@@ -77,16 +84,35 @@ class Findings:
         area = np.count_nonzero(self.footprint.seen) * self.footprint.grid.pixel_area
         effect = self._sensitivity.of_sources(np.array([source.flux for source in sources]) / JANSKY, area)
         first = sources[0]
-        place = f"row {first.row:.0f}, column {first.column:.0f}"
-        place = place if first.ra is None else f"RA {first.ra:.3f}°, Dec {first.dec:.3f}° ({place})"
         count = "an unmasked source" if len(sources) == 1 else f"{len(sources)} unmasked sources, the brightest"
         fault = (
-            f"The map has {count} at {place}: {first.peak:.4g} µK at its peak, {first.significance:.0f}σ, "
+            f"The map has {count} at {_place(first)}: {first.peak:.4g} µK at its peak, {first.significance:.0f}σ, "
             f"or {first.flux:.2g} Jy at 150 GHz."
         )
         if effect.noise > 1 + _SOURCE_BIAS and (first.significance > _SURE or len(sources) > 3):
             advice = "Give --mask-sources to mask what was found, or --source-catalogue FILE."
             self._add("source", fault, effect, advice, always=True)
+
+    def clouds(self, clouds: Sequence[Cloud]) -> None:
+        if not any(cloud.chance < FALSE_ALARMS for cloud in clouds):
+            return
+        noise = 1.0
+        for cloud in clouds:
+            field, factors = "TEB".index(cloud.field), np.ones(3)
+            factors[field] = cloud.excess
+            disc = np.pi * ((cloud.radius - wavelength(self.covariance, field)) * ARCMIN) ** 2
+            local = self._sensitivity.of(np.diag(np.sqrt(factors)), factors).noise
+            noise += (local - 1) * disc / self.footprint.observed_area
+        if noise > 1 + _SOURCE_BIAS:
+            first = clouds[0]
+            count = "one place" if len(clouds) == 1 else f"{len(clouds)} places, most clearly"
+            fault = (
+                f"The map has far too much small-scale power in {count} at {_place(first)}: {first.field} has "
+                f"{first.excess:.3g} times its share there, at {first.significance:.0f}σ. "
+                "Galactic dust looks like that, and so do extended sources, and noise that --ivar lacks."
+            )
+            advice = f"Add --mask {MASK}, which `flatrec check` writes."
+            self._add("cloud", fault, Effect(1.0, float(noise)), advice, always=True)
 
     @property
     def _glare(self) -> bool:

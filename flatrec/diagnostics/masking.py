@@ -1,5 +1,6 @@
-"""Taking sources out of a map."""
+"""Taking sources and clouds out of a map."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from flatrec.arrays import Array
 from flatrec.diagnostics.model import beam_width, transfer
 from flatrec.diagnostics.patch import Patch
-from flatrec.diagnostics.result import Source
+from flatrec.diagnostics.result import Cloud, Source
 from flatrec.filtering.model import Covariance
 from flatrec.sky import fft
 from flatrec.sky.fields import T
@@ -16,6 +17,9 @@ from flatrec.sky.grid import Grid
 _X = 6.62607e-34 * 150e9 / (1.380649e-23 * 2.7255)
 JANSKY = 1e20 * 2 * 1.380649e-23 * (150e9 / 299792458) ** 2 * (_X / 2 / np.sinh(_X / 2)) ** 2
 """The flux in Jy of 1 µK·sr at 150 GHz."""
+
+MASK = "check_mask.fits"
+"""The mask that a check writes. It is not mask.fits, which a user may well keep in the same folder."""
 
 _STRIPING = 20.0  # the significance from which a source's stripes show
 
@@ -49,12 +53,23 @@ def source_mask(grid: Grid, rows: Array, columns: Array, radius_arcmin: Array | 
     return mask
 
 
-def without(patch: Patch, sources: list[Source]) -> Patch:
-    """The patch with these sources masked."""
+def without(patch: Patch, sources: Sequence[Source | Cloud]) -> Patch:
+    """The patch with these sources or clouds masked."""
     if not sources:
         return patch
-    rows, columns, radii = np.transpose([(source.row, source.column, source.radius) for source in sources])
-    return replace(patch, seen=patch.seen & source_mask(patch.grid, rows, columns, radii, periodic=patch.periodic))
+    return replace(patch, seen=patch.seen & outside(sources, patch.grid, periodic=patch.periodic))
+
+
+def outside(spots: Sequence[Source | Cloud], grid: Grid, *, periodic: bool) -> Array:
+    """(ny, nx), False in the holes that hide these sources or clouds."""
+    rows, columns, radii = np.reshape([(spot.row, spot.column, spot.radius) for spot in spots], (-1, 3)).T
+    return source_mask(grid, rows, columns, radii, periodic=periodic)
+
+
+def unexplained_by(sources: Sequence[Source], clouds: Sequence[Cloud], grid: Grid) -> list[Cloud]:
+    """The clouds that are not in line with a bright source, from which a filter along rows or columns draws stripes."""
+    bright = np.reshape([(each.row, each.column) for each in sources if each.significance > _STRIPING], (-1, 2))
+    return [each for each in clouds if (abs(bright - (each.row, each.column)) * grid.pixel_arcmin > each.radius).all()]
 
 
 def destriped(patch: Patch, sources: list[Source], covariance: Covariance) -> Patch:

@@ -1,10 +1,17 @@
 """A diagnosis in figures, and its numbers as rows of text. A figure is None if there is nothing to show."""
 
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
+from astropy.coordinates import Angle, SkyCoord
+from scipy.ndimage import gaussian_filter
 
-from flatrec.diagnostics.result import Binned, Diagnosis
+from flatrec.arrays import Array
+from flatrec.diagnostics.result import Binned, Cloud, Diagnosis, Source
+from flatrec.io.catalogue import Catalogue, catalogue_pixels
+from flatrec.report.picture import Picture, thinning
 from flatrec.report.plots import colour, panels, points
 
 if TYPE_CHECKING:
@@ -12,6 +19,7 @@ if TYPE_CHECKING:
 
 FIT_COLUMNS = ("Quantity", "Stated", "Fitted", "Pull")
 SOURCE_COLUMNS = ("Row", "Column", "RA [deg]", "Dec [deg]", "Peak [µK]", "Significance", "Flux at 150 GHz [Jy]")
+CLOUD_COLUMNS = ("Row", "Column", "RA [deg]", "Dec [deg]", "Radius [arcmin]", "Field", "Excess", "Significance")
 
 _LABELS = {
     "gain": "gain",
@@ -81,22 +89,51 @@ def depth_figure(diagnosis: Diagnosis) -> "Figure | None":
     return figure
 
 
-def sources_figure(diagnosis: Diagnosis) -> "Figure | None":
-    """Where the sources are on the map, with the flux of the brightest."""
-    if not diagnosis.sources:
-        return None
-    figure, (ax,) = panels([""], "column", "row")
-    figure.set_size_inches(6.5, 5)
-    figure.set_layout_engine("compressed")
-    for index, (sign, label) in enumerate(((-1, "negative"), (1, "positive"))):
-        if alike := [(each.column, each.row, each.significance) for each in diagnosis.sources if sign * each.peak > 0]:
-            columns, rows, significance = np.transpose(alike)
-            ax.scatter(columns, rows, 20 * np.log(significance / 3) ** 1.5, fc="none", ec=colour(index), label=label)
-    for source in diagnosis.sources[:5]:
-        ax.annotate(f"{source.flux:.2g} Jy", (source.column, source.row), (8, 6), textcoords="offset points")
-    ax.set(xlim=(-0.5, diagnosis.shape[1] - 0.5), ylim=(-0.5, diagnosis.shape[0] - 0.5), aspect="equal")
-    figure.legend(loc="outside right upper", frameon=False)
+def map_figure(diagnosis: Diagnosis, picture: Picture) -> "Figure":
+    """The map and its small scales, with the sources and the holes that hide the clouds."""
+    title, image = str(picture.titles[0]), picture.images[0]
+    image = image - np.nanmedian(image)
+    both = replace(
+        picture,
+        titles=np.array([f"{title}, less its median", "its small scales"]),
+        images=np.array([image, _high_pass(image)]),
+    )
+    figure = both.drawing("µK", share=False)
+    sources = _on_picture(diagnosis.sources, diagnosis, picture, np.zeros(1))[..., 0]
+    rims = _on_picture(diagnosis.clouds, diagnosis, picture, np.exp(1j * np.linspace(0, 2 * np.pi, 49)))
+    # A rim that crosses the picture's seam is broken there.
+    rims[:, abs(np.diff(rims[1], append=np.nan)) > image.shape[1] / 2] = np.nan
+    rims = np.pad(rims, ((0, 0), (0, 0), (0, 1)), constant_values=np.nan).reshape(2, -1)
+    sizes = [40 * np.log(source.significance / 3) + 30 for source in diagnosis.sources]
+    for ax in figure.axes[:2]:
+        ax.set_autoscale_on(False)
+        if diagnosis.sources:
+            ax.scatter(sources[1], sources[0], sizes, marker="s", fc="none", ec="black", label="source")
+        if diagnosis.clouds:
+            ax.plot(rims[1], rims[0], color=colour(2), lw=1.8, label="cloud")
+    if diagnosis.sources or diagnosis.clouds:
+        figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False)
     return figure
+
+
+def _high_pass(image: Array) -> Array:
+    """Less its mean over a few of the picture's pixels, where there are data."""
+    seen = np.isfinite(image)
+    total, weight = (gaussian_filter(each, 3.0) for each in (np.where(seen, image, 0), seen.astype(float)))
+    return image - total / np.maximum(weight, 1e-6)
+
+
+def _on_picture(spots: Sequence[Source | Cloud], diagnosis: Diagnosis, picture: Picture, offsets: Array) -> Array:
+    """The rows and columns (2, spots, offsets) at complex `offsets` from each spot, in units of its radius."""
+    arcmin = np.outer([spot.radius for spot in spots], offsets)
+    geometry = picture.geometry()
+    if geometry is None or not spots or any(spot.ra is None for spot in spots):
+        centres = np.reshape([(spot.row, spot.column) for spot in spots], (-1, 2)).T / thinning(diagnosis.shape)
+        return centres[..., None] + np.array([arcmin.imag, arcmin.real]) / picture.pixel[:, None, None]
+    # The rows and columns of a wide map's spots are those of their tiles.
+    centre = SkyCoord([[spot.ra] for spot in spots], [[spot.dec] for spot in spots], unit="deg")
+    moved = centre.directional_offset_by(Angle(np.angle(arcmin), "rad"), Angle(abs(arcmin), "arcmin")).ravel()
+    return np.reshape(catalogue_pixels(Catalogue(moved.ra.deg, moved.dec.deg), geometry), (2, *arcmin.shape))
 
 
 def fit_rows(diagnosis: Diagnosis) -> list[tuple[str, ...]]:
@@ -113,11 +150,23 @@ def source_rows(diagnosis: Diagnosis) -> list[tuple[str, ...]]:
     """The sources, under the headings SOURCE_COLUMNS."""
     return [
         (
-            *(f"{pixel:.1f}" for pixel in (source.row, source.column)),
-            *("" if angle is None else f"{angle:.3f}" for angle in (source.ra, source.dec)),
+            *_position(source),
             f"{source.peak:.4g}",
             f"{source.significance:.1f}",
             f"{source.flux:.3g}",
         )
         for source in diagnosis.sources
     ]
+
+
+def cloud_rows(diagnosis: Diagnosis) -> list[tuple[str, ...]]:
+    """The clouds, under the headings CLOUD_COLUMNS."""
+    return [
+        (*_position(cloud), f"{cloud.radius:.0f}", cloud.field, f"{cloud.excess:.3g}", f"{cloud.significance:.1f}")
+        for cloud in diagnosis.clouds
+    ]
+
+
+def _position(spot: Source | Cloud) -> tuple[str, ...]:
+    angles = ("" if angle is None else f"{angle:.3f}" for angle in (spot.ra, spot.dec))
+    return f"{spot.row:.1f}", f"{spot.column:.1f}", *angles

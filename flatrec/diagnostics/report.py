@@ -1,16 +1,23 @@
 """A check of maps as a result."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Self
 
+import numpy as np
+
+from flatrec.arrays import Array
 from flatrec.diagnostics import plots
-from flatrec.diagnostics.result import Diagnosis, Finding, Fit, Source
+from flatrec.diagnostics.masking import MASK
+from flatrec.diagnostics.result import Cloud, Diagnosis, Finding, Fit, Source
 from flatrec.io.output import read_json, write_json
+from flatrec.io.place import Place, SpherePlace, read_written
+from flatrec.io.records import Record
 from flatrec.options.declare import Settings
 from flatrec.report.page import About, Section, Table
+from flatrec.report.picture import Picture
 from flatrec.report.result import Drawn, Files, Result
 
 _MOST_LISTED = 50
@@ -22,6 +29,17 @@ _FIGURES = (
 )
 
 
+@dataclass(frozen=True, eq=False)
+class Mask:
+    """On the canonical or HEALPix pixels of the `place`: whether each has data that are free of sources and clouds."""
+
+    kept: Array
+    place: Place | SpherePlace
+
+    def write(self, path: Path, settings: Settings) -> None:
+        self.place.write(path, self.kept.astype(np.float32), "mask of sources and clouds", "", settings)
+
+
 @dataclass(frozen=True)
 class Check(Result):
     """Maps against their model. It has `passed` if there are no findings.
@@ -31,24 +49,34 @@ class Check(Result):
     fits: "gain", "efficiency", "angle" (degrees), "beam" (FWHM in arcmin), "noise_t" and "noise_p" (µK·arcmin), as far
         as the maps constrain them; each with its `value`, `error` and `stated` value.
     sources: each with its `row`, `column`, `ra`, `dec`, `peak` in µK, `significance` and `flux` in Jy at 150 GHz.
+    clouds: discs with too much small-scale power; each with its `row`, `column`, `ra`, `dec`, `radius` in arcmin,
+        `field`, `excess` and `significance`.
+    mask: if sources or clouds are among the findings, 0 on them and where there are no data, and 1 elsewhere.
+        It is laid out as the maps were, and can be given as their `mask`.
     """
 
     MARK = "check.json"
-    OPTIONAL = (*(f"{name}.png" for name, *_ in _FIGURES), "sources.png")
+    OPTIONAL = (*(f"{name}.png" for name, *_ in _FIGURES), "sources.png", MASK)
 
     _diagnosis: Diagnosis = field(repr=False)
     about: About
+    _picture: Picture | None = field(default=None, repr=False, compare=False)
+    _mask: Mask | None = field(default=None, repr=False, compare=False)
 
     @classmethod
     def of(cls, diagnosis: Diagnosis, settings: Settings, notes: tuple[str, ...], inputs: tuple[Path, ...]) -> Self:
         lead = f"The maps agree with their description, over an effective {diagnosis.area:.3g} deg²."
         if diagnosis.findings:
-            lead = " ".join(finding.message for finding in diagnosis.findings)
+            count = "One fault was" if len(diagnosis.findings) == 1 else f"{len(diagnosis.findings)} faults were"
+            lead = "\n".join([f"{count} found:", *(finding.message for finding in diagnosis.findings)])
         elif not diagnosis.bands:
             lead = "No fault was found, but the maps are too small or too broken up for their spectra to be tested."
         return cls(
             diagnosis, About(f"Check of {settings['maps']}", lead, settings, notes, inputs, not diagnosis.findings)
         )
+
+    def with_maps(self, picture: Picture | None, mask: Mask | None) -> Self:
+        return replace(self, _picture=picture, _mask=mask)
 
     @property
     def passed(self) -> bool:
@@ -66,20 +94,44 @@ class Check(Result):
     def sources(self) -> tuple[Source, ...]:
         return self._diagnosis.sources
 
+    @property
+    def clouds(self) -> tuple[Cloud, ...]:
+        return self._diagnosis.clouds
+
+    @property
+    def mask(self) -> Array | None:
+        return None if self._mask is None else self._mask.place.as_given(self._mask.kept.astype(np.float32))
+
+    def drawn(self) -> list[Record | None]:
+        return [self._picture]
+
     def files(self) -> Files:
         content = {"passed": self.passed, **self._diagnosis.to_json(), "settings": self.about.settings}
-        return {self.MARK: partial(write_json, mapping=content)}
+        files: Files = {self.MARK: partial(write_json, mapping=content)}
+        if self._mask is not None:
+            files[MASK] = partial(self._mask.write, settings=self.about.settings)
+        return files
 
     @classmethod
     def load(cls, folder: Path, drawn: Drawn) -> Self:
         stored = read_json(folder / cls.MARK)
-        notes = drawn.of_run(stored["settings"]).about(About()).notes
-        return cls.of(Diagnosis.from_json(stored), stored["settings"], notes, ())
+        diagnosis, settings = Diagnosis.from_json(stored), stored["settings"]
+        drawn = drawn.of_run(settings)
+        mask = None
+        if diagnosis.needs_mask and (folder / MASK).exists():
+            written = read_written(folder, [MASK], [])
+            mask = Mask(written.maps[MASK] > 0, written.place)
+        return cls.of(diagnosis, settings, drawn.about(About()).notes, ()).with_maps(drawn.record(Picture), mask)
 
     def tables(self) -> list[Table]:
         return [Table(plots.FIT_COLUMNS, plots.fit_rows(self._diagnosis))] if self.fits else []
 
     def sections(self) -> Iterator[Section]:
+        if self._picture is not None:
+            text = "Grey pixels have no data."
+            if self._mask is not None:
+                text += f" {MASK} is 0 there, and on what is marked: give it to --mask."
+            yield Section("sources", "Map", text, plots.map_figure(self._diagnosis, self._picture))
         for table in self.tables():
             text = "All are fitted at once. The errors allow for a sky that differs a little from the fiducial one."
             yield Section("fits", "Fits", text, table=table)
@@ -88,5 +140,8 @@ class Check(Result):
                 yield Section(name, title, text, figure)
         if self.sources:
             table = Table(plots.SOURCE_COLUMNS, plots.source_rows(self._diagnosis)[:_MOST_LISTED])
-            text = f"Peaks above 6σ: {len(self.sources)}. A larger circle is a more significant one."
-            yield Section("sources", "Sources", text, plots.sources_figure(self._diagnosis), table)
+            yield Section("source-list", "Sources", f"Peaks above 6σ: {len(self.sources)}.", table=table)
+        if self.clouds:
+            table = Table(plots.CLOUD_COLUMNS, plots.cloud_rows(self._diagnosis)[:_MOST_LISTED])
+            text = f"Discs with too much small-scale power: {len(self.clouds)}. The excess is a factor on that power."
+            yield Section("cloud-list", "Clouds", text, table=table)

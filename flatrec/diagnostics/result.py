@@ -12,7 +12,7 @@ PAIRS = {"TT": (0, 0), "EE": (1, 1), "BB": (2, 2), "TE": (0, 1), "TB": (0, 2), "
 class Finding:
     """A fault that is both significant and large enough to matter.
 
-    kind: "source", "gain", "polarization efficiency", "beam", "angle", "sign of TE", "convention",
+    kind: "source", "cloud", "gain", "polarization efficiency", "beam", "angle", "sign of TE", "convention",
         "missing modes", "already multiplied by its mask", "noise", or "spectra" if no known cause fits.
         "zeros", "not periodic" and "unit" are so gross that nothing else is tested.
     remedy: the values of the options in the message, by their names in Python.
@@ -64,6 +64,27 @@ class Source:
 
 
 @dataclass(frozen=True)
+class Cloud:
+    """A disc with far too much small-scale power, about a canonical, fractional pixel. A large cloud takes several.
+
+    field: "T", "E" or "B". excess: its power in the disc, over what the model and the rest of the map give.
+    significance: in Gaussian σ, for that one disc. chance: how many as significant a correct map has, on average.
+    radius: of a hole that hides it, in arcmin.
+    ra, dec: in degrees, if the map's place on the sky is known.
+    """
+
+    row: float
+    column: float
+    field: str
+    excess: float
+    significance: float
+    chance: float
+    radius: float
+    ra: float | None = None
+    dec: float | None = None
+
+
+@dataclass(frozen=True)
 class Tiles:
     """The test of the depth: in each tile, small-scale power over its mean, as measured and as ivar predicts."""
 
@@ -94,6 +115,11 @@ class Diagnosis:
     depth: dict[str, Tiles]
     sources: tuple[Source, ...]
     findings: tuple[Finding, ...]
+    clouds: tuple[Cloud, ...] = ()
+
+    @property
+    def needs_mask(self) -> bool:
+        return any(finding.kind in ("source", "cloud") for finding in self.findings)
 
     def to_json(self) -> dict[str, Any]:
         """Dictionaries, lists, strings and finite numbers."""
@@ -115,6 +141,7 @@ class Diagnosis:
             depth=columns("depth", Tiles),
             sources=tuple(Source(**source) for source in stored["sources"]),
             findings=tuple(Finding(**finding) for finding in stored["findings"]),
+            clouds=tuple(Cloud(**cloud) for cloud in stored.get("clouds", ())),
         )
 
 

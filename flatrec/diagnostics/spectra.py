@@ -62,13 +62,13 @@ def pseudo_spectra(patch: Patch, covariance: Covariance) -> PseudoSpectra | None
     weight = window**2
     if (mean := float(weight.mean())) * weight.size < 16:
         return None
-    grid = _coarser(patch.grid, covariance.lmax + _MARGIN) if smooth else patch.grid
+    grid = coarser(patch.grid, covariance.lmax + _MARGIN) if smooth else patch.grid
     lx, ly = grid.half_plane()
 
     def transform(image: Array) -> Array:
-        return _cut(fft.rfft2(image * window), grid) * np.float32(np.sqrt(grid.area / mean))
+        return cropped(fft.rfft2(image * window), grid) * np.float32(np.sqrt(grid.area / mean))
 
-    convolve = (lambda power: power) if tapered is None else _convolution(_cut(fft.rfft2(window), grid), grid)
+    convolve = (lambda power: power) if tapered is None else _convolution(cropped(fft.rfft2(window), grid), grid)
     model, modes, flipped, leak = mode_model(covariance, lx, ly), {}, {}, None
     gain = {field: stencil.gain(lx, ly) if field == T else np.ones((1, 1)) for field in covariance.fields}
     sky: Matrix = {}
@@ -122,7 +122,8 @@ def _convolution(window: Array, grid: Grid) -> Callable[[Array], Array]:
     return convolve
 
 
-def _coarser(grid: Grid, lmax: float) -> Grid:
+def coarser(grid: Grid, lmax: float) -> Grid:
+    """The same extent, with only the pixels that `lmax` needs."""
     ny, nx = (
         min(n, fft.fast_size(max(4, int(2 * lmax / step) + 2)))
         for n, step in zip(grid.shape, grid.fundamental, strict=True)
@@ -130,7 +131,7 @@ def _coarser(grid: Grid, lmax: float) -> Grid:
     return grid.resampled((ny, nx))
 
 
-def _cut(modes: Array, grid: Grid) -> Array:
+def cropped(modes: Array, grid: Grid) -> Array:
     """Of a finer grid's half plane, the modes that this one holds."""
     ny, nx = grid.shape
     return modes[np.fft.fftfreq(ny, 1 / ny).round().astype(int), : nx // 2 + 1]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import io
 from collections.abc import Mapping, Sequence
 from functools import cache
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -14,11 +14,21 @@ from flatrec.options.names import field_of
 from flatrec.version import __version__
 
 if TYPE_CHECKING:
+    from astropy.wcs import WCS
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000", "#8c564b", "#7f7f7f", "#6a3d9a")
 """Told apart by colour-blind readers too, as far as the seventh."""
+
+_COORDINATES = {
+    "RA": "RA",
+    "DEC": "Dec",
+    "GLON": "Galactic longitude",
+    "GLAT": "Galactic latitude",
+    "ELON": "ecliptic longitude",
+    "ELAT": "ecliptic latitude",
+}
 
 KAPPA_POWER = r"$C_L^{\kappa\kappa}$"
 
@@ -93,24 +103,51 @@ def points(ax: Axes, x: Array, y: Array, error: Array, index: int = 0, *, open: 
     ax.errorbar(x, y, error, fmt="o", ms=4, lw=1.1, color=colour(index), mfc=face, **style)  # type: ignore[arg-type]
 
 
-def sky_maps(images: Mapping[str, Array], pixel_arcmin: Sequence[float], unit: str, *, share: bool = True) -> Figure:
-    """Maps as on the sky, north up and east to the left; NaN is grey. With `share` they have one colour scale."""
+def sky_maps(
+    images: Mapping[str, Array], pixel_arcmin: Sequence[float], unit: str, *, share: bool = True, wcs: WCS | None = None
+) -> Figure:
+    """Maps as on the sky, north up and east to the left; NaN is grey. With `share` they have one colour scale.
+
+    The axes are labelled with the coordinates of the `wcs`, or else with degrees from the centre.
+    """
     import matplotlib
 
     (ny, nx), (dy, dx) = next(iter(images.values())).shape, pixel_arcmin
     width = 10 / max(len(images), 1.7)
     figure = new_figure(width * len(images) + 1, np.clip(0.92 * width * ny * dy / (nx * dx), 1.5, 7) + 0.7)
-    axes = figure.subplots(1, len(images), squeeze=False, sharey=True)[0]
+    axes = figure.subplots(1, len(images), squeeze=False, subplot_kw={"projection": wcs})[0]
     colours = matplotlib.colormaps["RdBu_r"].with_extremes(bad="0.45")
     limits = [3 * np.nanstd(image) or 1 for image in images.values()]
-    step = 1 + max(ny, nx) // 1500
     for ax, (title, image), limit in zip(axes, images.items(), limits, strict=True):
         scale = limits[0] if share else limit
-        extent = (nx * dx / 120, -nx * dx / 120, -ny * dy / 120, ny * dy / 120)
-        shown = ax.imshow(image[::step, ::step], cmap=colours, vmin=-scale, vmax=scale, origin="lower", extent=extent)
-        ax.set_xlabel("east [deg]")
+        shown = ax.imshow(image, cmap=colours, vmin=-scale, vmax=scale, origin="lower", aspect=dy / dx)
         ax.set_title(title)
+        if wcs is None:
+            _label_offsets(ax, (ny, nx), pixel_arcmin, leftmost=ax is axes[0])
+        else:
+            _label_coordinates(ax, wcs)
         if not share or ax is axes[-1]:
             figure.colorbar(shown, cax=ax.inset_axes((1.02, 0, 0.035, 1)), label=unit)
-    axes[0].set_ylabel("north [deg]")
     return figure
+
+
+def _label_offsets(ax: Axes, shape: tuple[int, int], pixel_arcmin: Sequence[float], *, leftmost: bool) -> None:
+    from matplotlib.ticker import MaxNLocator
+
+    degrees_per_pixel = pixel_arcmin[0] / 60, -pixel_arcmin[1] / 60
+    for axis, n, step in zip((ax.yaxis, ax.xaxis), shape, degrees_per_pixel, strict=True):
+        half = abs(n * step / 2)
+        degrees = [x for x in MaxNLocator(7, steps=[1, 2, 5, 10]).tick_values(-half, half) if abs(x) <= half]
+        axis.set_ticks([(n - 1) / 2 + x / step for x in degrees], [f"{x:g}".replace("-", "−") for x in degrees])
+    ax.set(xlabel="east [deg]", ylabel="north [deg]" if leftmost else "")
+    ax.tick_params(labelleft=leftmost)
+
+
+def _label_coordinates(ax: Any, wcs: WCS) -> None:
+    """On astropy's WCSAxes, which puts each coordinate on the sides that its lines cross."""
+    for index, kind in (wcs.wcs.lng, wcs.wcs.lngtyp), (wcs.wcs.lat, wcs.wcs.lattyp):
+        coordinate = ax.coords[index]
+        coordinate.set_format_unit("deg", decimal=True)
+        coordinate.set_ticklabel(exclude_overlapping=True)
+        coordinate.set_axislabel(_COORDINATES.get(kind, kind))
+    ax.coords.grid(color="0.2", alpha=0.3, linewidth=0.5)

@@ -75,6 +75,15 @@ def with_source(sky, pixel, row, column, jansky):
     return sky
 
 
+def cloud(shape, pixel, rng, row, column, width):
+    """T, Q, U of dust: random fields with C_l ∝ l^−2.6 above l = 100 and an rms of 1, under a Gaussian envelope
+    whose σ is `width` arcmin."""
+    white = rng.standard_normal((3, shape, shape))
+    field = filtered(white, pixel, lambda x, y: (np.hypot(x, y) > 100) * np.maximum(np.hypot(x, y), 1) ** -1.3)
+    y, x = np.ogrid[:shape, :shape]
+    return field / field.std() * np.exp(-((y - row) ** 2 + (x - column) ** 2) * pixel**2 / (2 * width**2))
+
+
 def holes(shape, rng, count=25, radius=3.0, border=False):
     """False in round holes of `radius` pixels, and with `border` outside a wavy outline."""
     ny, nx = np.broadcast_to(shape, 2)
