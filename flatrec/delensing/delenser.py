@@ -172,7 +172,7 @@ def _result(
         b = target.take(wiener.sky(modes.filtered)[B]) * target.inside
         shown = footprint.crop(target.synthesise(np.stack([b, modes.template])))
         images = dict(zip(("observed B, Wiener-filtered", "template"), shown, strict=True))
-        return Picture.showing(images, footprint.seen, footprint.grid.pixel_arcmin)
+        return Picture.showing(images, footprint.seen, footprint.grid.pixel_arcmin, observation.place.header)
 
     def about() -> About:
         lead, settings = plan.forecast.about.lead, calibration.settings if calibration else plan.settings

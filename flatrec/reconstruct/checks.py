@@ -8,9 +8,9 @@ import numpy as np
 
 from flatrec.arrays import Array
 from flatrec.diagnostics.diagnose import diagnose
-from flatrec.diagnostics.masking import source_mask, source_radius
+from flatrec.diagnostics.masking import outside, source_mask, source_radius
 from flatrec.diagnostics.remedies import find_sources
-from flatrec.diagnostics.report import Check
+from flatrec.diagnostics.report import Check, Mask
 from flatrec.diagnostics.result import Diagnosis
 from flatrec.errors import InputError
 from flatrec.instrument.choice import experiment_of
@@ -25,6 +25,7 @@ from flatrec.options.names import GMV, Name
 from flatrec.reconstruct.analysis import Analysis
 from flatrec.reconstruct.observation import Observation, Reader
 from flatrec.reconstruct.plausibility import gross_faults
+from flatrec.report.picture import Picture
 from flatrec.sky.spectra import Spectra
 
 _UNRECORDED = {"estimator", "weights", "filter", "precision", "gap_arcmin", "lmax_magnification", "shared_noise"}
@@ -67,7 +68,14 @@ def checked(observation: Observation, analysis: Analysis) -> Check:
     settings = {name: value for name, value in analysis.settings.items() if name not in _UNRECORDED}
     notes = (observation.describe(), *observation.notes, analysis.covariance.describe())
     diagnosis = diagnosis_of(observation, analysis, thorough=True)
-    return Check.of(diagnosis, observation.settings | settings, notes, observation.inputs)
+    footprint, place = analysis.footprint, observation.place
+    title = f"observed {observation.stokes[0].upper()}"
+    picture = Picture.showing({title: observation.maps[0]}, footprint.seen, footprint.grid.pixel_arcmin, place.header)
+    mask = None
+    if diagnosis.needs_mask:
+        clean = outside([*diagnosis.sources, *diagnosis.clouds], footprint.grid, periodic=footprint.periodic)
+        mask = Mask(footprint.seen & clean, place)
+    return Check.of(diagnosis, observation.settings | settings, notes, observation.inputs).with_maps(picture, mask)
 
 
 def diagnosis_of(observation: Observation, analysis: Analysis, *, thorough: bool = False) -> Diagnosis:

@@ -8,6 +8,7 @@ import numpy as np
 
 from flatrec.arrays import Array
 from flatrec.biases.result import NoiseCurves
+from flatrec.io.geometry import Geometry
 from flatrec.iterative.estimator import Unlensed
 from flatrec.lazy import Lazy
 from flatrec.quadratic.filters import window
@@ -87,7 +88,8 @@ class Estimate:
             maps["curl"] = Lazy(lambda: self.image(curl()))
         if (field := self.theory.analysis.measured) != "kappa":
             maps = {field: maps["kappa"]}
-        picture = Lazy(partial(self._picture, observation.stokes[0].upper(), thinned(observation.maps[0])))
+        stokes, observed = observation.stokes[0].upper(), thinned(observation.maps[0])
+        picture = Lazy(partial(self._picture, stokes, observed, observation.place.header))
         spectra = None if self.centred else Lazy(self._raw_spectra)
         about = self._about(observation)
         model = RunModel.of(self.theory.analysis)
@@ -107,13 +109,13 @@ class Estimate:
             f"{TITLES[self.theory.analysis.measured]} of {observation.name}", lead, settings, notes, observation.inputs
         )
 
-    def _picture(self, stokes: str, observed: Array) -> Picture:
+    def _picture(self, stokes: str, observed: Array, geometry: Geometry | None) -> Picture:
         footprint, kappa = self.theory.analysis.footprint, self.image(self._convergence_of(self.wiener()))
         images = {
             f"observed {stokes} [µK]": observed,
             f"Wiener-filtered {symbol(str(self.theory.analysis.names[0]))}": kappa,
         }
-        return Picture.showing(images, footprint.seen, footprint.grid.pixel_arcmin)
+        return Picture.showing(images, footprint.seen, footprint.grid.pixel_arcmin, geometry)
 
     def _raw_spectra(self) -> RawSpectra:
         analysis, curves = self.theory.analysis, self.theory.curves()

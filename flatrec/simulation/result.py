@@ -14,7 +14,7 @@ from flatrec.errors import InputError
 from flatrec.io.place import Place, SpherePlace, read_written
 from flatrec.lazy import Lazy
 from flatrec.report.page import About, Section
-from flatrec.report.picture import Picture
+from flatrec.report.picture import Picture, shown_geometry
 from flatrec.report.result import Drawn, Files, Result
 
 _OBSERVED = "simulated CMB with beam and noise", "uK"
@@ -114,7 +114,8 @@ class Simulation(Result):
         images = {f"observed {'Q' if len(self.observed) == 2 else 'T'} [µK]": self.observed[0], "true κ": self.kappa}
         shown = {title: self._place.shown(image) for title, image in images.items()}
         first, pixel = next(iter(shown.values()))
-        picture = Picture.showing({title: image for title, (image, _) in shown.items()}, first != 0, pixel)
+        images = {title: image for title, (image, _) in shown.items()}
+        picture = Picture.showing(images, first != 0, pixel, shown_geometry(self._place))
         yield Section("maps", "Maps", "Grey pixels have no data.", picture.drawing("", share=False))
 
     @classmethod

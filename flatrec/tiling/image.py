@@ -99,10 +99,20 @@ class WideImage:
 
     def holds(self, directions: Array) -> Array:
         """Whether there are data in each."""
+        return np.isfinite(self.first_map(directions))
+
+    def first_map(self, directions: Array) -> Array:
+        """T, or else Q, in the nearest pixels; NaN where there are no data."""
         rows, columns = np.round(self._pixels(directions, np.divide(self._arrays.shape[1:], 2) - 0.5)).astype(int)
         ny, nx = self._arrays.shape[1:]
         inside = (rows >= 0) & (rows < ny) & (columns >= 0) & (columns < nx)
-        return inside & np.isfinite(self._arrays[self.stokes][rows % ny, columns % nx])
+        seen = inside & np.isfinite(self._arrays[self.stokes][rows % ny, columns % nx])
+        return np.where(seen, self._arrays[0][rows % ny, columns % nx], np.nan)
+
+    def seen(self) -> Array:
+        """Which of the place's pixels have data."""
+        (y, x), (ny, nx) = self.border, self.place.shape
+        return np.isfinite(self._arrays[self.stokes, y : y + ny, x : x + nx])
 
     def footprint(self, tile: Tile) -> Footprint | None:
         """None if the tile has no data. Its pixel is masked if a masked one of the image's is within or next to it."""

@@ -1,5 +1,6 @@
 """From the tiles' records to the results that a flat patch gives."""
 
+import warnings
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import fields, replace
@@ -15,9 +16,12 @@ from flatrec.delensing.plan import Plan
 from flatrec.delensing.result import Delensing
 from flatrec.delensing.spectra import BSpectra
 from flatrec.diagnostics.remedies import recalibrated
-from flatrec.diagnostics.result import Diagnosis, Finding, Fit
+from flatrec.diagnostics.report import Check, Mask
+from flatrec.diagnostics.result import Cloud, Diagnosis, Finding, Fit, Source
+from flatrec.errors import FlatrecWarning
 from flatrec.io.catalogue import pixel_positions
 from flatrec.io.celestial import unit_vectors
+from flatrec.io.geometry import Geometry
 from flatrec.lazy import Lazy
 from flatrec.reconstruct.analysis import Analysis
 from flatrec.reconstruct.model import RunModel
@@ -25,10 +29,11 @@ from flatrec.reconstruct.report import RawSpectra
 from flatrec.reconstruct.result import Lensing
 from flatrec.reconstruct.solvers import solver_type
 from flatrec.report.page import About
-from flatrec.report.picture import Picture
+from flatrec.report.picture import Picture, plate_carree
 from flatrec.report.plots import symbol
 from flatrec.sky.binning import default_edges
-from flatrec.tiling import join
+from flatrec.sky.grid import ARCMIN
+from flatrec.tiling import join, spots
 from flatrec.tiling.layout import angles
 from flatrec.tiling.tiled import Tiled
 
@@ -115,6 +120,7 @@ def merged(tiled: Tiled, diagnoses: Sequence[Diagnosis]) -> Diagnosis:
     """Each kind of fault once, as the tile that has it worst words it; and the plots of the best-covered tile."""
     by_kind: dict[str, list[tuple[Finding, int]]] = defaultdict(list)
     sources = []
+    diagnoses = spots.without_chance_clouds(diagnoses)
     for number, (tile, diagnosis) in enumerate(zip(tiled.tiles, diagnoses, strict=True)):
         for finding in diagnosis.findings:
             by_kind[finding.kind].append((finding, number))
@@ -125,7 +131,7 @@ def merged(tiled: Tiled, diagnoses: Sequence[Diagnosis]) -> Diagnosis:
     findings = []
     for found in by_kind.values():
         found.sort(key=lambda pair: abs(pair[0].response - 1) + abs(pair[0].noise - 1))
-        finding, number = found[-1 if found[0][0].kind == "source" else len(found) // 2]
+        finding, number = found[-1 if found[0][0].kind in ("source", "cloud") else len(found) // 2]
         geometry = tiled.tiles[number].geometry
         (ra,), (dec,) = pixel_positions(geometry, *np.array(geometry.shape)[:, None] / 2)
         where = f"In {len(found)} of {len(diagnoses)} tiles, such as the one at RA {ra:.0f}°, Dec {dec:.0f}°: "
@@ -136,9 +142,26 @@ def merged(tiled: Tiled, diagnoses: Sequence[Diagnosis]) -> Diagnosis:
         # Most of an error is the theory's, which all tiles share.
         fits[name] = Fit(float(np.average(values, weights=errors**-2.0)), float(errors.min()), float(stated.mean()))
     best, sources = max(diagnoses, key=lambda each: each.area), sorted(sources, key=lambda each: -each.significance)
-    return replace(
-        best, area=tiled.area / np.radians(1) ** 2, fits=fits, sources=tuple(sources), findings=tuple(findings)
-    )
+    best = replace(best, sources=tuple(sources), clouds=spots.distinct_clouds(diagnoses))
+    return replace(best, area=tiled.area / np.radians(1) ** 2, fits=fits, findings=tuple(findings))
+
+
+def check_of(tiled: Tiled, diagnosis: Diagnosis) -> Check:
+    """From the `merged` diagnosis."""
+    source, about = tiled.source, about_of(tiled, "Check", "", tiled.settings)
+    directions, geometry, step = _plate_carree(tiled)
+    image = source.first_map(directions)
+    title = f"observed {str(tiled.model.stokes)[0].upper()}"
+    picture = Picture.showing({title: image}, np.isfinite(image), [step / ARCMIN] * 2, geometry)
+    found: list[Source | Cloud] = [*diagnosis.sources, *diagnosis.clouds]
+    mask = None
+    if diagnosis.needs_mask and found:
+        if spots.are_placed(found):
+            mask = Mask(source.seen() & spots.outside_on_the_sky(found, source.place), source.place)
+        else:
+            message = f"No mask is written, since a map in {source.frame} gives no ICRS positions. Check a --region."
+            warnings.warn(message, FlatrecWarning, 3)
+    return Check.of(diagnosis, about.settings, about.notes, about.inputs).with_maps(picture, mask)
 
 
 def _combined(parts: Sequence[BSpectra]) -> BSpectra:
@@ -165,8 +188,8 @@ def _combined(parts: Sequence[BSpectra]) -> BSpectra:
     return BSpectra(**result)
 
 
-def _picture(tiled: Tiled, fields: Mapping[str, Array]) -> Picture:
-    """In the plate carrée, over the survey's extent."""
+def _plate_carree(tiled: Tiled) -> tuple[Array, Geometry, float]:
+    """The pixels of a picture of the survey's extent: their directions, their geometry, and their size in radians."""
     lon, lat = angles(tiled.source.samples()[0])
     ordered = np.unique(lon.round(2))
     last = int((gaps := np.diff(ordered, append=ordered[0] + 2 * np.pi)).argmax())
@@ -176,9 +199,17 @@ def _picture(tiled: Tiled, fields: Mapping[str, Array]) -> Picture:
         ordered[last] - np.arange(0, width + step, step / squeeze),
         np.arange(lat.min(), lat.max() + step, step),
     )
-    directions, lmax = unit_vectors(columns[None, :], rows.clip(max=np.pi / 2)[:, None]), int(np.pi / step)
+    columns = columns[: int(2 * np.pi * squeeze / step)]  # no more than one turn
+    rows = rows[rows <= np.pi / 2]
+    geometry = plate_carree(np.degrees(columns), np.degrees(rows), tiled.source.frame)
+    return unit_vectors(columns[None, :], rows[:, None]), geometry, step
+
+
+def _picture(tiled: Tiled, fields: Mapping[str, Array]) -> Picture:
+    directions, geometry, step = _plate_carree(tiled)
+    lmax = int(np.pi / step)
     images = {name: join.at(truncated(alm, lmax)[None], 0, directions)[0] for name, alm in fields.items()}
-    return Picture.showing(images, tiled.source.holds(directions), [np.degrees(step) * 60] * 2)
+    return Picture.showing(images, tiled.source.holds(directions), [step / ARCMIN] * 2, geometry)
 
 
 def _raw_spectra(tiled: Tiled, curves: NoiseCurves, estimates: Sequence[Array]) -> RawSpectra:

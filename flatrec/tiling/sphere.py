@@ -18,7 +18,7 @@ from flatrec.io.sphere import Sphere
 from flatrec.options.maps import Coverage
 from flatrec.reconstruct.observation import Observation
 from flatrec.sky.grid import Grid
-from flatrec.tiling.layout import Tile
+from flatrec.tiling.layout import Tile, angles
 
 _SAMPLED = 128  # the Nside at which tiles are laid out
 
@@ -61,6 +61,19 @@ class WholeSphere:
         if (missing := self.sphere.signal.missing) is None:
             return np.ones(directions.shape[1:], bool)
         return ~missing[Healpix(self.place.pixels.nside).containing(directions)]
+
+    def first_map(self, directions: Array) -> Array:
+        """T, or else Q, at the nearest samples; NaN where there are no data."""
+        rings = self.sphere.signal.rings[self.planes][0]
+        turn, (lon, lat) = rings.shape[1], angles(directions)
+        rows, columns = np.round(np.array([np.pi / 2 - lat, lon]) * turn / (2 * np.pi)).astype(int)
+        return np.where(self.holds(directions), rings[np.minimum(rows, len(rings) - 1), columns % turn], np.nan)
+
+    def seen(self) -> Array:
+        """Which of the place's pixels have data."""
+        if (missing := self.sphere.signal.missing) is None:
+            return np.ones(self.place.pixels.size, bool)
+        return ~missing[self._order] if self.place.pixels.nested else ~missing
 
     def footprint(self, tile: Tile) -> Footprint | None:
         """None if the tile has no data."""

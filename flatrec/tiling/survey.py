@@ -82,8 +82,7 @@ class Survey:
     def check(self, *, folder: FilePath | None = None, overwrite: bool = False) -> Check:
         tiled, campaign = self.tiled, TileCampaign(self.tiled, TileWorker.check)
         with campaign.finished(self.resources, folder, overwrite=overwrite) as finished:
-            about = results.about_of(tiled, "Check", "", tiled.settings)
-            return Check.of(self._diagnosis(*finished), about.settings, about.notes, about.inputs)
+            return results.check_of(tiled, self._diagnosis(*finished))
 
     def reconstruct(self, *, folder: FilePath | None = None, overwrite: bool = False) -> Lensing:
         tiled, model = self.tiled, self.tiled.model
