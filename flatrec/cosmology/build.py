@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from flatrec.arrays import Array
+from flatrec.cosmology.amplitude import Amplitude, comparison, fitted
 from flatrec.cosmology.covariance import checked_widening, cmb_covariance
 from flatrec.cosmology.data import Stage, silent
 from flatrec.cosmology.forecast import forecast
@@ -85,6 +86,16 @@ def likelihood_of(run: Bandpowers | FilePath | None, given: Given, stage: Stage 
         notes.append(_OF_GMV)
     with stage("Computing the corrections") as progress:
         model = Linear.expanded(source.catalogue, estimator, auto.windows, auto.L_max[-1], progress)
+    remark = ""
+    if source.amplitude is not None and source.sims is not None:
+        remark = comparison(
+            Amplitude(*source.amplitude),
+            fitted(auto.power, model, covariance),
+            source.sims,
+            auto.L.size,
+            lensing_only=own.lensing_only,
+            iterative=source.name.iterative,
+        )
     if own.lensing_only:
         gain = CALIBRATION_ERROR if own.calibration_error is None else own.calibration_error
         by_cmb, fiducial = model.correction[:, :PP], model.fiducial[:PP]
@@ -96,7 +107,8 @@ def likelihood_of(run: Bandpowers | FilePath | None, given: Given, stage: Stage 
         )
     notes += _notes_on_tracers(tracers, data.power.size, source.sims)
     settings = source.about.settings | own.stored | as_settings({"sims": source.sims})
-    return Likelihood(data, model, covariance, replace(source.about, settings=settings, notes=tuple(notes)), tracers)
+    about = replace(source.about, settings=settings, notes=tuple(notes))
+    return Likelihood(data, model, covariance, about, tracers, remark)
 
 
 def _notes_on_tracers(tracers: Sequence[TracerDescription], rows: int, sims: int | None) -> list[str]:

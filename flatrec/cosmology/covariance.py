@@ -12,7 +12,9 @@ from flatrec.sky.grid import around
 
 _PAIRS = ((T, T), (E, E), (B, B), (T, E))
 _CMB_BAND = 100  # in l: no cosmology has narrower features
-_ADVISED, _TOO_WIDE = 1.1, 1.25  # factors on the errors
+_TOO_WIDE = 1.25  # as a factor on the errors
+ADVISED_WIDENING = 1.1
+"""The largest factor on the errors with which the simulations count as enough."""
 
 
 def widening(sims: int, bins: int) -> float:
@@ -26,7 +28,7 @@ def widening(sims: int, bins: int) -> float:
 
 def checked_widening(sims: int, bins: int) -> float:
     advised = bins + 3
-    while widening(advised, bins) > _ADVISED**2:
+    while widening(advised, bins) > ADVISED_WIDENING**2:
         advised += 1
     remedy = f"Run reconstruct again with fewer --bins or more --sims: with {advised + advised % 2} they widen by 10 %."
     if sims < bins + 3:

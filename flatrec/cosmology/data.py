@@ -58,6 +58,7 @@ class Source(NamedTuple):
     """A run or a forecast. `name` is its own estimator, and `sims` is None if the covariance is analytic.
 
     tracers: the files that the tracers' maps came from.
+    amplitude: the lensing amplitude that a run quoted, and its error.
     """
 
     data: DataVector
@@ -67,3 +68,4 @@ class Source(NamedTuple):
     sims: int | None
     about: About
     tracers: tuple[str, ...] = ()
+    amplitude: tuple[float, float] | None = None

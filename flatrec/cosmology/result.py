@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from flatrec.arrays import Array
+from flatrec.cosmology.amplitude import fitted
 from flatrec.cosmology.data import DataVector
 from flatrec.cosmology.sacc_file import SACC, TWO_POINT, has_sacc, write_sacc, write_two_point
 from flatrec.cosmology.samplers import CANDL, DATASET, INPUT, MODULE, TABLES, sampler_files
@@ -52,18 +53,15 @@ class Likelihood(Result):
     covariance: Array = field(repr=False)
     about: About = field(repr=False)
     _tracers: tuple[TracerDescription, ...] = field(default=(), repr=False)
+    _remark: str = field(default="", repr=False)
 
     def __post_init__(self) -> None:
-        model = self._model
-        template = model.window @ model.fiducial[PP] + model.correction[:, PP] @ model.fiducial[PP]
-        weights = np.linalg.solve(self.covariance, template)
-        amplitude = 1 + weights @ (self.power - model.signal) / (weights @ template)
-        error = (weights @ template) ** -0.5
+        amplitude = fitted(self.power, self._model, self.covariance)
         lead = (
-            f"With the fiducial CMB spectra the lensing amplitude is {amplitude:.3f} ± {error:.3f}. "
-            f"The fiducial cosmology has χ² = {self._chi2(model.signal):.1f} for {self.L.size} bins."
+            f"With the fiducial CMB spectra the lensing amplitude is {amplitude}. "
+            f"The fiducial cosmology has χ² = {self._chi2(self._model.signal):.1f} for {self.L.size} bins."
         )
-        object.__setattr__(self, "about", replace(self.about, lead=lead))
+        object.__setattr__(self, "about", replace(self.about, lead=f"{lead}\n{self._remark}".strip()))
 
     @property
     def L(self) -> Array:
@@ -123,6 +121,7 @@ class Likelihood(Result):
         records = [self._data, self._model, _Errors(self.covariance)]
         labels = {"about": json.dumps(plain(about)), "format_version": str(FORMAT_VERSION)}
         labels["tracers"] = json.dumps([asdict(tracer) for tracer in self._tracers])
+        labels["remark"] = self._remark
         return files | {self.MARK: lambda path: write_records(path, records, **labels)}
 
     @classmethod
@@ -137,7 +136,7 @@ class Likelihood(Result):
         require_known_format(str(path), version)
         notes = drawn.of_run(told["settings"]).about(About()).notes or tuple(told["notes"])
         parts = DataVector.of(arrays), Linear.of(arrays), _Errors.of(arrays).full_covariance
-        return cls(*parts, About(told["title"], "", told["settings"], notes), tracers)
+        return cls(*parts, About(told["title"], "", told["settings"], notes), tracers, str(arrays.get("remark", "")))
 
     def tables(self) -> list[Table]:
         data, errors = self._data.auto, np.sqrt(np.diag(self.covariance))

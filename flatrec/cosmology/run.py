@@ -46,7 +46,8 @@ def finished(run: Bandpowers | FilePath, given: Given) -> Source:
     title = f"Lensing likelihood of {settings['maps']}"
     about = About(title, "", settings, (covariance.describe(),), bandpowers.about.inputs)
     tracers = bandpowers.cross.names if bandpowers.cross else ()
-    return Source(data, catalogue, name, _sky_fraction(settings), sims, about, tracers)
+    amplitude = bandpowers.amplitude, bandpowers.amplitude_error
+    return Source(data, catalogue, name, _sky_fraction(settings), sims, about, tracers, amplitude)
 
 
 def _sky_fraction(settings: Settings) -> float:
