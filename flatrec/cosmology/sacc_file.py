@@ -7,10 +7,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from astropy.io import fits
 
 from flatrec.arrays import Array
 from flatrec.cosmology.data import AUTO, DataVector
 from flatrec.cosmology.tracers import CMB_LENSING, TracerDescription
+from flatrec.version import __version__
 
 SACC = "lensing.sacc.fits"
 TWO_POINT = "two_point.sacc.fits"
@@ -90,3 +92,4 @@ def _save(file: Any, path: Path, covariance: Array, metadata: Mapping[str, objec
     file.add_covariance(covariance)
     file.metadata.update(metadata)
     file.save_fits(str(path))
+    fits.setval(path, "FLATREC", value=__version__, comment="the release that wrote this file")

@@ -6,7 +6,8 @@ import zipfile
 from contextlib import suppress
 from pathlib import Path
 
-_STAMP = re.compile(rb'FLATREC =|flatrec_version|content="flatrec |Software\0flatrec')
+# The last is a column of the metadata in a sacc file, which had no other stamp up to release 0.2.
+_STAMP = re.compile(rb'FLATREC =|flatrec_version|content="flatrec |Software\0flatrec|TTYPE1  = .flatrec ')
 _STAMPED_KINDS = (".fits", ".ecsv", ".json", ".html", ".png", ".npz")
 _HEAD_BYTES = 1_000_000  # an ECSV file lists its columns before its stamp, and has one for each bin
 
