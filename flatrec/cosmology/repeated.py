@@ -18,7 +18,6 @@ from flatrec.options.analysis import Estimation, Robustness
 from flatrec.options.declare import Given, Options, Settings
 from flatrec.options.instrument import ExperimentOptions
 from flatrec.options.maps import Corrections
-from flatrec.options.names import parse
 from flatrec.reconstruct.model import RunModel
 from flatrec.sky.curve import Curve
 from flatrec.sky.spectra import Spectra
@@ -88,9 +87,9 @@ def loaded(group: type[Options], given: Given) -> dict[str, Any]:
 def _check_estimator(model: RunModel, given: Given) -> None:
     chosen, own = Estimation.take(given), model.estimator
     # A part of the name is enough, since the rest may have come from --harden or --cleaned.
-    offer = parse(own.base if chosen.estimator is None else chosen.estimator, chosen.harden)
-    if offer.base != own.base or not set(offer.harden) <= set(own.harden) or offer.cleaned > own.cleaned:
-        raise InputError(f"The run's estimator is {own}, not {offer}. Leave out estimator and harden.")
+    for offer in chosen.names(own.base):
+        if offer.base != own.base or not set(offer.harden) <= set(own.harden) or offer.cleaned > own.cleaned:
+            raise InputError(f"The run's estimator is {own}, not {offer}. Leave out estimator and harden.")
     for name, value in ("weights", model.weights), ("fields", model.stokes):
         if name in given and chosen.value(name) != value:
             raise InputError(f"{_difference(name, value, chosen.value(name))} {_REMEDY}")
