@@ -6,8 +6,7 @@ import zipfile
 from contextlib import suppress
 from pathlib import Path
 
-# The last is a column of the metadata in a sacc file, which had no other stamp up to release 0.2.
-_STAMP = re.compile(rb'FLATREC =|flatrec_version|content="flatrec |Software\0flatrec|TTYPE1  = .flatrec ')
+_STAMP = re.compile(rb'FLATREC =|flatrec_version|content="flatrec |Software\0flatrec')
 _STAMPED_KINDS = (".fits", ".ecsv", ".json", ".html", ".png", ".npz")
 _HEAD_BYTES = 1_000_000  # an ECSV file lists its columns before its stamp, and has one for each bin
 
@@ -23,6 +22,9 @@ def is_foreign(path: Path) -> bool:
         with path.open("rb") as file:
             if _STAMP.search(file.read(_HEAD_BYTES)):
                 return False
+        if path.name.endswith(".sacc.fits"):
+            # Releases up to 0.2 named themselves only in its metadata, which come last.
+            return b"TTYPE1  = 'flatrec '" not in path.read_bytes()
         if path.suffix == ".png":
             return not _is_in_report(path)
     return True

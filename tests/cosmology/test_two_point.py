@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from astropy.io import fits
 
 import flatrec as fr
 from flatrec.cli.main import run
@@ -11,6 +12,7 @@ from flatrec.cosmology.data import AUTO, DataVector
 from flatrec.cosmology.sacc_file import write_two_point
 from flatrec.cosmology.tracers import TracerDescription, described
 from flatrec.debiasing.cross_result import CrossSpectra
+from flatrec.io.ownership import is_foreign
 
 Z = np.linspace(0, 2, 21)
 NZ = Z**2 * np.exp(-3 * Z)
@@ -45,6 +47,18 @@ def test_a_code_that_scales_each_window_to_one_gets_the_same_chi2(tmp_path):
     # firecrown's factories pass over any other type of tracer.
     assert all(isinstance(file.tracers[name], sacc.tracers.NZTracer) for name in ("ck", "des"))
     np.testing.assert_array_equal([file.tracers["des"].z, file.tracers["des"].nz], [Z, NZ])
+
+
+def test_an_earlier_releases_sacc_file_is_known_as_flatrecs_and_a_users_is_not(of_run, tmp_path):
+    sacc, path = pytest.importorskip("sacc"), tmp_path / "lensing.sacc.fits"
+    of_run.files()[path.name](path)
+    assert not is_foreign(path)
+    fits.delval(path, "FLATREC")
+    assert not is_foreign(path)
+    file = sacc.Sacc.load_fits(str(path))
+    file.metadata = {"author": "me"}
+    file.save_fits(str(path), overwrite=True)
+    assert is_foreign(path)
 
 
 def test_tracers_are_named_after_their_files():
