@@ -88,7 +88,7 @@ def clouds(count=200):
     for seed in range(20_000, 20_000 + int(count)):
         patch, covariance, footprint = hard_map(seed)
         for route, given in ("quick", None), ("thorough", footprint):
-            chances = [discs.chance(discs.excess > 0).min() for discs in discs_in(patch, covariance, given)]
+            chances = [discs.chance(discs.tried).min() for discs in discs_in(patch, covariance, given)]
             least[route].append(number_of_tests(covariance) * min(chances, default=1))
     for route, chances in least.items():
         counts = (f"{np.sum(np.less(chances, p))} below {p}" for p in (0.3, 0.1, 0.01, FALSE_ALARMS))

@@ -27,6 +27,7 @@ FALSE_ALARMS = 0.002
 
 _CHANCE_HOLES = 1.0  # that are tolerated in a map that is known to have clouds: they cost only a little sky
 _LEAST_SIGNIFICANCE = 3.0
+_LEAST_EXCESS = 1.3  # the roughness alone keeps a smaller one below that significance
 _RADII = (1, 2, 4, 8)  # of the discs, in wavelengths of lmax
 _LARGEST_DISC = 1 / 8  # of the observed area
 _LEAST_TESTED = 0.3  # of a disc
@@ -38,25 +39,29 @@ _UPPER_QUARTILE = 0.6745  # of a unit Gaussian
 
 @dataclass(frozen=True, eq=False)
 class Discs:
-    """Those of one `radius` in arcmin, about each pixel of a LocalPower: as in Cloud, and 0 where none is tried.
+    """Those of one `radius` in arcmin, about each pixel of a LocalPower: as in Cloud.
 
-    freedom: the number of independent modes in each.
+    significance: 0 for those that are not `tried`, or have little excess. freedom: the number of independent modes in each.
     """
 
     power: LocalPower
     radius: float
+    tried: Array
     excess: Array
     significance: Array
     freedom: Array
 
     def chance(self, where: Array) -> Array:
-        """For each disc, how many that are as significant these pixels would hold by chance.
+        """For each disc, how many that are as significant these pixels would hold by chance; inf for a faint one.
 
-        A smooth Gaussian field has about z² P(> z) peaks above z in each square of its correlation length.
+        A smooth Gaussian field has about z² P(> z) high peaks above z in each square of its correlation length.
         """
         area = np.count_nonzero(where) * np.prod(self.power.filter.grid.pixel_arcmin)
-        z = np.maximum(self.significance, 2)  # the formula is for high peaks
-        return max(area / self.radius**2, 1) * z**2 * ndtr(-z)
+        high = self.significance > _LEAST_SIGNIFICANCE
+        z = self.significance[high].astype(float)
+        chance = np.full(high.shape, np.inf)
+        chance[high] = max(area / self.radius**2, 1) * z**2 * ndtr(-z)
+        return chance
 
 
 def clouds_in(patch: Patch, covariance: Covariance, footprint: Footprint | None = None) -> list[Cloud]:
@@ -116,19 +121,32 @@ def _discs(patch: Patch, power: LocalPower, radius: float) -> Discs | None:
     if not tried.any():
         return None
     freedom = np.maximum(whole_freedom * share, 1)
+    scatter = float(np.hypot(power.filter.lensing_scatter(radius, whole_freedom), _ROUGHNESS))
+    some_means, some_freedoms = sample(mean, tried), sample(freedom, tried)
     # A map that has more power than stated everywhere has another fault.
-    median_of_chi2 = (1 - 2 / (9 * freedom)) ** 3
-    level = max(1.0, float(np.median(sample(mean / median_of_chi2, tried))))
-    excess = np.maximum(mean / level, 1e-6)
-    # The cube root of a χ² is nearly Gaussian (Wilson and Hilferty), and so is the logarithm of the scatter.
-    chance = (np.cbrt(excess) - np.cbrt(median_of_chi2)) * np.sqrt(4.5 * freedom)
-    scatter = np.hypot(power.filter.lensing_scatter(radius, whole_freedom), _ROUGHNESS)
-    systematic = np.log(excess / median_of_chi2) / scatter
-    significance = chance * abs(systematic) / np.maximum(np.hypot(chance, systematic), 1e-9)
+    level = max(1.0, float(np.median(some_means / _median_of_chi2(some_freedoms))))
     # So has a map whose power varies everywhere. The lower half tells that, since no cloud is in it.
-    lower, middle = np.quantile(sample(significance, tried), [0.25, 0.5])
-    significance /= max(1.0, (middle - lower) / _UPPER_QUARTILE)
-    return Discs(power, float(radius), excess * tried, significance * tried, freedom)
+    lower, middle = np.quantile(_significance(some_means / level, some_freedoms, scatter), [0.25, 0.5])
+    width = max(1.0, (middle - lower) / _UPPER_QUARTILE)
+    excess = mean / level
+    high = tried & (excess > _LEAST_EXCESS)
+    significance = np.zeros(excess.shape, np.float32)
+    significance[high] = _significance(excess[high], freedom[high], scatter) / width
+    return Discs(power, float(radius), tried, excess, significance, freedom)
+
+
+def _median_of_chi2(freedom: Array) -> Array:
+    """Over its mean."""
+    return (1 - 2 / (9 * freedom)) ** 3
+
+
+def _significance(excess: Array, freedom: Array, scatter: float) -> Array:
+    """In Gaussian σ, for a χ² over its mean that is multiplied by a log-normal factor with this `scatter`."""
+    excess, median = np.maximum(excess, 1e-6), _median_of_chi2(freedom)
+    # The cube root of a χ² is nearly Gaussian (Wilson and Hilferty).
+    statistical = (np.cbrt(excess) - np.cbrt(median)) * np.sqrt(4.5 * freedom)
+    systematic = np.log(excess / median) / scatter
+    return statistical * abs(systematic) / np.maximum(np.hypot(statistical, systematic), 1e-9)
 
 
 def _scale(patch: Patch, power: LocalPower) -> Array:
@@ -143,7 +161,7 @@ def _search(patch: Patch, covariance: Covariance, footprint: Footprint | None, k
     for discs in discs_in(patch, covariance, footprint):
         power, significance = discs.power, discs.significance
         scale = _scale(patch, power)
-        tried = discs.excess > 0
+        tried = discs.tried
         chance = tests * discs.chance(tried)
         passed = chance < (_CHANCE_HOLES if known else FALSE_ALARMS)
         if known:
@@ -151,7 +169,6 @@ def _search(patch: Patch, covariance: Covariance, footprint: Footprint | None, k
             reach = radii + discs.radius
             rim = tried & ~source_mask(power.filter.grid, rows * scale[0], columns * scale[1], reach, periodic=True)
             passed |= rim & (tests * discs.chance(rim) < _CHANCE_HOLES)
-        passed &= significance > _LEAST_SIGNIFICANCE
         if not passed.any():
             continue
         # The logarithm of the likelihood ratio, which is largest for the disc that fits a cloud.

@@ -10,10 +10,11 @@ A taper is several times quicker, but blind to the 8′ or so beside each edge a
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
-from scipy.ndimage import distance_transform_edt
+from scipy.ndimage import distance_transform_cdt
 from scipy.special import j1
 
 from flatrec.arrays import Array
@@ -36,6 +37,7 @@ _TOLERANCE = 0.01  # of the cut-sky filter; tight, since its error gathers at th
 _MOST_SOLVED = 2048**2  # pixels: the cut-sky filter of T, Q and U then takes about 4 GB
 _SPOILT_EDGE = 1.5  # times the median power
 _FEWEST_EDGE_PIXELS = 200  # for their median to be good to 20 %
+_SINGLE_PRECISION_RANGE = 1e4
 _MEDIAN_SQUARE = 0.455  # of a unit Gaussian
 # Lensed B is a product of two Gaussian fields, so its power varies more than a Gaussian field's of as many modes.
 _LENSED_B_SCATTER = 1.5
@@ -45,7 +47,7 @@ class CloudFilter:
     """√S_l / C_l for one field, on the coarsest `grid` that holds it, and what it makes of a map that has no edges.
 
     root: √S_l, with soft ends that keep the kernel compact. gain: the whole filter, for maps with the beam in them.
-    Both are scaled so that the filtered map has a variance of 1.
+    Both are scaled so that the filtered map has a variance of 1. modes: the number of independent ones in it.
     """
 
     def __init__(self, patch_grid: Grid, covariance: Covariance, field: int):
@@ -70,7 +72,7 @@ class CloudFilter:
         return self._scale * self._dust(l)
 
     def image(self, modes: Array) -> Array:
-        return fft.irfft2(modes.astype(complex), self.grid.shape)
+        return fft.irfft2(modes.astype(np.complex64), self.grid.shape)
 
     def variance(self, power: Array) -> float:
         """Of a map with this spectrum on the half plane, which has nothing at the pixels' highest frequency."""
@@ -83,25 +85,38 @@ class CloudFilter:
 
     def smoothed(self, weight: Array) -> Array:
         """From a map on any pixels to its mean under the square of the kernel, on the `grid`."""
-        squared = self.image(self.gain) ** 2
-        return self.image(cropped(fft.rfft2(weight), self.grid) * fft.rfft2(squared).real / squared.mean())
+        return self.image(cropped(fft.rfft2(weight.astype(np.float32)), self.grid) * self._spread)
 
-    def correlation(self) -> Array:
-        """Of the filtered map, at each offset."""
-        return self.image(self.gain**2 * (self._sky + self._noise)) / self.grid.area
+    @cached_property
+    def _spread(self) -> Array:
+        squared = self.image(self.gain / abs(self.gain).max()) ** 2
+        return fft.rfft2(squared).real / squared.mean()
+
+    def freedom(self, window: Array) -> float:
+        """Of a χ² with the variance that the mean square has under a window, which is given by its modes."""
+        return float(1 / (self.grid.area * self.variance(window**2 * self._power_of_square)))
+
+    @cached_property
+    def _power_of_square(self) -> Array:
+        """Half the spectrum of the filtered map's square, over the area: the modes of its squared correlation."""
+        return fft.rfft2(self.image(self.gain**2 * (self._sky + self._noise) / self.grid.area) ** 2).real
+
+    @cached_property
+    def _response(self) -> float:
+        """d ln(power) / dκ, since κ magnifies the sky, and so moves l²C_l along l."""
+        l, step, pair = np.arange(self.lmax + 1.0), 0.02, (self.field, self.field)
+        above, below = (self.covariance.sky(l * factor)[pair] * factor**2 for factor in (1 + step, 1 - step))
+        slope = ((above - below) / (2 * step))[np.minimum(self._l.astype(int), self.lmax)]
+        return self.variance((self.gain * self._beam) ** 2 * slope)
 
     def lensing_scatter(self, radius: float, freedom: float) -> float:
         """The rms that lensing adds to the logarithm of the power in a disc, whose radius is in arcmin."""
         if self.field == B:
-            return _LENSED_B_SCATTER * self.variance(self.gain**2 * self._sky) * np.cbrt(2 / freedom)
-        # κ magnifies the sky, and so moves l²C_l along l.
-        step, pair = 0.02, (self.field, self.field)
-        above, below = (self.covariance.sky(self._l * factor)[pair] * factor**2 for factor in (1 + step, 1 - step))
-        response = self.variance((self.gain * self._beam) ** 2 * (above - below) / (2 * step))
+            return _LENSED_B_SCATTER * self.variance(self.gain**2 * self._sky) * (2 / freedom) ** (1 / 3)
         L = np.arange(2.0, self.lmax)
         top_hat = 2 * j1(L * radius * ARCMIN) / (L * radius * ARCMIN)
         kappa_variance = np.sum(L**5 / 4 * self.covariance.spectra.phi(L) * top_hat**2) / (2 * np.pi)
-        return abs(response) * float(np.sqrt(kappa_variance))
+        return abs(self._response) * float(np.sqrt(kappa_variance))
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,7 +133,7 @@ class LocalPower:
     @classmethod
     def of(cls, filter: CloudFilter, filtered: Array, variance: Array, tested: Array) -> Self:
         tested = tested & (variance > 0)
-        ratio = np.divide(filtered**2, variance, out=np.zeros(tested.shape), where=tested)
+        ratio = np.divide(filtered.astype(float) ** 2, variance, out=np.zeros(tested.shape), where=tested)
         tested = _without_spoilt_edges(ratio, tested)
         return cls(filter, ratio * tested, tested)
 
@@ -130,11 +145,17 @@ class LocalPower:
         grid, image = self.filter.grid, self.filter.image
         y, x = (np.fft.fftfreq(n, 1 / n) * pixel for n, pixel in zip(grid.shape, grid.pixel_arcmin, strict=True))
         disc = np.hypot(y[:, None], x) <= radius
-        window = fft.rfft2(disc / disc.mean()).real
-        share = image(fft.rfft2(self.tested.astype(float)) * window)
-        mean = image(fft.rfft2(self.ratio) * window) / np.maximum(share, 1e-3)
-        overlap = image(window**2) / disc.size
-        return mean, share, float(1 / np.sum(overlap * self.filter.correlation() ** 2))
+        tested, ratio = self._modes
+        window = fft.rfft2(disc.astype(ratio.real.dtype)).real / float(disc.mean())
+        share = image(tested * window)
+        mean = fft.irfft2(ratio * window, grid.shape) / np.maximum(share, 1e-3)
+        return mean, share, self.filter.freedom(window)
+
+    @cached_property
+    def _modes(self) -> tuple[Array, Array]:
+        # In single precision, the rounding of a very bright cloud would show all over the map.
+        dtype = np.float32 if self.ratio.max() < _SINGLE_PRECISION_RANGE else np.float64
+        return fft.rfft2(self.tested.astype(np.float32)), fft.rfft2(self.ratio.astype(dtype))
 
 
 def local_powers(patch: Patch, covariance: Covariance, gap: float, footprint: Footprint | None) -> list[LocalPower]:
@@ -205,7 +226,7 @@ def _without_spoilt_edges(ratio: Array, tested: Array) -> Array:
     """Power along all the edges is no cloud: it leaks from modes that are louder than the model, and are not used."""
     if tested.all() or not tested.any():
         return tested
-    distance = distance_transform_edt(tested).round()
+    distance = distance_transform_cdt(tested, "chessboard")
     usual = max(_MEDIAN_SQUARE, np.median(sample(ratio, distance >= np.median(sample(distance, tested)))))
     reach = 0
     while (ring := ratio[distance == reach + 1]).size >= _FEWEST_EDGE_PIXELS and np.median(ring) > _SPOILT_EDGE * usual:

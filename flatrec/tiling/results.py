@@ -149,7 +149,7 @@ def merged(tiled: Tiled, diagnoses: Sequence[Diagnosis]) -> Diagnosis:
 def check_of(tiled: Tiled, diagnosis: Diagnosis) -> Check:
     """From the `merged` diagnosis."""
     source, about = tiled.source, about_of(tiled, "Check", "", tiled.settings)
-    directions, geometry, step = _plate_carree(tiled)
+    directions, geometry, step = _plate_carree(tiled, tiled.tiles[0].pixel_arcmin * ARCMIN)
     image = source.first_map(directions)
     title = f"observed {str(tiled.model.stokes)[0].upper()}"
     picture = Picture.showing({title: image}, np.isfinite(image), [step / ARCMIN] * 2, geometry)
@@ -188,13 +188,14 @@ def _combined(parts: Sequence[BSpectra]) -> BSpectra:
     return BSpectra(**result)
 
 
-def _plate_carree(tiled: Tiled) -> tuple[Array, Geometry, float]:
+def _plate_carree(tiled: Tiled, finest: float = 0.0) -> tuple[Array, Geometry, float]:
     """The pixels of a picture of the survey's extent: their directions, their geometry, and their size in radians."""
     lon, lat = angles(tiled.source.samples()[0])
     ordered = np.unique(lon.round(2))
     last = int((gaps := np.diff(ordered, append=ordered[0] + 2 * np.pi)).argmax())
     width, squeeze = 2 * np.pi - gaps[last], np.cos(np.clip(0, lat.min(), lat.max()))
     step = max(width * squeeze, np.ptp(lat), 0.02) / _SHOWN
+    step = max(step, finest)
     columns, rows = (
         ordered[last] - np.arange(0, width + step, step / squeeze),
         np.arange(lat.min(), lat.max() + step, step),
