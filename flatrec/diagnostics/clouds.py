@@ -41,7 +41,8 @@ _UPPER_QUARTILE = 0.6745  # of a unit Gaussian
 class Discs:
     """Those of one `radius` in arcmin, about each pixel of a LocalPower: as in Cloud.
 
-    significance: 0 for those that are not `tried`, or have little excess. freedom: the number of independent modes in each.
+    significance: 0 for those that are not `tried`, or have little excess.
+    freedom: the number of independent modes in each.
     """
 
     power: LocalPower

@@ -60,19 +60,24 @@ def diagnose(
         patch = Patch.of(np.where(mask > 0, maps, np.nan), footprint, covariance)
     sources = _located(sources_in(patch, covariance), locate)
     findings.sources(sources)
-    steps = Laplacian.reaching(patch.grid, covariance.lmax).steps
     patch = without(destriped(patch, sources, covariance), sources)
-    clouds = _located(clouds_in(patch, covariance, footprint if thorough else None), locate)
+    clouds = clouds_in(patch, covariance, footprint if thorough else None)
     # Noisy places are left in, for the test of the depth to name.
     noisy = bool(clouds) and is_white_noise(clouds[0], patch, covariance)
-    patch = patch if noisy else without(patch, clouds)
-    patch = patch.best_part(_THOROUGH_SIDE if thorough else int(_QUICK_SIDE * np.sqrt(min(steps))))
+    steps = Laplacian.reaching(patch.grid, covariance.lmax).steps
+    clear = patch if noisy else without(patch, clouds)
+    part = clear.best_part(_THOROUGH_SIDE if thorough else int(_QUICK_SIDE * np.sqrt(min(steps))))
     result = Diagnosis(footprint.grid.shape, 0.0, {}, {}, {}, {}, tuple(sources), ())
-    if spectra := pseudo_spectra(patch, covariance):
-        result = _with_spectra(result, patch, spectra, covariance, findings)
-    if noisy and any(finding.kind == "noise" for finding in findings.found):
-        clouds = []
-    findings.clouds(clouds if covariance.experiment.isotropic else unexplained_by(sources, clouds, footprint.grid))
+    if spectra := pseudo_spectra(part, covariance):
+        result = _with_spectra(result, part, spectra, covariance, findings)
+    kinds = {finding.kind for finding in findings.found}
+    if "spectra" in kinds or (noisy and "noise" in kinds):
+        clouds = []  # there is no model to stand out from, or they are named already
+    elif clouds and thorough and findings.model_is_far_off:
+        # The cut-sky filter of a wrong model makes clouds of its own at the edges.
+        clouds = clouds_in(patch, covariance)
+    clouds = _located(clouds, locate)
+    findings.clouds(unexplained_by(sources, clouds, footprint.grid))
     return replace(result, clouds=tuple(clouds), findings=tuple(findings.found))
 
 

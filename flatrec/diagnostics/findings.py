@@ -26,6 +26,7 @@ _RESPONSE, _NOISE = 0.03, 0.1
 _SOURCE_BIAS = 0.01  # of N0: smaller, since no realisation-dependent N0 takes it out
 _SURE = 7.0  # lensing alone gives deep maps a peak of 6σ now and then
 _GLARE = 100.0  # a source's factor on the noise power
+_FAR_OFF = 2.0  # the same, of any other fault
 _UNEVEN, _UNEVEN_SIGMA = 0.2, 5.0
 
 
@@ -113,6 +114,12 @@ class Findings:
             )
             advice = f"Add --mask {MASK}, which `flatrec check` writes."
             self._add("cloud", fault, Effect(1.0, float(noise)), advice, always=True)
+
+    @property
+    def model_is_far_off(self) -> bool:
+        """Whether the maps' spectra are far from those that were stated."""
+        others = [finding for finding in self.found if finding.kind != "source"]
+        return any(finding.kind == "convention" or finding.noise > _FAR_OFF for finding in others)
 
     @property
     def _glare(self) -> bool:

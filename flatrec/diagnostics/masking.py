@@ -22,6 +22,7 @@ MASK = "check_mask.fits"
 """The mask that a check writes. It is not mask.fits, which a user may well keep in the same folder."""
 
 _STRIPING = 20.0  # the significance from which a source's stripes show
+_STRIPE_POWER = 1e-3  # the most that they have of its peak's; a cloud has more of the power of its own knots
 
 
 def source_radius(grid: Grid, covariance: Covariance, significance: Array | float = 100.0) -> Array:
@@ -67,9 +68,15 @@ def outside(spots: Sequence[Source | Cloud], grid: Grid, *, periodic: bool) -> A
 
 
 def unexplained_by(sources: Sequence[Source], clouds: Sequence[Cloud], grid: Grid) -> list[Cloud]:
-    """The clouds that are not in line with a bright source, from which a filter along rows or columns draws stripes."""
-    bright = np.reshape([(each.row, each.column) for each in sources if each.significance > _STRIPING], (-1, 2))
-    return [each for each in clouds if (abs(bright - (each.row, each.column)) * grid.pixel_arcmin > each.radius).all()]
+    """Those that are not the stripes of a far brighter source, which filters and pixels draw along rows and columns."""
+    places = np.reshape([(source.row, source.column) for source in sources], (-1, 2))
+    stripes = _STRIPE_POWER * np.array([source.significance for source in sources]) ** 2
+
+    def is_stripe(cloud: Cloud) -> bool:
+        in_line = (abs(places - (cloud.row, cloud.column)) * grid.pixel_arcmin <= cloud.radius).any(axis=1)
+        return bool((in_line & (cloud.excess < stripes)).any())
+
+    return [cloud for cloud in clouds if not is_stripe(cloud)]
 
 
 def destriped(patch: Patch, sources: list[Source], covariance: Covariance) -> Patch:

@@ -76,6 +76,17 @@ def test_on_a_correct_ragged_map_of_uneven_depth_the_power_is_as_modelled(thorou
         assert discs.significance.max() < 4.5
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("fault", ["source", "noise", "spectra"])
+def test_the_thorough_search_takes_no_other_fault_for_a_cloud(fault):
+    rng = np.random.default_rng(0)
+    sky = ob.stored(160, PIXEL, 1, lmax=2500)[0]
+    sky = {"source": ob.with_source(sky, PIXEL, 50, 70, 300), "noise": sky, "spectra": sky[[1, 0, 2]]}[fault]
+    maps = ob.observed(sky, PIXEL, rng, size=N, beam=3, noise=(100, 141) if fault == "noise" else (5, 7.07))
+    diagnosis = ob.checked(maps, PIXEL, EXPERIMENT, thorough=True)
+    assert {finding.kind for finding in diagnosis.findings} & {fault, "cloud"} == {fault}
+
+
 def test_check_writes_a_mask_beside_the_users_own_and_reconstruct_takes_it(tmp_path, capsys, spectra):
     path = wide.write(tmp_path / "map.fits", dusty(IN_T)[0], HEADER)
     own = np.ones((N, N), "f")
