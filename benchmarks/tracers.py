@@ -30,12 +30,19 @@ SURVEYS = [
     (10, "uneven", Population(2.0, 0.9, 1.0), "uneven"),
 ]
 
+# The last tracer is nearly κ itself. It leaves the least BB, so that the smallest errors matter.
+WRONG_SURVEYS = [
+    (1, Population(2.0, 0.9, 1.0)),
+    (3, Population(3.0, 0.9, 1.0, poisson=True)),
+    (1, Population(2.0, 0.99, 30.0)),
+]
+
 # The truth over what the table says.
 MISTAKES = {
-    "shot noise": (0.5, 1.25, 1.5, 2.0, 3.0),
-    "amplitude": (0.5, 0.75, 1.15, 1.3, 1.6),
-    "correlation": (1.08, 0.92, 0.85, 0.7, 0.5),
-    "both spectra": (1.2, 0.85, 0.75, 0.6, 0.4),
+    "shot noise": (1.25, 1.5, 3.0, 5.0),
+    "amplitude": (0.5, 1.15, 1.6, 2.5),
+    "correlation": (0.95, 0.85, 0.7, 0.5, 0.3),
+    "both spectra": (0.9, 0.8, 0.6, 0.2),
 }
 
 
@@ -84,7 +91,7 @@ def correct(count=20, sims=12):
 
 def wrong(count=8, sims=24):
     """The table stays, and the galaxies change. The skies are the same each time, so most of r's scatter cancels."""
-    for noise, population in (1, Population(2.0, 0.9, 1.0)), (3, Population(3.0, 0.9, 1.0, poisson=True)):
+    for noise, population in WRONG_SURVEYS:
         patch = Patch(noise, "plain", population, "whole")
         skies, delenser = patch.skies(range(count)), patch.delenser(sims)
         right = [tensors for tensors, _ in patch.delens(delenser, skies, population)]

@@ -28,6 +28,7 @@ class CrossSpectra:
         pixel window of a HEALPix tracer.
     normalisation: what the raw spectra were divided by.
     curl, curl_error, curl_probability: the null test, and its PTE for each tracer; None with no curl twin.
+        The PTE is NaN if all of a tracer's bins are empty.
     """
 
     FILES = ("cross_bandpowers.ecsv", "cross_bandpowers_covariance.ecsv", "cross_bandpowers_windows.ecsv")
@@ -99,7 +100,8 @@ class CrossSpectra:
         bins = [f"{low:g} to {high:g}" for low, high in zip(self.edges, self.edges[1:], strict=False)]
         rows = [list(row) for row in zip(bins, *values, strict=True)]
         if self.curl_probability is not None:
-            rows.append(["curl PTE", *(f"{chance:.2g}" for chance in self.curl_probability)])
+            chances = [f"{chance:.2g}" if np.isfinite(chance) else "" for chance in self.curl_probability]
+            rows.append(["curl PTE", *chances])
         return Table(["L", *(f"C^κg, {Path(name).name}" for name in self.names)], rows)
 
     def section(self) -> Section:
@@ -114,6 +116,8 @@ class CrossSpectra:
             ax.axhline(0, color="0.3", lw=0.8)
             if kept.any():
                 log_multipoles(ax)
+            else:
+                ax.set(xticks=[], yticks=[], title=f"{titles[row]}: every bin is empty")
         axes[0].legend(frameon=False)
         text = "The normalisation and the errors come from the simulations, under both masks."
         return Section("cross_bandpowers", "Cross-spectra", text, figure, self.table())

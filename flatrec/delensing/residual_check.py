@@ -17,7 +17,8 @@ EDGE_SHORTFALL = 0.35
 FORECAST_ACCURACY = 0.05
 """In the same terms: a forecast is of first order, and simulations have the CMB's spectra only so well."""
 
-_FALSE_ALARMS = 5e-4  # for each of the two tests
+_FALSE_ALARMS = 1e-3
+_LEAST_CHANCE = 1e-99  # which keeps its logarithm finite
 _TENSORS = np.append(0, np.geomspace(1e-4, 1, 400))  # values of r, 2 % apart
 _STEPS = 41  # over the range of the shortfall
 
@@ -43,7 +44,7 @@ class _Bins(NamedTuple):
 
 
 def residual_problem(spectra: BSpectra, covariance: Array, total: Array, least: float, most: float) -> str | None:
-    """A message, if either test fails.
+    """A message, if the two tests together fail.
 
     covariance, total: of the residual's bins if they follow the forecast; and their power, with the noise.
     least, most: the range of the shortfall, which is the share that may stay of the BB that should be removed.
@@ -61,12 +62,14 @@ def residual_problem(spectra: BSpectra, covariance: Array, total: Array, least: 
         noise=(total - spectra.forecast)[kept],
         relative=covariance[np.ix_(kept, kept)] / np.outer(total[kept], total[kept]),
     )
-    chance = min(_chance_of_residual(bins, least, most), _chance_of_fall(bins, most))
+    # What a template removes is uncorrelated with what it leaves, so the two tests combine by Fisher's method.
+    both = max(_chance_of_residual(bins, least, most) * _chance_of_fall(bins, most), _LEAST_CHANCE)
+    chance = both * (1 - np.log(both))
     if chance > _FALSE_ALARMS:
         return None
     source = "the forecast" if spectra.simulated is None else "the simulations"
     return (
-        f"The residual BB contradicts {source}, whatever r is (PTE {max(chance, 1e-99):.0e}). Delensing takes BB from "
+        f"The residual BB contradicts {source}, whatever r is (PTE {chance:.0e}). Delensing takes BB from "
         f"{bins.share(bins.before):.0%} to {bins.share(bins.after):.0%} of the lensing BB, where "
         f"{bins.share(bins.expected):.0%} should be left. Do not trust an r from it. Check any tracer against "
         "--tracer-spectra, and run `flatrec check` for noise or foregrounds that the model lacks."

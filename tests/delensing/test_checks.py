@@ -148,6 +148,8 @@ def test_with_simulations_only_wrong_tables_draw_a_warning(spectra):
     for kind, factor in ("shot noise", 3.0), ("amplitude", 1.6), ("correlation", 0.5):
         _, told = delensed(*delensed.sky(0, GALAXIES.differing(kind, factor)))
         assert "tracer 1 contradicts its table" in told[0]
+    _, told = delensed(*delensed.sky(0, GALAXIES.differing("shot noise", 30.0)))
+    assert "residual BB contradicts the simulations" in told[1]
     maps, tracer = delensed.sky(0)
     tracer[:20] = np.nan
     assert "another mask" in delensed(maps, tracer)[1][0]
