@@ -23,6 +23,7 @@ from flatrec.diagnostics.patch import Patch, sample
 from flatrec.diagnostics.spectra import coarser, cropped, pseudo_spectra
 from flatrec.errors import ConvergenceError
 from flatrec.filtering.cutsky import CutSkyFilter
+from flatrec.filtering.decimation import block_size
 from flatrec.filtering.model import Covariance, InverseCovariance
 from flatrec.instrument.footprint import Footprint
 from flatrec.sky import fft
@@ -165,10 +166,13 @@ def local_powers(patch: Patch, covariance: Covariance, gap: float, footprint: Fo
     """
     has_edges = not (patch.periodic and patch.seen.all())
     has_white_noise = all(covariance.experiment.white_noise(field) > 0 for field in covariance.fields)
-    if footprint is not None and has_edges and has_white_noise and patch.seen.size <= _MOST_SOLVED * footprint.block**2:
-        masked = replace(footprint, mask=patch.seen, gap_arcmin=max(gap, footprint.gap_arcmin))
-        with suppress(ConvergenceError):  # of a map that is nothing like its model, as the other tests will say
-            return list(_solved(patch, covariance, masked))
+    if footprint is not None and has_edges and has_white_noise:
+        # Fine pixels are slow to solve for. They are taken in blocks, whatever that loses around holes.
+        block = block_size(Footprint(patch.grid, periodic=patch.periodic), covariance.lmax)
+        if patch.seen.size <= _MOST_SOLVED * block**2:
+            masked = replace(footprint, mask=patch.seen, gap_arcmin=max(gap, footprint.gap_arcmin), block=block)
+            with suppress(ConvergenceError):  # of a map that is nothing like its model, as the other tests will say
+                return list(_solved(patch, covariance, masked))
     return list(_tapered(patch if patch.periodic else _padded(patch, gap), covariance))
 
 
