@@ -115,6 +115,7 @@ def sky_maps(
     (ny, nx), (dy, dx) = next(iter(images.values())).shape, pixel_arcmin
     width = 10 / max(len(images), 1.7)
     figure = new_figure(width * len(images) + 1, np.clip(0.92 * width * ny * dy / (nx * dx), 1.5, 7) + 0.7)
+    figure.set_layout_engine("constrained", w_pad=0.15)  # inches, or the last colour bar's labels may be cut off
     axes = figure.subplots(1, len(images), squeeze=False, subplot_kw={"projection": wcs})[0]
     colours = matplotlib.colormaps["RdBu_r"].with_extremes(bad="0.45")
     limits = [3 * np.nanstd(image) or 1 for image in images.values()]
