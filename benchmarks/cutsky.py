@@ -27,12 +27,12 @@ from flatrec.filtering.model import Covariance, InverseCovariance
 from flatrec.instrument.experiment import Experiment
 from flatrec.instrument.footprint import Footprint
 from flatrec.options.names import GMV
-from flatrec.reconstruct.analysis import Analysis
 from flatrec.simulation.simulate import simulate
 from flatrec.simulation.survey import mock_depth, mock_mask
 from flatrec.sky import fft
 from flatrec.sky.grid import Grid
 from flatrec.sky.spectra import Spectra
+from flatrec.solvers.analysis import Analysis
 
 EDGES = 2, 100, 300, 1000, 3000
 PATIENCE = 60.0  # seconds allowed to another solver

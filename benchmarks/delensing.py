@@ -42,7 +42,7 @@ def shown(measured, form=".3f"):
 def compare(patches):
     for name, mask in ("no holes", None), ("40 holes", survey.holes(N, PIXEL, 40)):
         gmv = fr.Reconstructor(fr.Grid(N, PIXEL), SPECTRA, S4, mask=mask, periodic=False)
-        meter = Meters(Plan(gmv.route.analysis)).before
+        meter = Meters(Plan(gmv.setup.analysis)).before
         found = np.array([meter.power(meter.filter(maps)) for maps in patches])
         over = mean(found / meter.expected(SPECTRA.lensed.bb.table))
         scatter = found.std(axis=0, ddof=1) / np.sqrt(np.diag(meter.covariance))
@@ -136,7 +136,7 @@ def gap(count=12):
             plan = Plan(
                 fr.Reconstructor(
                     fr.Grid(n, pixel), SPECTRA, experiment, periodic=False, gap_arcmin=arcmin
-                ).route.analysis
+                ).setup.analysis
             )
             meter = Meters(plan).before
             leak = np.mean([meter.cross(*[meter.filter(maps)] * 2) for maps in skies], axis=0) / meter.total

@@ -69,7 +69,7 @@ def mean_field(count=4, draws=8):
         for seed in range(count):
             solver = reconstructor(
                 model, noise, *noise.observe(survey.cut_sky(SPECTRA, N, PIXEL, seed)[0], rng)
-            ).route.solver
+            ).setup.last_solver
             analysis = solver.analysis
             pipeline, padded = analysis.pipeline(), analysis.footprint.padded
             ours = noise_draws(padded, analysis.covariance.experiment, analysis.covariance.fields)
@@ -101,7 +101,7 @@ def filter_cost(count=12):
     """The exact filter here is conjugate gradients on the pixels' covariance, with flatrec's as the preconditioner."""
     noise, grid = survey.Atmosphere(N, PIXEL, **SURVEY | {"stripes": 0}), fr.Grid(N, PIXEL)
     experiment = fr.Experiment(**STATED, noise_follows_ivar=True, lmin=100)
-    analysis = fr.Reconstructor(grid, SPECTRA, experiment, ivar=noise.ivar, lmax_phi=2000).route.analysis
+    analysis = fr.Reconstructor(grid, SPECTRA, experiment, ivar=noise.ivar, lmax_phi=2000).setup.analysis
     pipeline, (lx, ly) = analysis.pipeline(), grid.half_plane()
     model = pipeline.estimators[0].filter
     ours, rms, shape = pipeline.filters[model], analysis.footprint.relative_rms((0, 1, 2)), (3, N, N)

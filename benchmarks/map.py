@@ -28,10 +28,10 @@ from flatrec.iterative.estimator import MapEstimator
 from flatrec.options.analysis import Method
 from flatrec.options.names import GMV
 from flatrec.quadratic.normalisation import wiener_gain
-from flatrec.reconstruct.analysis import Analysis
 from flatrec.simulation.simulator import Simulator
 from flatrec.sky.grid import Band, to_eb, to_qu
 from flatrec.sky.remap import Remap, deflection
+from flatrec.solvers.analysis import Analysis
 
 EDGES = (20, 100, 200, 400, 700, 1000, 1500, 2000, 3000)
 PLANES = {"t": [0], "qu": [1, 2], "tqu": [0, 1, 2]}

@@ -8,20 +8,14 @@ python -m benchmarks.spectra cmblensing FOLDER the sky that CMBLensing.jl made, 
 import sys
 import time
 from functools import partial
-from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
 from scipy import ndimage
 
 import flatrec as fr
-from flatrec.campaigns.runner import Resources
-from flatrec.campaigns.store import Store
-from flatrec.debiasing.measure import Measurement, debiased
-from flatrec.debiasing.records import DataEstimate, half
-from flatrec.options.maps import Reading
-from flatrec.options.simulations import MonteCarlo
 from tests.reference import survey, tracers
+from tests.reference.campaigns import OpenCampaign
 
 SPECTRA = fr.Spectra.fiducial()
 
@@ -54,37 +48,26 @@ def map_bandpowers(skies=32, sims=100):
         return place["mask"] * (clear + sigma * np.random.default_rng(seed).standard_normal(sigma.shape))
 
     for name in "gmv", "map":
-        route = fr.Reconstructor(grid, SPECTRA, experiment, name, **place).route
+        setup = fr.Reconstructor(grid, SPECTRA, experiment, name, **place).setup
         for count in 40, sims:
-            draw = MonteCarlo(sims=count, bins=edges)
-            measurement = Measurement.of(route.observe([sky(0)]), route.analysis, draw, Reading())
+            dataset = setup.open([sky(0)])
             with TemporaryDirectory() as folder:
-                start, ensemble = time.process_time(), measurement.ensemble
-                error = measurement.run(Resources(1), folder, overwrite=False).amplitude_error
-                print(
-                    f"{name}, {count} simulations: {time.process_time() - start:.0f} s, error {error:.4f}", flush=True
-                )
+                start = time.process_time()
+                campaign = OpenCampaign(dataset, folder, sims=count, bins=edges)
+                seconds, error = time.process_time() - start, campaign.result.amplitude_error
+                print(f"{name}, {count} simulations: {seconds:.0f} s, error {error:.4f}", flush=True)
                 if count == sims:
-                    debiasing, _ = debiased(
-                        ensemble, measurement.skies, None, Store(Path(folder, "results")), Resources()
-                    )
-                    bench = measurement.skies.bench(ensemble)
                     for first, amplitude in (1, 1.0), (1 + skies, 1.2):
-                        maps = (sky(seed, amplitude) for seed in range(first, first + skies))
-                        print(f"  input {amplitude}:", _amplitude(debiasing, bench, maps), flush=True)
+                        datasets = (setup.open([sky(seed, amplitude)]) for seed in range(first, first + skies))
+                        print(f"  input {amplitude}:", _amplitude(campaign, datasets), flush=True)
 
 
-def _amplitude(debiasing, bench, skies):
+def _amplitude(campaign, datasets):
     """Each sky's N0 is scaled by its own power in each mode."""
+    debiasing = campaign.debiasing
     weights, signal = debiasing.amplitude_weights()[0], debiasing.expected.signal[0]
-    raw, own = np.swapaxes(
-        [
-            (debiasing.raw_power(DataEstimate(half(each.estimate), each.offset)), each.diagonal_n0())
-            for each in (bench.dataset([maps]) for maps in skies)
-        ],
-        0,
-        1,
-    )
+    estimates = map(campaign.estimate, datasets)
+    raw, own = np.swapaxes([(debiasing.raw_power(estimate), n0) for estimate, n0 in estimates], 0, 1)
 
     def amplitude(raw, own, means, n0, diagonal):
         return 1 + (debiasing.debiased(means, raw - own * n0 / diagonal)[..., 0, :] - signal) @ weights

@@ -1,4 +1,4 @@
-"""This checkout beside release 0.1.0, through the public interface: python benchmarks/speed.py [JOB[:SIZE]]...
+"""This checkout beside a release, through the public interface: python benchmarks/speed.py [JOB[:SIZE]]...
 
 masked      GMV on a 1024² cut-out of 2′ at CMB-S4 depth, with 640 holes and ivar varying by ±60 %
 ragged      the same with a ragged outline
@@ -11,6 +11,7 @@ command     flatrec reconstruct on files of 256² and 1024², and the share of t
 workers     a campaign on one worker and on two
 threads     the masked GMV on one thread and on two
 
+The release is the last one, or the commit in the environment variable RELEASE, such as c921cac for 0.1.0.
 Each job runs in a process of its own, for the release and then for this checkout. An FFT is one scipy.fft.rfft2 of
 the map in that process. Times are CPU seconds on one thread, but for the last three jobs, which need an idle machine.
 """
@@ -31,7 +32,12 @@ import scipy.fft
 
 import flatrec as fr
 
-RELEASE, ROOT = "c921cac", Path(__file__).parents[1]
+RELEASE, ROOT = os.environ.get("RELEASE", "4ea512b"), Path(__file__).parents[1]
+IS_CHECKOUT = Path(fr.__file__).parents[1] == ROOT  # and not the release, whose private parts differ
+WITHOUT_CHECKS = (
+    "from flatrec.observation.checks import DatasetJob; "
+    "DatasetJob.checks = DatasetJob.warn_of_faults = lambda *_: (); main()"
+)
 SPECTRA, S4, SO = fr.Spectra.fiducial(), fr.Experiment.preset("cmbs4"), fr.Experiment.preset("so")
 
 
@@ -84,8 +90,8 @@ def masked(size=1024, ragged=False):
     first = timed(lambda: gmv(maps).phi)
     results = {"set-up and first map [s]": process_time() - start, "of which the call [s]": first}
     results["one map [FFTs]"] = in_ffts(lambda: gmv(maps).phi, size, 5)
-    if hasattr(gmv, "route"):
-        pipeline = gmv.route.analysis.pipeline()  # a campaign's worker keeps one for all its simulations
+    if IS_CHECKOUT:
+        pipeline = gmv.setup.analysis.pipeline()  # a campaign's worker keeps one for all its simulations
         results["a solve in a campaign [FFTs]"] = in_ffts(lambda: pipeline.filter(maps), size, 5)
     return results
 
@@ -172,9 +178,8 @@ def command():
         for size in 256, 1024:
             run("simulate", f"--size={size}", "--out=sky", "--overwrite")
             results[f"{size}² [s]"] = timed(lambda: run(*reconstruct), 7 if size == 256 else 3, perf_counter)
-        if hasattr(fr, "check"):
-            code = "import flatrec.cli.steps as s; s.observe = s.read; main()"
-            calls = lambda: run(*reconstruct), lambda: run(*reconstruct, code=code)
+        if IS_CHECKOUT:
+            calls = lambda: run(*reconstruct), lambda: run(*reconstruct, code=WITHOUT_CHECKS)
             checked, unchecked = np.min([[timed(call, 1, perf_counter) for call in calls] for _ in range(5)], axis=0)
             results["what the checks add at 1024²"] = checked / unchecked - 1
         results["--help [s]"] = timed(lambda: run("--help"), 3, perf_counter)
@@ -182,7 +187,7 @@ def command():
 
 
 def workers(sims=400):
-    same = {"n2": "allowed"} if hasattr(fr, "check") else {}  # the release lenses each CMB once
+    same = {"n2": "allowed"} if hasattr(fr, "check") else {}  # release 0.1.0 lenses each CMB once
     one, two = (timed(lambda n=n: fr.validate(sims=sims, workers=n, **same), clock=perf_counter) for n in (1, 2))
     return {"one worker [s]": one, "two workers [s]": two, "speed-up": one / two}
 

@@ -17,14 +17,8 @@ import numpy as np
 from astropy.io import fits
 
 import flatrec as fr
-from flatrec.campaigns.store import Store, tasks
-from flatrec.debiasing.debiasing import Debiasing
-from flatrec.debiasing.pairs import PairWorker
-from flatrec.debiasing.records import DataEstimate
-from flatrec.debiasing.skies import SimulatedSkies
-from flatrec.options.simulations import MonteCarlo
-from flatrec.tiling.bench import TiledBench, TiledEnsemble
 from tests.reference import curved, survey, wide
+from tests.reference.campaigns import OpenCampaign
 
 SPECTRA, OUT = fr.Spectra.fiducial(), Path("out/tiles")
 DEEP = {"noise_t": 3, "beam": 1.4, "lmin": 100, "lmax": 3000}
@@ -136,20 +130,15 @@ def bandpowers(folder, sims=48, held_out=72, block=6):
             wide.write(OUT / "d56.fits", maps * mask, header), SPECTRA, fr.Experiment(**stated), workers=1, **files
         )
 
-    first = observed(0)
-    print(first.tiled.describe(), flush=True)
-    result = first.bandpowers(sims=sims, folder=OUT / "sims")
-    result.write(OUT / "bandpowers", overwrite=True)
-    print(result, flush=True)
+    first = observed(0).dataset
+    print(first.domain.describe(), flush=True)
+    campaign = OpenCampaign(first, OUT / "sims", sims=sims)
+    campaign.result.write(OUT / "bandpowers", overwrite=True)
+    print(campaign.result, flush=True)
 
     # The others share its simulations, and take the mean N0 in place of the realisation-dependent one.
-    def ensemble(tiled):
-        return TiledEnsemble(tiled.model, tiled.model.experiment, MonteCarlo(sims=sims), tiled=tiled)
-
-    pairs = tasks("pair", PairWorker.pair, sims // 2, digits=6)
-    debiasing = Debiasing(ensemble(first.tiled), SimulatedSkies.calibration, Store(OUT / "sims/results"), pairs)
-    datasets = (TiledBench(ensemble(observed(seed).tiled)).dataset() for seed in range(1, held_out + 1))
-    estimates = [DataEstimate(each.estimate, each.offset) for each in datasets]
+    debiasing = campaign.debiasing
+    estimates = [campaign.estimate(observed(seed).dataset)[0] for seed in range(1, held_out + 1)]
     raw, weights = np.array([debiasing.raw_power(each) for each in estimates]), debiasing.amplitude_weights()
     signal = debiasing.expected.signal
 

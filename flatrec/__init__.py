@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from flatrec.biases.result import NoiseCurves
     from flatrec.cosmology.build import likelihood
     from flatrec.cosmology.result import Likelihood
-    from flatrec.debiasing.measure import bandpowers
+    from flatrec.debiasing.on_patch import bandpowers
     from flatrec.debiasing.result import Bandpowers
     from flatrec.delensing.delenser import Delenser
     from flatrec.delensing.forecast import DelensingForecast, delensing_forecast
@@ -39,7 +39,7 @@ if TYPE_CHECKING:
     from flatrec.sky.spectra import Spectra
     from flatrec.stacking.result import Stack
     from flatrec.stacking.stack import stack
-    from flatrec.tiling.survey import Survey
+    from flatrec.survey import Survey
     from flatrec.validation.result import Validation
     from flatrec.validation.validate import validate
 
@@ -62,10 +62,10 @@ _HOMES = {
     "Simulation": "simulation.result",
     "Sources": "simulation.sources",
     "Spectra": "sky.spectra",
-    "Survey": "tiling.survey",
+    "Survey": "survey",
     "Tracers": "delensing.tracers",
     "Validation": "validation.result",
-    "bandpowers": "debiasing.measure",
+    "bandpowers": "debiasing.on_patch",
     "check": "reconstruct.checks",
     "delensing_forecast": "delensing.forecast",
     "iterated_n0": "iterative.forecast",

@@ -30,3 +30,15 @@ def power_of(first: Array, second: Array) -> Array:
     """C_l, for l from 0."""
     l, product = multipoles(lmax := lmax_of(first)), first.real.astype(float) * second.real + first.imag * second.imag
     return (2 * np.bincount(l, product) - product[: lmax + 1]) / (2 * np.arange(lmax + 1) + 1)
+
+
+def white_alm(rng: np.random.Generator, lmax: int) -> Array:
+    """With C_l = 1. Those with m = 0 come first, and are real."""
+    alm = rng.standard_normal((lmax + 1) * (lmax + 2)).view(complex) / np.sqrt(2)
+    alm[: lmax + 1] = alm[: lmax + 1].real * np.sqrt(2)
+    return alm
+
+
+def orders(lmax: int) -> Array:
+    """The m of each alm."""
+    return np.repeat(np.arange(lmax + 1, dtype=np.int32), np.arange(lmax + 1, 0, -1))

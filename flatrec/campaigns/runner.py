@@ -12,10 +12,13 @@ from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future
 from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import islice
+from pathlib import Path
+from typing import NamedTuple
 
 import loky
 from threadpoolctl import threadpool_limits
 
+from flatrec.campaigns.scratch import clear_scratch, load_mapped, save_mapped, scratch_in
 from flatrec.campaigns.store import Store, Task
 from flatrec.errors import FlatrecError
 from flatrec.io.records import Record
@@ -32,12 +35,14 @@ _prepared = threading.local()
 class Job:
     """`prepare`() does the set-up, once in each process, and gives the worker that the tasks are methods of.
 
-    It is pickled. `threads` and `worker_bytes` are what one worker needs of its machine.
+    It is pickled. `threads` and `worker_bytes` are what one worker needs of its machine. With `by_file`, workers map
+    its arrays from a file in the campaign's folder, and so share one copy of them.
     """
 
     prepare: Callable[[], object]
     threads: int
     worker_bytes: float
+    by_file: bool = False
 
 
 @dataclass(frozen=True)
@@ -52,15 +57,24 @@ class Resources:
         object.__setattr__(self, "workers", Machine(workers=self.workers).workers)
 
 
+class Runs(NamedTuple):
+    """Where a campaign runs, and the `folder` that keeps it; None for a temporary one."""
+
+    resources: Resources = Resources()
+    folder: str | os.PathLike[str] | None = None
+    overwrite: bool = False
+
+
 def run(job: Job, tasks: Sequence[Task], store: Store, resources: Resources) -> None:
     """Do the tasks that the store lacks."""
+    clear_scratch(store.folder)
     pending = [task for task in tasks if not store.has(task)]
     report = resources.progress or (lambda done, total: None)
     finished = len(tasks) - len(pending)
     report(finished, len(tasks))
     if not pending:
         return
-    with _results(job, pending, resources) as results:
+    with _results(job, pending, resources, store.folder) as results:
         for task, result in results:
             store.save(task, result)
             finished += 1
@@ -68,10 +82,13 @@ def run(job: Job, tasks: Sequence[Task], store: Store, resources: Resources) -> 
 
 
 @contextmanager
-def _results(job: Job, tasks: list[Task], resources: Resources) -> Iterator[Iterator[tuple[Task, Sequence[Record]]]]:
+def _results(
+    job: Job, tasks: list[Task], resources: Resources, folder: Path
+) -> Iterator[Iterator[tuple[Task, Sequence[Record]]]]:
     if resources.executor is not None:
         # Its size is unknown, so keep enough tasks queued for a large one.
-        yield _completed(resources.executor, job, tasks, in_flight=4096)
+        with _packed(job, folder) as packed:
+            yield _completed(resources.executor, packed, tasks, in_flight=4096)
         return
     most = max(1, min(loky.cpu_count() // job.threads, int(available_bytes() / job.worker_bytes)))
     workers = min(resources.workers or most, len(tasks))
@@ -83,22 +100,34 @@ def _results(job: Job, tasks: list[Task], resources: Resources) -> Iterator[Iter
             yield ((task, task.do(worker, task.number)) for task in tasks)
         return
     limits = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), str(job.threads))
-    pool = loky.ProcessPoolExecutor(workers, initializer=_serve, initargs=(os.getpid(),), env=limits)
-    try:
-        yield _completed(pool, job, tasks, in_flight=2 * workers)
-    finally:
-        pool.shutdown(kill_workers=True)
+    with _packed(job, folder) as packed:
+        pool = loky.ProcessPoolExecutor(workers, initializer=_serve, initargs=(os.getpid(),), env=limits)
+        try:
+            yield _completed(pool, packed, tasks, in_flight=2 * workers)
+        finally:
+            pool.shutdown(kill_workers=True)
+
+
+@contextmanager
+def _packed(job: Job, folder: Path) -> Iterator[bytes | Path]:
+    """The job as it goes to a worker with each task."""
+    if not job.by_file:
+        yield pickle.dumps(job)
+        return
+    with scratch_in(folder) as scratch:
+        save_mapped(scratch, job)
+        yield scratch
 
 
 def _completed(
-    executor: Executor, job: Job, tasks: list[Task], in_flight: int
+    executor: Executor, packed: bytes | Path, tasks: list[Task], in_flight: int
 ) -> Iterator[tuple[Task, Sequence[Record]]]:
-    token, description, waiting = uuid.uuid4().hex, pickle.dumps(job), iter(tasks)
+    token, waiting = uuid.uuid4().hex, iter(tasks)
     futures: dict[Future, Task] = {}
     try:
         while True:
             for task in islice(waiting, in_flight - len(futures)):
-                futures[executor.submit(_work, token, description, task)] = task
+                futures[executor.submit(_work, token, packed, task)] = task
             if not futures:
                 return
             # Failures last, so that what did finish is saved.
@@ -117,11 +146,11 @@ def _completed(
             future.cancel()
 
 
-def _work(token: str, description: bytes, task: Task) -> tuple[Sequence[Record], list[Warning | str]]:
+def _work(token: str, packed: bytes | Path, task: Task) -> tuple[Sequence[Record], list[Warning | str]]:
     with _recorded_warnings() as caught:
         if getattr(_prepared, "token", None) != token:
             _prepared.__dict__.clear()  # the last campaign's set-up goes before the new one is allocated
-            job = pickle.loads(description)
+            job = load_mapped(packed) if isinstance(packed, Path) else pickle.loads(packed)
             if threading.current_thread() is threading.main_thread():
                 threadpool_limits(job.threads)
             _prepared.worker, _prepared.token = job.prepare(), token

@@ -111,10 +111,10 @@ def open_campaign(
         yield campaign, Store(folder / RESULTS)
 
 
-def begun_with(folder: Path) -> Settings | None:
+def begun_with(folder: str | os.PathLike[str]) -> Settings | None:
     """The settings of the campaign in a folder, if one can be read."""
     with suppress(OSError, ValueError, KeyError, TypeError):
-        return dict(json.loads((folder / MANIFEST).read_text(encoding="utf-8"))["settings"])
+        return dict(json.loads(Path(folder, MANIFEST).read_text(encoding="utf-8"))["settings"])
     return None
 
 

@@ -19,6 +19,7 @@ COMMANDS = [
         Results are saved as they arrive: the same command resumes, and a larger --sims extends.
         """,
         files("[CAMPAIGN]"),
+        common="experiment noise_t beam lmax estimator size pixel sims bins",
     ),
     command(
         "simulate",
@@ -28,6 +29,7 @@ COMMANDS = [
 
         With no experiment, SO is used. A mask or ivar file sets the patch.
         """,
+        common="experiment noise_t beam lmax size pixel seed mask ivar",
     ),
     command(
         "check",
@@ -39,6 +41,7 @@ COMMANDS = [
         missing modes, ivar and the mask. MAP is as for reconstruct.
         """,
         _MAPS,
+        common="experiment noise_t beam lmin lmax mask ivar unit noise_split",
     ),
     command(
         "reconstruct",
@@ -50,6 +53,7 @@ COMMANDS = [
         To extend a finished run, or add a tracer to it, repeat its command with a larger --sims or with --tracer.
         """,
         _MAPS,
+        common="experiment noise_t beam lmax mask ivar estimator sims bins",
     ),
     command(
         "delens",
@@ -60,6 +64,7 @@ COMMANDS = [
         MAP is a FITS, .npy or .npz file of Q and U, or of T, Q and U; or one file for each.
         """,
         _MAPS,
+        common="experiment noise_t beam lmax mask ivar estimator lmax_template sims",
     ),
     command(
         "stack",
@@ -70,6 +75,7 @@ COMMANDS = [
         MAP is as for reconstruct. For clusters, give --lmax-gradient 2000, or use the estimator map.
         """,
         _MAPS,
+        common="catalogue experiment noise_t beam lmax mask ivar estimator lmax_gradient",
     ),
     command(
         "likelihood",
@@ -82,6 +88,7 @@ COMMANDS = [
         experiment (SO by default).
         """,
         files("[RUN]"),
+        common="lensing_only calibration_error tracer_name tracer_nz fsky experiment noise_t beam bins",
     ),
     command(
         "noise",
@@ -91,12 +98,14 @@ COMMANDS = [
 
         With no experiment, SO is used.
         """,
+        common="experiment noise_t beam lmin lmax estimator n1 fsky plot",
     ),
     command(
         "paper",
         commands.PAPER,
         "Folder for the results. [default: out/paper]",
         "Redraw the figures of arXiv:2101.12193, and check its claims; about a minute.",
+        common="spectra",
     ),
     command(
         "spectra",
@@ -108,5 +117,6 @@ COMMANDS = [
         --set H0=70 --set mnu=0.12.
         """,
         files("[INI]"),
+        common="set lmax tensor_template",
     ),
 ]

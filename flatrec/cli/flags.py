@@ -8,6 +8,7 @@ from typing import Any
 
 import click
 
+from flatrec.cli.headings import Command
 from flatrec.options.declare import Given, Need, Option, report_idle
 
 
@@ -29,9 +30,19 @@ class Call:
 
 
 def command(
-    name: str, declared: Mapping[str, Option], out: str, text: str, argument: click.Argument | None = None
+    name: str,
+    declared: Mapping[str, Option],
+    out: str,
+    text: str,
+    argument: click.Argument | None = None,
+    *,
+    common: str = "",
 ) -> click.Command:
-    """It calls `run` of the module of that name, which is imported only then. `out` is the help of --out."""
+    """It calls `run` of the module of that name, which is imported only then.
+
+    out: the help of --out.
+    common: the names of the options that its help shows first, with --out.
+    """
 
     def call(out: Path | None, overwrite: bool, arguments: tuple[Path, ...] | Path | None = None, **values: Any) -> int:
         given = {name: value for name, value in values.items() if value is not None and value != ()}
@@ -49,7 +60,7 @@ def command(
         ),
         *(_flag(*item) for item in declared.items()),
     ]
-    return click.Command(name, params=parameters, callback=call, help=text)
+    return Command(name, ["out", *common.split()], params=parameters, callback=call, help=text)
 
 
 def files(metavar: str, *, several: bool = False) -> click.Argument:
@@ -64,8 +75,8 @@ def _flag(name: str, option: Option) -> click.Option:
         shown = option.default
         shown = "yes" if shown is True else ",".join(f"{x:g}" for x in shown) if isinstance(shown, tuple) else shown
         text += f" [default: {shown:g}]" if isinstance(shown, float) else f" [default: {shown}]"
+    shown_as: dict[str, Any] = {"help": text, "hidden": not option.help}
     if kind.text is bool:
-        return click.Option(
-            [f"--{flag}/--no-{flag}" if kind.negatable else f"--{flag}"], is_flag=True, default=None, help=text
-        )
-    return click.Option([f"--{flag}"], type=kind.text, metavar=kind.metavar, multiple=kind.repeated, help=text)
+        spelling = f"--{flag}/--no-{flag}" if kind.negatable else f"--{flag}"
+        return click.Option([spelling], is_flag=True, default=None, **shown_as)
+    return click.Option([f"--{flag}"], type=kind.text, metavar=kind.metavar, multiple=kind.repeated, **shown_as)

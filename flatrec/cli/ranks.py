@@ -11,6 +11,7 @@ import click
 
 from flatrec.cli.flags import Call
 from flatrec.errors import InputError
+from flatrec.observation.opening import is_tiled
 
 # SLURM_NTASKS is no guide: a batch script has it too.
 _SRUN_SIZE = "SLURM_STEP_NUM_TASKS"
@@ -27,14 +28,15 @@ class Role(NamedTuple):
 
 
 @contextmanager
-def ranks(call: Call, *, campaign: bool = True) -> Iterator[Role]:
+def ranks(call: Call) -> Iterator[Role]:
     """Ranks that were given the same command share its work. One with a command of its own runs alone.
 
     srun also starts tasks that have nothing to do with MPI, such as one for each patch. So under srun MPI is
-    tried only for a `campaign` with no --workers, and is done without if the tasks cannot see each other.
+    tried only with no --workers and for a command that has work to share, and is done without if the tasks
+    cannot see each other.
     """
     under_srun = not _under_mpiexec()
-    if _tasks() < 2 or (under_srun and (not campaign or "workers" in call.given)):
+    if _tasks() < 2 or (under_srun and ("workers" in call.given or not _has_tasks(call))):
         yield Role()
         return
     try:
@@ -54,6 +56,13 @@ def ranks(call: Call, *, campaign: bool = True) -> Iterator[Role]:
         return
     with MPICommExecutor(group) as executor:
         yield Role(executor is not None, cast(Executor | None, executor))
+
+
+def _has_tasks(call: Call) -> bool:
+    reads_maps = "unit" in call.declared
+    if not reads_maps or call.given.keys() & {"sims", "sim_maps"}:
+        return True
+    return is_tiled(call.arguments, call.given)
 
 
 def _under_mpiexec() -> bool:

@@ -1,22 +1,25 @@
-"""The steps that the commands share: reserving the output, reading the maps, and writing the result."""
+"""The steps that the commands share: reserving the output, opening the maps, and writing the result."""
 
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Iterator
+from concurrent.futures import Executor
+from contextlib import contextmanager
 from pathlib import Path
 
 import click
 
-from flatrec.cli.console import print_table, warned
+from flatrec.campaigns.runner import Resources, Runs
+from flatrec.cli.console import print_table, progress_bar, warned
 from flatrec.cli.flags import Call
 from flatrec.cli.renewal import has_campaign, require_same_run
 from flatrec.io.options import paths_among
 from flatrec.io.output import Output
-from flatrec.options.kinds import FilePath, Images
-from flatrec.options.names import Name
-from flatrec.reconstruct.analysis import Analysis
-from flatrec.reconstruct.checks import diagnosis_of, opened
-from flatrec.reconstruct.observation import Observation
-from flatrec.reconstruct.plausibility import warn_of
+from flatrec.observation.dataset import Dataset
+from flatrec.options.declare import Need
+from flatrec.options.simulations import Machine
 from flatrec.report.result import Result
+
+TILES = "tiles"
+"""The folder of a wide map's finished tiles, within that of the results."""
 
 
 def reserve(
@@ -28,22 +31,17 @@ def reserve(
     return Output(folder, names, overwrite=call.overwrite, renew=renew, inputs=inputs, outdated=outdated)
 
 
-def read(
-    call: Call, name: Name, versions: Sequence[Images], cleaned: FilePath | None = None
-) -> tuple[Observation, Analysis]:
-    """Read the maps, and say what was assumed."""
-    observation, analysis = opened(call.given, name, versions, cleaned)
-    click.echo("\n".join([observation.describe(), *observation.notes, *analysis.notes]))
-    return observation, analysis
+def announce(call: Call, dataset: Dataset, executor: Executor | None, met: Iterable[Need] = ()) -> None:
+    """Say what was read and assumed, and name the options that can have no effect."""
+    click.echo("\n".join(dataset.describe()))
+    call.report_idle(dataset.domain.meets, met, [] if executor else [Need.LOCAL])
 
 
-def observe(
-    call: Call, name: Name, versions: Sequence[Images], cleaned: FilePath | None = None
-) -> tuple[Observation, Analysis]:
-    """Also warn of maps that are not as the experiment describes them, and refuse those that cannot be."""
-    observation, analysis = read(call, name, versions, cleaned)
-    warn_of(diagnosis_of(observation, analysis).findings, refuse=True)
-    return observation, analysis
+@contextmanager
+def running(call: Call, executor: Executor | None, folder: Path) -> Iterator[Runs]:
+    """For a campaign in this folder, with its progress shown."""
+    with progress_bar("Steps" if folder.name == TILES else "Tasks") as progress:
+        yield Runs(Resources(Machine.take(call.given).workers, executor, progress), folder, call.overwrite)
 
 
 def finish(result: Result, output: Output, without: Collection[str] = ()) -> None:

@@ -29,17 +29,17 @@ def run(call: Call) -> int:
 
 def _validate(call: Call, executor: Executor | None) -> int:
     path, workers = next(iter(call.arguments), None), Machine.take(call.given).workers
-    campaign = Campaign.read(path, {name: value for name, value in call.given.items() if name in VALIDATE})
-    report_idle(call.given.keys() - VALIDATE.keys(), call.declared, [Need.SIMS, *[Need.LOCAL] * (executor is None)])
-    click.echo("\n".join(campaign.ensemble.analysis.notes))
     name = campaign_name(path, call.given.get("experiment"))
     folder = call.out or Path("out") / name
+    campaign = Campaign.read(path, {key: value for key, value in call.given.items() if key in VALIDATE}, folder)
+    report_idle(call.given.keys() - VALIDATE.keys(), call.declared, [Need.SIMS, *[Need.LOCAL] * (executor is None)])
+    click.echo("\n".join(campaign.ensemble.domain.notes))
     # A campaign's own summary and report are renewed with it; its settings are checked by the store.
     output = reserve(
         replace(call, overwrite=call.overwrite or (folder / MANIFEST).exists()), folder, [Validation.MARK, REPORT]
     )
     with open_campaign(folder, campaign, overwrite=call.overwrite) as (resumed, store):
-        with progress_bar("Simulating") as progress:
+        with progress_bar("Tasks") as progress:
             validation = run_validation(resumed, store, Resources(workers, executor, progress), name)
         validation.publish(output, notes=warned)
     for table in validation.tables():

@@ -9,7 +9,7 @@ import numpy as np
 
 from flatrec.arrays import Array
 from flatrec.cosmology.amplitude import Amplitude, comparison, fitted
-from flatrec.cosmology.covariance import checked_widening, cmb_covariance
+from flatrec.cosmology.covariance import checked_widening, cmb_covariance, in_words
 from flatrec.cosmology.data import Stage, silent
 from flatrec.cosmology.forecast import forecast
 from flatrec.cosmology.result import Likelihood
@@ -25,8 +25,9 @@ from flatrec.options.cosmology import CALIBRATION_ERROR, LIKELIHOOD, LikelihoodO
 from flatrec.options.declare import Given, as_settings
 from flatrec.options.kinds import FilePath, Tabulated, Value
 from flatrec.options.names import GMV
-from flatrec.reconstruct.solvers import Progress
 from flatrec.sky.spectra import Spectra
+from flatrec.solvers.abilities import abilities_of
+from flatrec.solvers.solver import Progress
 
 _OF_GMV = "The corrections are GMV's, which stand in for those of the estimator map."
 
@@ -72,16 +73,15 @@ def likelihood_of(run: Bandpowers | FilePath | None, given: Given, stage: Stage 
 
     covariance = auto.covariance
     if source.sims is not None:
-        factor = checked_widening(source.sims, auto.L.size)
+        factor = checked_widening(source.sims, auto.L.size, paired=source.paired)
         covariance = covariance * factor
-        notes.append(
-            f"The covariance comes from {source.sims} simulations, and is multiplied by {factor:.3f} for that."
-        )
+        these = in_words(source.sims, paired=source.paired)
+        notes.append(f"The covariance comes from {these}, and is multiplied by {factor:.3f} for that.")
     if not np.diag(covariance).min() > 0 or np.linalg.eigvalsh(_correlation(covariance))[0] < 1e-10:
         raise InputError("The bandpowers' covariance cannot be inverted. Run reconstruct again with wider --bins.")
 
     estimator = source.name
-    if estimator.iterative:
+    if not abilities_of(estimator).bilinear:
         estimator = GMV
         notes.append(_OF_GMV)
     with stage("Computing the corrections") as progress:
@@ -94,7 +94,7 @@ def likelihood_of(run: Bandpowers | FilePath | None, given: Given, stage: Stage 
             source.sims,
             auto.L.size,
             lensing_only=own.lensing_only,
-            iterative=source.name.iterative,
+            iterative=not abilities_of(source.name).bilinear,
         )
     if own.lensing_only:
         gain = CALIBRATION_ERROR if own.calibration_error is None else own.calibration_error

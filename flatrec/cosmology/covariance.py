@@ -26,15 +26,22 @@ def widening(sims: int, bins: int) -> float:
     return (sims - 1) / (sims - bins - 2) * (sims - 2) / (sims - bins - 1)
 
 
-def checked_widening(sims: int, bins: int) -> float:
+def in_words(sims: int, *, paired: bool) -> str:
+    """`sims` is the number of independent skies."""
+    return f"{2 * sims} simulations that share φ in {sims} pairs" if paired else f"{sims} simulations"
+
+
+def checked_widening(sims: int, bins: int, *, paired: bool = False) -> float:
     advised = bins + 3
     while widening(advised, bins) > ADVISED_WIDENING**2:
         advised += 1
-    remedy = f"Run reconstruct again with fewer --bins or more --sims: with {advised + advised % 2} they widen by 10 %."
+    advised = 2 * advised if paired else advised + advised % 2
+    remedy = f"Run reconstruct again with fewer --bins or more --sims: with {advised} they widen by 10 %."
+    these = in_words(sims, paired=paired)
     if sims < bins + 3:
-        raise InputError(f"{sims} simulations are too few to give the errors of {bins} bins together. {remedy}")
+        raise InputError(f"{these} are too few to give the errors of {bins} bins together. {remedy}")
     if (factor := widening(sims, bins)) > _TOO_WIDE**2:
-        message = f"{sims} simulations are few for {bins} bins, so the errors are widened {factor**0.5:.2f} times."
+        message = f"{these} are few for {bins} bins, so the errors are widened {factor**0.5:.2f} times."
         warnings.warn(f"{message} {remedy}", FlatrecWarning, 2)
     return factor
 

@@ -11,8 +11,8 @@ from flatrec.arrays import Array
 from flatrec.estimators.catalogue import Catalogue
 from flatrec.io.records import Record
 from flatrec.options.names import Name
-from flatrec.reconstruct.solvers import Progress
 from flatrec.report.page import About
+from flatrec.solvers.solver import Progress
 
 AUTO = -1
 """In place of a tracer's number, for a bin of C^κκ."""
@@ -59,6 +59,7 @@ class Source(NamedTuple):
 
     tracers: the files that the tracers' maps came from.
     amplitude: the lensing amplitude that a run quoted, and its error.
+    paired: whether each of the `sims` is a pair with one φ, as the MAP's are.
     """
 
     data: DataVector
@@ -69,3 +70,4 @@ class Source(NamedTuple):
     about: About
     tracers: tuple[str, ...] = ()
     amplitude: tuple[float, float] | None = None
+    paired: bool = False

@@ -13,9 +13,9 @@ from flatrec.instrument.choice import experiment_of, spectra_of
 from flatrec.options.analysis import Estimation
 from flatrec.options.cosmology import LIKELIHOOD, LikelihoodOptions
 from flatrec.options.declare import Given, as_settings, report_idle
-from flatrec.reconstruct.solvers import solver_type
 from flatrec.report.page import About
 from flatrec.sky.binning import checked_edges, default_edges
+from flatrec.solvers.solver import solver_type
 
 
 def forecast(given: Given, stage: Stage = silent) -> Source:

@@ -30,6 +30,7 @@ from flatrec.options.names import GMV, Name, parse
 from flatrec.sky.curve import Curve
 from flatrec.sky.fields import E, T
 from flatrec.sky.grid import Grid
+from flatrec.solvers.abilities import abilities_of
 
 _SAME_N0 = 0.005  # N0 curves are good to 0.1 %
 _SIMILAR_N0 = 0.1  # where the run's own model cannot be had; it changes the corrections by a few per cent of themselves
@@ -131,11 +132,15 @@ def _shown(value: object) -> str:
 
 def _matched(catalogue: Catalogue, name: Name, noise: NoiseCurves, free_depth: bool, exact: bool) -> Catalogue:
     """Held to the run's N0. An ivar map, which the run does not store, set the depth: that is fitted to N0."""
-    if name.iterative and str(GMV) in noise.n0:
+    if not abilities_of(name).bilinear and str(GMV) in noise.n0:
         name = GMV
     target = noise.n0[str(name)]
     # The MAP's curve is that of the patch's own modes, which are few at low L. N0 is rough where few pairs reach.
-    lowest = 3 * max(catalogue.covariance.grid.fundamental) if name.iterative and catalogue.covariance.grid else 10
+    lowest = (
+        3 * max(catalogue.covariance.grid.fundamental)
+        if not abilities_of(name).bilinear and catalogue.covariance.grid
+        else 10
+    )
     usable = np.flatnonzero(np.isfinite(target) & (min(lowest, noise.L[-1] / 2) <= noise.L))
     usable = usable[: max(2, np.searchsorted(noise.L[usable], 1.5 * catalogue.covariance.lmax))]
     at = np.unique(usable[np.linspace(0, usable.size - 1, 16).astype(int)])
@@ -145,7 +150,7 @@ def _matched(catalogue: Catalogue, name: Name, noise: NoiseCurves, free_depth: b
         experiment = catalogue.covariance.experiment.with_noise_scaled(*np.exp(logs[[0, -1]]))
         return replace(catalogue, covariance=replace(catalogue.covariance, experiment=experiment))
 
-    exact, found = exact and not name.iterative, catalogue
+    exact, found = exact and abilities_of(name).bilinear, catalogue
     miss = np.log(n0(catalogue) / target[at])
     if free_depth and not abs(miss).max() < 1e-5:
         start, bound = np.zeros(len({T, E} & {*catalogue.covariance.fields})), np.log(_FURTHEST_DEPTH)
@@ -168,7 +173,7 @@ def _matched(catalogue: Catalogue, name: Name, noise: NoiseCurves, free_depth: b
             f"This model's N0 differs from the run's own, in noise.ecsv, by up to {worst:.1%}, so it is not the one "
             "that made the bandpowers. Give the run's experiment and spectra, and keep its files together."
         )
-    if not exact and not name.iterative:
+    if not exact and abilities_of(name).bilinear:
         message = f"The noise that is given stands in for the run's measured one. Their N0 agree to {worst:.1%}."
         warnings.warn(message, FlatrecWarning, 2)
     return found
@@ -183,4 +188,4 @@ def _n0_model(name: Name, L: Array, at: Array) -> Callable[[Catalogue], Array]:
         experiment = replace(data.experiment, pixel_window=False)
         return iterated_n0(data.spectra, experiment, fields=data.stokes, lmax_phi=int(L[-1])).n0[at]
 
-    return iterated if name.iterative else quadratic
+    return iterated if not abilities_of(name).bilinear else quadratic

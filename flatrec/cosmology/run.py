@@ -19,6 +19,7 @@ from flatrec.options.names import field_of
 from flatrec.report.page import About
 from flatrec.report.result import Drawn
 from flatrec.sky.grid import ARCMIN
+from flatrec.solvers.abilities import abilities_of
 
 
 def finished(run: Bandpowers | FilePath, given: Given) -> Source:
@@ -38,8 +39,9 @@ def finished(run: Bandpowers | FilePath, given: Given) -> Source:
         require_agreement(model, settings, given)
         catalogue = model.catalogue
         name = model.estimator
-    if name.iterative and bandpowers.descents in (None, sims):
-        sims //= 2  # two descents have one lens
+    paired = not abilities_of(name).bilinear and bandpowers.descents in (None, sims)
+    if paired:
+        sims //= 2
     covariance, data = catalogue.covariance, data_vector(bandpowers)
     if not all(np.isfinite(values).all() for values in data.arrays.values()):
         raise InputError("The bandpowers, their covariance or their windows hold NaN or infinity. Run them again.")
@@ -47,7 +49,7 @@ def finished(run: Bandpowers | FilePath, given: Given) -> Source:
     about = About(title, "", settings, (covariance.describe(),), bandpowers.about.inputs)
     tracers = bandpowers.cross.names if bandpowers.cross else ()
     amplitude = bandpowers.amplitude, bandpowers.amplitude_error
-    return Source(data, catalogue, name, _sky_fraction(settings), sims, about, tracers, amplitude)
+    return Source(data, catalogue, name, _sky_fraction(settings), sims, about, tracers, amplitude, paired)
 
 
 def _sky_fraction(settings: Settings) -> float:

@@ -19,9 +19,9 @@ from flatrec.biases.n1 import share_of
 from flatrec.estimators.catalogue import Catalogue
 from flatrec.io.records import Record
 from flatrec.options.names import Name
-from flatrec.reconstruct.solvers import Progress
 from flatrec.sky.lensed import lens_spectra
 from flatrec.sky.spectra import Spectra, flat_over_full
+from flatrec.solvers.solver import Progress
 
 SPECTRA = ("TT", "EE", "BB", "TE", "PP")
 PP = SPECTRA.index("PP")

@@ -1,4 +1,4 @@
-"""Four ways to find a spectrum's normalisation and N1, by what is known of the simulations.
+"""Ways to find a spectrum's normalisation and N1, by what is known of the simulations.
 
 Each takes its own record, averaged over the pairs, so that it can be jackknifed. Arrays are (..., estimator, bin).
 """
@@ -22,6 +22,7 @@ R = TypeVar("R", bound=Record)
 
 SCALE_ALLOWANCE = 0.35
 """For the response of a map with edges, holes or uneven depth: enough to tell a wrong sign, or a factor of 2."""
+_GAIN_ALLOWANCE = 1 - (1 - SCALE_ALLOWANCE) ** 2  # the same for the squared response
 _GAIN_SPREAD = 0.1  # by about this much a footprint makes the gain differ from bin to bin
 
 
@@ -64,9 +65,9 @@ class Pooled(Generic[R]):
 
 @dataclass(frozen=True)
 class Exchanged(Record):
-    """From skies that exchange their lenses: see `skies.py`. `cross` is the estimate's spectrum with the `truth`.
+    """From skies that swap their φ: see `internal_pairs.py`. `cross` is the estimate's spectrum with the `truth`.
 
-    A pair that does not exchange them has zeros, and a `share` of 0. That is absent if all pairs do.
+    A pair that does not swap them has zeros, and a `share` of 0. That is absent if all pairs do.
     """
 
     n1: Array
@@ -97,7 +98,7 @@ class ByExchange(Calibration[Exchanged]):
 
 @dataclass(frozen=True)
 class SharedLens(Record):
-    """From two skies behind one lens: see `iterated.py`. The `signal` has the mean field's power in it."""
+    """From two skies with one φ: see `internal_pairs.py`. The `signal` has the mean field's power in it."""
 
     signal: Array
     cross: Array
@@ -119,6 +120,52 @@ class BySharedLens(Calibration[SharedLens]):
     def n1(self, means: SharedLens) -> Array:
         assert self.expected.analytic_n1 is not None
         return ratio(self.expected.analytic_n1, self.gain(means))
+
+
+class ByUsersPairs(ByExchange):
+    """The user's simulations, in pairs that share φ."""
+
+    def __init__(self, expected: Expected, rows: Rows, samples: Exchanged, mean_field: Array):
+        super().__init__(expected, rows, samples, mean_field)
+        _require_shared_phi(self._gain, samples, expected, potentials=2)
+
+
+class ByUsersSharedLens(BySharedLens):
+    """The same, for the MAP estimate."""
+
+    def __init__(self, expected: Expected, rows: Rows, samples: SharedLens, mean_field: Array):
+        super().__init__(expected, rows, samples, mean_field)
+        _require_shared_phi(self._gain, samples, expected, potentials=1)
+
+
+def _require_shared_phi(gain: Pooled, samples: Exchanged | SharedLens, expected: Expected, potentials: int) -> None:
+    """The `truth` is the power of the difference of two `potentials`, or of one."""
+    _require_true_kappa(Pooled(_response, samples, expected.count), samples, expected, potentials)
+    shared = jackknife(gain.overall, samples)
+    if pull(shared, 1.0, _GAIN_ALLOWANCE)[0, 0] > SIGMAS:
+        raise InputError(
+            f"The two estimates of a pair have {shared.value[0, 0]:.2g} times the power of their φ in common, which "
+            "should be near 1. Give simulations whose first two share their φ, and the next two, and so on."
+        )
+
+
+def _response(means: "Exchanged | SharedLens | Matched") -> Array:
+    return ratio(means.cross, means.truth)
+
+
+def _require_true_kappa(
+    response: Pooled, samples: "Exchanged | SharedLens | Matched", expected: Expected, potentials: int
+) -> None:
+    """A fitted normalisation would hide the κ maps being in another unit, or those of other skies."""
+    overall = jackknife(response.overall, samples)
+    fiducial = potentials * expected.mean_square_window * expected.signal[0]
+    power = np.median(ratio(samples.truth[:, 0].mean(axis=0), fiducial)[fiducial > 0])
+    given = overall.error[0, 0] > 0  # with no κ maps, the fiducial power stands for them
+    if (given and pull(overall, 1.0, SCALE_ALLOWANCE)[0, 0] > SIGMAS) or not 0.5 < power < 2:
+        raise InputError(
+            f"The κ maps have {power:.2g} times the fiducial power, and the estimates' response to them is "
+            f"{overall.value[0, 0]:.2g}; both should be near 1. Give κ = L²φ/2, in the order of the simulations."
+        )
 
 
 @dataclass(frozen=True)
@@ -160,18 +207,8 @@ class ByKappa(ByArea[Matched]):
 
     def __init__(self, expected: Expected, rows: Rows, samples: Matched, mean_field: Array):
         super().__init__(expected, rows, samples, mean_field)
-        self._response = Pooled(lambda means: ratio(means.cross, means.truth), samples, expected.count)
-        # The fitted factor would hide the κ maps being in another unit, or those of other skies.
-        response, fiducial = (
-            jackknife(self._response.overall, samples),
-            2 * expected.mean_square_window * expected.signal[0],
-        )
-        power = np.median(ratio(samples.truth[:, 0].mean(axis=0), fiducial)[fiducial > 0])
-        if pull(response, 1.0, SCALE_ALLOWANCE)[0, 0] > SIGMAS or not 0.5 < power < 2:
-            raise InputError(
-                f"The κ maps have {power:.2g} times the fiducial power, and the estimates' response to them is "
-                f"{response.value[0, 0]:.2g}; both should be near 1. Give κ = L²φ/2, in the order of the simulations."
-            )
+        self._response = Pooled(_response, samples, expected.count)
+        _require_true_kappa(self._response, samples, expected, potentials=2)
 
     def gain(self, means: Matched) -> Array:
         # The squared response has the right shape in L, but is low by the response's variance over the patch.

@@ -16,15 +16,15 @@ from flatrec.campaigns.store import Store, Task, tasks
 from flatrec.debiasing.calibration import Calibration
 from flatrec.debiasing.ensemble import Ensemble
 from flatrec.debiasing.pairs import PairWorker
-from flatrec.debiasing.power import amplitude_weights
-from flatrec.debiasing.probed import Probed
+from flatrec.debiasing.power import BinnedPower, amplitude_weights
 from flatrec.debiasing.records import DataEstimate, Expected
+from flatrec.debiasing.simulated_spectra import SimulatedSpectra
 from flatrec.io.records import Record
 
 (THEORY,) = tasks("theory", PairWorker.expected, 1)
 
 
-class Debiasing(Probed):
+class Debiasing(SimulatedSpectra):
     """What the finished `pairs` and THEORY in a store measure. Arrays are (estimator, bin), in C^κκ.
 
     The errors are from the scatter of `spread`: the same pairs, or any `stand_ins` for them.
@@ -39,9 +39,9 @@ class Debiasing(Probed):
         stand_ins: Sequence[Task] = (),
     ):
         self.expected, self._of_lensing = store.read(THEORY, Expected), ensemble.analysis.measured == "kappa"
-        super().__init__(store, pairs, ensemble.power(self.expected))
+        super().__init__(store, pairs, BinnedPower(ensemble.domain.modes, ensemble.edges, self.expected.n0_modes))
         # Their mean field is as noisy as the data's, so that its noise is in their scatter.
-        self.spread = Probed(store, stand_ins, self.power, len(pairs)) if stand_ins else self
+        self.spread = SimulatedSpectra(store, stand_ins, self.power, len(pairs)) if stand_ins else self
         samples = store.stacked(pairs, calibration.RECORD)
         self.calibration = calibration(self.expected, ensemble.rows, samples, self.power(*self.mean_fields))
         self.normalisation = self.measure(self.calibration.normalisation).value

@@ -1,8 +1,7 @@
-"""Debiased bandpowers of the lensing spectrum, from a map."""
+"""Debiased bandpowers of a dataset: the campaign, and its summary."""
 
 import warnings
 from collections.abc import Sequence
-from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import takewhile
@@ -11,217 +10,206 @@ from typing import Self
 import numpy as np
 
 from flatrec.arrays import Array
-from flatrec.campaigns.runner import Job, Progress, Resources, run
+from flatrec.campaigns.runner import Resources, Runs, run
 from flatrec.campaigns.statistics import null_probability
 from flatrec.campaigns.store import Store, Task, open_campaign, tasks
-from flatrec.debiasing.calibration import ByArea
 from flatrec.debiasing.cross import cross_spectra
 from flatrec.debiasing.debiasing import THEORY, Debiasing
 from flatrec.debiasing.ensemble import Ensemble
-from flatrec.debiasing.iterated import own_skies
-from flatrec.debiasing.own import SimulationFiles
+from flatrec.debiasing.internal_pairs import internal_pairs
+from flatrec.debiasing.pair_schemes import PairScheme
 from flatrec.debiasing.pairs import PairWorker
-from flatrec.debiasing.records import DataEstimate, whole
+from flatrec.debiasing.records import DataEstimate
 from flatrec.debiasing.result import Bandpowers
-from flatrec.debiasing.skies import Skies
-from flatrec.debiasing.stand_ins import compare_scatter, stand_in
+from flatrec.debiasing.stand_ins import compare_scatter
+from flatrec.debiasing.user_pairs import user_pairs
+from flatrec.debiasing.user_simulations import SimulationFiles, UserSimulations
 from flatrec.errors import FlatrecWarning, InputError
-from flatrec.io.options import read_options
 from flatrec.lazy import Lazy
-from flatrec.options.declare import Need, Settings, report_idle
-from flatrec.options.kinds import FilePath, Images, Value
-from flatrec.options.maps import Reading
-from flatrec.options.simulations import SIMS, MonteCarlo, Trial
-from flatrec.reconstruct.analysis import Analysis
-from flatrec.reconstruct.estimate import Estimate, Theory
-from flatrec.reconstruct.observation import Observation
-from flatrec.reconstruct.reconstructor import Reconstructor
+from flatrec.observation.checks import checked
+from flatrec.observation.dataset import CutTracer, Dataset
+from flatrec.options.declare import Settings
+from flatrec.options.kinds import Images
+from flatrec.options.refusals import Feature, features_of, require_compatible
+from flatrec.options.simulations import MonteCarlo, Trial
+from flatrec.reconstruct.lensing import lensing_of
 from flatrec.reconstruct.result import Lensing
-from flatrec.reconstruct.solvers import solver_type
 from flatrec.sky.curve import fingerprint
-from flatrec.tracers.reading import read_tracers
-from flatrec.tracers.tracer import Tracer
+from flatrec.solvers.estimate import Estimate
 
-_FAILED_NULL = 0.003
+_FAILED_NULL = 0.003  # the PTE of 3σ
 
-
-def bandpowers(
-    reconstructor: Reconstructor,
-    maps: Images | None = None,
-    *,
-    splits: Sequence[Images] | None = None,
-    cleaned: Images | None = None,
-    tracers: Sequence[Images] = (),
-    tracer_masks: Sequence[Images] = (),
-    sims: int = SIMS,
-    seed: int = 0,
-    bins: int | Sequence[float] | None = None,
-    simulations: Sequence[FilePath] = (),
-    kappas: Sequence[FilePath] = (),
-    folder: FilePath | None = None,
-    overwrite: bool = False,
-    workers: int | None = None,
-    executor: Executor | None = None,
-    progress: Progress | None = None,
-    **more: Value,
-) -> Bandpowers:
-    """The lensing spectrum of `maps`, with mean field, N0, N1 and normalisation from simulations.
-
-    splits: in place of `maps`, four or more equally deep versions with independent noise, for the cross-only
-        spectrum, which needs no model of the noise. The reconstructor describes their mean.
-    cleaned: the second temperature map of a `+cleaned` estimator.
-    tracers, tracer_masks: maps for the result's `cross`, which are NaN where they have no data; and one mask for
-        them all, or one for each.
-    sims: the number of simulations.
-    bins: their number, or their edges in L.
-    simulations, kappas: files of your own simulations to use instead, and of their true κ. With these N1 is
-        analytic, and so is the normalisation if there is no κ.
-    more: the other options of `flatrec reconstruct --sims`.
-    The rest is as in `validate`.
-    """
-    if (maps is None) == (splits is None or len(splits) == 0):
-        raise InputError("Give either the maps or their splits.")
-    route = reconstructor.route
-    observation = route.observe([maps] if maps is not None else list(splits if splits is not None else ()), cleaned)
-    draw = MonteCarlo.take(
-        read_options(None, MonteCarlo.declared(), {"sims": sims, "seed": seed, "bins": bins, **more})
-    )
-    if draw.descents:
-        report_idle(["descents"], MonteCarlo.declared(), {Need.SIMS, Need.SPECTRUM, *route.analysis.meets})
-    grid = observation.footprint.grid
-    reading = route.reader.reading or Reading(pixel=grid.pixel_arcmin, periodic=observation.footprint.periodic)
-    measurement = Measurement.of(observation, route.analysis_of(observation), draw, reading, simulations, kappas)
-    measurement = measurement.with_tracers(tracers, tracer_masks)
-    return measurement.run(Resources(workers, executor, progress), folder, overwrite=overwrite)
+(DATA,) = tasks("data", PairWorker.data, 1)
 
 
 @dataclass(frozen=True)
 class Measurement:
-    """The campaign that debiases an observation. `data` is (splits, maps, ny, nx), and 0 under the mask."""
+    """The campaign that debiases a dataset. The `tracers` are no part of it, so they can be added to a finished one."""
 
-    observation: Observation
-    data: Array
+    dataset: Dataset
     ensemble: Ensemble
-    skies: Skies
-    tracers: tuple[Tracer, ...] = ()
+    scheme: PairScheme
+    tracers: tuple[CutTracer, ...] = ()
 
     @classmethod
     def of(
         cls,
-        observation: Observation,
-        analysis: Analysis,
+        dataset: Dataset,
         draw: MonteCarlo,
-        reading: Reading,
-        maps: Sequence[FilePath] = (),
-        kappas: Sequence[FilePath] = (),
+        files: SimulationFiles | None = None,
+        tracers: Sequence[Images] = (),
+        tracer_masks: Sequence[Images] = (),
     ) -> Self:
-        """With flatrec's own simulations, unless there are files of the user's: `maps` and their `kappas`."""
-        variance = analysis.footprint.variance(analysis.covariance.experiment, analysis.covariance.fields)
-        data = np.where(np.isfinite(variance), observation.splits or [observation.maps], 0.0)
-        if analysis.names[0].cleaned:
-            if observation.cleaned is None or len(data) > 1 or len(maps):
-                raise InputError("A cleaned leg needs that temperature map, with no splits or simulations of yours.")
-            data = np.concatenate([data[0], [np.where(np.isfinite(variance[0]), observation.cleaned, 0.0)]])[None]
-        if len({fingerprint(split) for split in data}) < len(data):
-            raise InputError("Two of the splits are the same map. Each must have noise of its own.")
-        skies: Skies | None = None
-        if len(maps) or len(kappas):
-            if analysis.names[0].iterative or analysis.measured != "kappa":
-                raise InputError(f"{analysis.names[0]} needs simulations in special pairs. Leave out your own.")
-            skies, draw = (
-                SimulationFiles(observation, reading, tuple(maps), tuple(kappas)),
-                replace(draw, sims=len(maps)),
-            )
-        ensemble = Ensemble(analysis, analysis.experiment, draw, Trial(splits=len(data)))
-        return cls(observation, data, ensemble, skies or own_skies(ensemble))
-
-    def with_tracers(self, images: Sequence[Images], masks: Sequence[Images]) -> Self:
-        """They are no part of the campaign, so they can be added to a finished one."""
-        if len(images) and self.skies.calibration is ByArea:
-            raise InputError("Cross-spectra are normalised by the simulations' true κ. Give those maps too.")
-        if len(images) and self.ensemble.analysis.measured != "kappa":
-            raise InputError("Cross-spectra are those of lensing. Leave out the tracers, or use gmv.")
-        tracers = read_tracers(images, masks, self.observation.place, self.observation.footprint.seen)
-        return replace(self, tracers=tracers, observation=self.observation.with_tracers(tracers))
+        """With flatrec's own simulations, unless there are `files` of the user's."""
+        analysis = dataset.domain.analysis
+        _require_distinct_splits(dataset)
+        features = features_of(analysis.names[0])
+        if len(tracers):
+            features.append(Feature.TRACER)
+        scheme = None
+        if files is not None and files.given:
+            require_compatible(*features, Feature.SIM_MAPS)
+            simulations = UserSimulations.like(dataset, files)
+            if not simulations.paired:
+                features.append(Feature.UNPAIRED)
+            if not simulations.kappas:
+                features.append(Feature.NO_KAPPAS)
+            draw = replace(draw, sims=len(simulations), descents=None)
+            scheme = user_pairs(simulations, analysis.abilities)
+        require_compatible(*features)
+        ensemble = Ensemble(dataset.domain, analysis.experiment, draw, Trial(splits=len(dataset.versions)))
+        dataset, cut_tracers = dataset.with_tracers(tracers, tracer_masks)
+        return cls(dataset, ensemble, scheme or internal_pairs(ensemble), cut_tracers)
 
     @property
     def settings(self) -> Settings:
-        return self.ensemble.settings | {"data": fingerprint(self.data)} | self.skies.settings
+        return self.ensemble.settings | self.dataset.domain.identify(self.dataset.versions) | self.scheme.settings
 
     def resumed(self, begun: Settings) -> Self:
-        return replace(self, ensemble=self.ensemble.resumed(begun))
+        ensemble = self.ensemble.resumed(begun)
+        return replace(self, ensemble=ensemble, dataset=replace(self.dataset, domain=ensemble.domain))
 
-    def run(self, resources: Resources, folder: FilePath | None, *, overwrite: bool) -> Bandpowers:
-        with open_campaign(folder, self, overwrite=overwrite) as (measurement, store):
-            ensemble = _with_finished_descents(measurement.ensemble, store)
-            job = ensemble.job(partial(PairWorker, ensemble, self.skies, self.data))
-            debiasing, estimate = debiased(ensemble, self.skies, job, store, resources)
-            phi, *curl = whole(debiasing.without_mean_field(estimate), ensemble.analysis.out.shape)
-            curves = Lazy(partial(solver_type(ensemble.analysis.names[0]).curves, ensemble.analysis))
-            theory = Theory(ensemble.analysis, Lazy.of(debiasing.expected.n0_modes[0]), curves)
-            lensing = Estimate(theory, phi, Lazy.of(curl[0]) if curl else None, centred=True).lensing(self.observation)
-            result = summarise(ensemble, debiasing, debiasing.raw_power(estimate), lensing)
-            if not self.tracers:
-                return result
-            kappas = self.skies.kappas(ensemble)
-            cross = cross_spectra(ensemble, debiasing, estimate, self.tracers, kappas, result.covariance)
-            return replace(result, cross=cross)
+    def describe(self) -> str:
+        """How the simulations make up the tasks that progress is counted in."""
+        pairs, stand_ins = self._pairs, self._stand_ins
+        used = f"{self._simulations_used} simulations make {len(pairs)} tasks of {self.scheme.SIMULATIONS}"
+        if stand_ins:
+            used = (
+                f"{2 * len(pairs)} simulations get the MAP iterations, in {len(pairs)} tasks; all "
+                f"{2 * len(stand_ins)} get quadratic stand-ins, in {len(stand_ins)} more"
+            )
+        return f"{used}. The data and the theory are a task each."
+
+    def run(self, runs: Runs) -> Bandpowers:
+        with open_campaign(runs.folder, self, overwrite=runs.overwrite) as (resumed, store):
+            dataset = checked(resumed.dataset, runs.resources, store)
+            measurement = replace(resumed, dataset=dataset).with_finished_solves(store)
+            return measurement.result(measurement.debiased(store, runs.resources), store.read(DATA, DataEstimate))
+
+    def with_finished_solves(self, store: Store) -> Self:
+        """Unless their number is given, a campaign uses all the full solves that it has in place of stand-ins."""
+        ensemble = self.ensemble
+        if not self._stand_ins or ensemble.draw.descents:
+            return self
+        finished = len(list(takewhile(store.has, _pair_tasks(ensemble.draw.sims // 2))))
+        draw = replace(ensemble.draw, descents=max(2 * finished, ensemble.fully_solved))
+        return replace(self, ensemble=replace(ensemble, draw=draw))
+
+    def debiased(self, store: Store, resources: Resources) -> Debiasing:
+        """Run the tasks that the store lacks."""
+        ensemble, pairs, stand_ins = self.ensemble, self._pairs, self._stand_ins
+        job = ensemble.job(partial(PairWorker, ensemble, self.scheme, self.dataset.versions))
+        run(job, [THEORY, DATA, *pairs, *stand_ins], store, resources)
+        debiasing = Debiasing(ensemble, self.scheme.calibration, store, pairs, stand_ins)
+        if stand_ins:
+            compare_scatter(debiasing)
+        return debiasing
+
+    def result(self, debiasing: Debiasing, data: DataEstimate) -> Bandpowers:
+        result = self._bandpowers(debiasing, debiasing.raw_power(data), self._lensing(debiasing, data))
+        _warn_of_failed_null(result)
+        if not self.tracers:
+            return result
+        cross = cross_spectra(self.ensemble, self.scheme, debiasing, data, self.tracers, result.covariance)
+        return replace(result, cross=cross)
+
+    @property
+    def _pairs(self) -> list[Task]:
+        return _pair_tasks(self.scheme.count(self.ensemble))
+
+    @property
+    def _simulations_used(self) -> int:
+        return self.ensemble.draw.sims // self.scheme.SIMULATIONS * self.scheme.SIMULATIONS
+
+    @property
+    def _stand_ins(self) -> list[Task]:
+        if len(self._pairs) * self.scheme.SIMULATIONS == self._simulations_used:
+            return []
+        return tasks("stand-in", PairWorker.stand_in, self.ensemble.draw.sims // 2, digits=6)
+
+    def _lensing(self, debiasing: Debiasing, data: DataEstimate) -> Lensing:
+        domain = self.ensemble.domain
+        phi, *curl = domain.modes.restored(debiasing.without_mean_field(data))
+        theory = domain.theory(debiasing.expected.n0_modes[0])
+        estimate = Estimate(theory, phi, Lazy.of(curl[0]) if curl else None, centred=True)
+        done: Settings = {"sims": self._simulations_used, **self.scheme.settings}
+        if not self.scheme.settings:
+            done["seed"] = self.ensemble.draw.seed
+        if self.dataset.splits:
+            done["splits"] = len(self.dataset.splits)
+        return lensing_of(self.dataset, estimate, done)
+
+    def _bandpowers(self, debiasing: Debiasing, raw: Array, lensing: Lensing) -> Bandpowers:
+        expected, scatter = debiasing.expected, debiasing.scatter()
+        excess = raw - debiasing.disconnected.rdn0
+        power, simulation_error = debiasing.measure(debiasing.debiased, excess)
+        covariance = scatter + simulation_error[..., None] ** 2 * np.eye(power.shape[1])
+        normalisation = debiasing.normalisation[0]
+        empty = (expected.count[0] == 0) | (normalisation == 0)
+
+        weights = debiasing.amplitude_weights()[0]
+        # The bins can share their Monte-Carlo error, so the amplitude's is measured as a whole.
+        shared_error = debiasing.measure(lambda *means: debiasing.debiased(*means)[..., 0, :] @ weights, excess).error
+
+        curl = curl_error = curl_probability = None
+        if len(power) > 1:
+            curl, curl_error = power[1], np.sqrt(np.diag(covariance[1]))
+            curl_probability = null_probability(curl, curl_error**2, self.ensemble.draw.sims)
+        has_stand_ins = self.ensemble.analysis.abilities.quadratic_twin is not None
+        return Bandpowers(
+            L=expected.L[0],
+            edges=self.ensemble.edges,
+            empty=empty,
+            power=power[0],
+            covariance=covariance[0],
+            windows=expected.windows[0],
+            signal=expected.signal[0],
+            n0=debiasing.disconnected.rdn0[:, 0].mean(axis=0) / np.where(empty, np.inf, normalisation),
+            n1=debiasing.n1[0],
+            normalisation=normalisation,
+            amplitude=float(1 + weights @ (power[0] - expected.signal[0])),
+            amplitude_error=float(np.sqrt(weights @ scatter[0] @ weights + shared_error**2)),
+            curl=curl,
+            curl_error=curl_error,
+            curl_probability=curl_probability,
+            lensing=lensing,
+            sims=self._simulations_used,
+            descents=2 * len(self._pairs) if has_stand_ins else None,
+        )
 
 
-def _with_finished_descents(ensemble: Ensemble, store: Store) -> Ensemble:
-    """Unless their number is given, a MAP campaign uses all that it has, if that is more than the default."""
-    if not ensemble.iterates or ensemble.draw.descents:
-        return ensemble
-    finished = len(list(takewhile(store.has, _pairs(ensemble.draw.sims // 2))))
-    return replace(ensemble, draw=replace(ensemble.draw, descents=2 * max(finished, ensemble.pairs)))
-
-
-def _pairs(count: int) -> list[Task]:
+def _pair_tasks(count: int) -> list[Task]:
     return tasks("pair", PairWorker.pair, count, digits=6)
 
 
-def debiased(
-    ensemble: Ensemble, skies: Skies, job: Job, store: Store, resources: Resources
-) -> tuple[Debiasing, DataEstimate]:
-    """Run the campaign of a `PairWorker`."""
-    (data,), pairs = tasks("data", PairWorker.data, 1), _pairs(ensemble.pairs)
-    every = ensemble.draw.sims // 2
-    stand_ins = tasks("stand-in", stand_in, every, digits=6) if len(pairs) < every else []
-    run(job, [THEORY, data, *pairs, *stand_ins], store, resources)
-    debiasing = Debiasing(ensemble, skies.calibration, store, pairs, stand_ins)
-    if stand_ins:
-        compare_scatter(debiasing)
-    return debiasing, store.read(data, DataEstimate)
+def _require_distinct_splits(dataset: Dataset) -> None:
+    domain = dataset.domain
+    seen = domain.tile(domain.best_tile).coverage.seen
+    if len({fingerprint(split.maps[domain.best_tile][:, seen]) for split in dataset.splits}) < len(dataset.splits):
+        raise InputError("Two of the splits are the same map. Each must have noise of its own.")
 
 
-def summarise(ensemble: Ensemble, debiasing: Debiasing, raw: Array, lensing: Lensing) -> Bandpowers:
-    expected, excess, scatter = debiasing.expected, raw - debiasing.disconnected.rdn0, debiasing.scatter()
-    power, simulation_error = debiasing.measure(debiasing.debiased, excess)
-    covariance = scatter + simulation_error[..., None] ** 2 * np.eye(power.shape[1])
-    weights, normalisation = debiasing.amplitude_weights()[0], debiasing.normalisation[0]
-    # The bins can share their Monte-Carlo error, so the amplitude's is measured as a whole.
-    shared_error = debiasing.measure(lambda *means: debiasing.debiased(*means)[..., 0, :] @ weights, excess).error
-    empty, variance, has_curl = (expected.count[0] == 0) | (normalisation == 0), np.diag(covariance[-1]), len(power) > 1
-    result = Bandpowers(
-        L=expected.L[0],
-        edges=ensemble.edges,
-        empty=empty,
-        power=power[0],
-        covariance=covariance[0],
-        windows=expected.windows[0],
-        signal=expected.signal[0],
-        n0=debiasing.disconnected.rdn0[:, 0].mean(axis=0) / np.where(empty, np.inf, normalisation),
-        n1=debiasing.n1[0],
-        normalisation=normalisation,
-        amplitude=float(1 + weights @ (power[0] - expected.signal[0])),
-        amplitude_error=float(np.sqrt(weights @ scatter[0] @ weights + shared_error**2)),
-        curl=power[1] if has_curl else None,
-        curl_error=np.sqrt(variance) if has_curl else None,
-        curl_probability=null_probability(power[1], variance, ensemble.draw.sims) if has_curl else None,
-        lensing=lensing,
-        sims=ensemble.draw.sims // 2 * 2,
-        descents=2 * ensemble.pairs if ensemble.iterates else None,
-    )
+def _warn_of_failed_null(result: Bandpowers) -> None:
     if result.curl_probability is not None and result.curl_probability < _FAILED_NULL:
         message = (
             f"The curl null test fails, with a PTE of {result.curl_probability:.1g}: the maps have something that "
@@ -229,4 +217,3 @@ def summarise(ensemble: Ensemble, debiasing: Debiasing, raw: Array, lensing: Len
             "sources, and for noise that is not as described (--noise-split draws it from the data)."
         )
         warnings.warn(message, FlatrecWarning, 3)
-    return result

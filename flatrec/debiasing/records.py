@@ -1,8 +1,6 @@
-"""What the tasks of a debiasing campaign store. Spectra are C^κκ by (estimator, bin), and modes are `half` bands."""
+"""What the tasks of a debiasing campaign store. Spectra are C^κκ by (estimator, bin). Modes are a domain's own."""
 
 from dataclasses import dataclass
-
-import numpy as np
 
 from flatrec.arrays import Array
 from flatrec.io.records import Record
@@ -39,8 +37,8 @@ class MeanField(Record):
 
 
 @dataclass(frozen=True)
-class Probes(MeanField):
-    """The estimates of a pair's two skies, seen as the data are; `offset` makes their power the cross-only one."""
+class SkyEstimates(MeanField):
+    """The estimates of a task's skies, seen as the data are; `offset` makes their power the cross-only one."""
 
     modes: Array
     offset: Array
@@ -59,15 +57,3 @@ class DataTruth(Record):
     """Such a sky's φ through the window."""
 
     data_truth: Array
-
-
-def half(modes: Array) -> Array:
-    """The half of each band (..., ny, nx) that `Bins` reads, flat and in single precision."""
-    flat = modes.reshape(*modes.shape[:-2], -1)
-    return flat[..., : flat.shape[-1] // 2].astype(np.complex64)
-
-
-def whole(flat: Array, shape: tuple[int, int]) -> Array:
-    """The inverse of `half`."""
-    centre = np.zeros((*flat.shape[:-1], 1))
-    return np.concatenate([flat, centre, flat[..., ::-1].conj()], axis=-1).reshape(*flat.shape[:-1], *shape)

@@ -3,8 +3,11 @@
 They depend on the plan alone, so one campaign serves any maps on its footprint.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial, reduce
+from hashlib import sha256
+from operator import add
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -12,39 +15,39 @@ import numpy as np
 from flatrec.arrays import Array
 from flatrec.campaigns.runner import Resources, run
 from flatrec.campaigns.statistics import ratio
-from flatrec.campaigns.store import Store, open_campaign, tasks
-from flatrec.debiasing.ensemble import drawn_on, job_for, require_enough, simulator_for
-from flatrec.debiasing.probed import mean_field_sum
-from flatrec.debiasing.records import MeanField, half, whole
+from flatrec.campaigns.store import Store, Task, tasks
+from flatrec.debiasing.ensemble import job_for, require_enough, second_map_of
+from flatrec.debiasing.records import MeanField
+from flatrec.debiasing.simulated_spectra import mean_field_sum
 from flatrec.delensing.checks import PatchMeter, stored_sums
-from flatrec.delensing.engine import Engine
-from flatrec.delensing.plan import Plan
-from flatrec.delensing.spectra import Meters, Simulated
+from flatrec.delensing.spectra import Simulated, combined_samples
 from flatrec.delensing.table_sums import TracerSums
+from flatrec.delensing.tiles import DomainPlan, TileDelenser
+from flatrec.domain.simulated import SimulatedSky, SkyModel, TileMaps
 from flatrec.io.records import Record
 from flatrec.options.declare import Settings
-from flatrec.options.kinds import FilePath
 from flatrec.options.simulations import MonteCarlo
-from flatrec.reconstruct.observation import Observation
-from flatrec.reconstruct.solvers import solver_type
-from flatrec.simulation.gaussian import Stream
-from flatrec.simulation.simulator import Realisation
 from flatrec.sky.curve import fingerprint
-from flatrec.sky.grid import Band, potential_of, to_eb, to_qu
+from flatrec.sky.grid import Band, half, potential_of, whole
 
 # Apart from each other, and from the indices that users give to `simulate`.
 _FIRST_FOR_FIELD, _FIRST_FOR_SPECTRA = 2**30, 2**31
-_RINGS = 24
+_RINGS = 24  # of L, in each of which the mean field's share of noise is measured
+_KEPT = 0.3  # of the memory, for tiles that stay set up
+_OF_TRACERS = "tracers", "tracer_masks"
+
+MeanFields = Sequence[Array | float]
+"""That of φ on each tile, as modes."""
 
 
 class Calibration(NamedTuple):
-    """The `plan` as it was run, the `mean_field` of its φ as modes, and the `samples` of its spectra.
+    """The `plan` as it was run, the `mean_fields` of its φ, and the `samples` of its spectra.
 
     tracer_sums: the total of those simulations that have them.
     """
 
-    plan: Plan
-    mean_field: Array | float
+    plan: DomainPlan
+    mean_fields: MeanFields
     samples: Simulated
     settings: Settings
     tracer_sums: TracerSums | None = None
@@ -52,101 +55,131 @@ class Calibration(NamedTuple):
 
 @dataclass(frozen=True)
 class DelensingCampaign:
-    """`tracer_masks` (tracers, ny, nx) are the weights of the tracers, unless those are 1 everywhere."""
+    """tracer_weights: on each tile (tracers, ny, nx), unless they are 1 everywhere.
+    first_tracers: the settings of the tracers that a stored campaign was begun with. The mean field serves any others.
+    """
 
-    plan: Plan
+    plan: DomainPlan
     draw: MonteCarlo
-    tracer_masks: Array | None = None
+    tracer_weights: TileMaps | None = None
+    first_tracers: Settings | None = None
 
     def __post_init__(self) -> None:
         require_enough(self.draw)
 
     @property
     def settings(self) -> Settings:
-        masks = {} if self.tracer_masks is None else {"tracer_masks": fingerprint(self.tracer_masks)}
-        return self.plan.settings | drawn_on(self.plan.analysis, self.draw).stored | masks
+        settings = {name: value for name, value in self._all_settings.items() if name not in _OF_TRACERS}
+        return settings | (_of_tracers(self._all_settings) if self.first_tracers is None else self.first_tracers)
 
     def resumed(self, begun: Settings) -> Self:
-        return replace(self, plan=self.plan.resumed(begun), draw=self.draw.resumed(begun))
-
-    def run(self, resources: Resources, folder: FilePath | None, *, overwrite: bool) -> Calibration:
-        with open_campaign(folder, self, overwrite=overwrite) as (campaign, store):
-            return campaign.calibration(store, resources)
+        plan, draw = self.plan.resumed(begun), self.draw.resumed(begun)
+        return replace(self, plan=plan, draw=draw, first_tracers=_of_tracers(begun))
 
     def calibration(self, store: Store, resources: Resources) -> Calibration:
-        analysis, sims = self.plan.for_phi, self.draw.sims
-        mean_field: Array | float = 0.0
+        domain, sims = self.plan.domain, self.draw.sims
+        mean_fields: MeanFields = [0.0] * len(domain)
         kind = "spectra"
-        if not (analysis.coverage.whole or solver_type(analysis.names[0]).CENTRED):
+        if not (domain.analysis.coverage.whole or domain.analysis.abilities.removes_mean_field):
             fields = tasks("field", Worker.field, sims, digits=6)
-            run(job_for(analysis, self.draw, partial(Worker, self, 0.0)), fields, store, resources)
-            halves = [mean_field_sum(store, part) / len(part) for part in (fields[::2], fields[1::2])]
-            # The spectra are for this mean field, so a campaign that grows needs them anew.
-            mean_field, kind = _denoised(analysis.out, *whole(np.array(halves), analysis.out.shape)), f"spectra{sims}"
+            run(job_for(domain, self.draw, partial(Worker, self, mean_fields)), fields, store, resources)
+            mean_fields = self._mean_fields(store, fields)
+            kind += str(sims)  # the spectra are for this mean field, so a campaign that grows needs them anew
+        tracers = _of_tracers(self._all_settings)
+        if tracers != _of_tracers(self.settings):
+            kind += "-" + sha256(repr(sorted(tracers.items())).encode()).hexdigest()[:12]
         skies = tasks(kind, Worker.spectra, sims, digits=6)
-        run(job_for(analysis, self.draw, partial(Worker, self, mean_field)), skies, store, resources)
-        samples = store.stacked(skies, Simulated)
+        run(job_for(domain, self.draw, partial(Worker, self, mean_fields)), skies, store, resources)
         tracer_sums = None if self.plan.tracers is None else stored_sums(store, skies)
-        return Calibration(self.plan, mean_field, samples, self.settings | {"sims": sims}, tracer_sums)
+        settings = self._all_settings | {"sims": sims}
+        return Calibration(self.plan, mean_fields, store.stacked(skies, Simulated), settings, tracer_sums)
+
+    @property
+    def _all_settings(self) -> Settings:
+        settings = self.plan.settings | self.plan.domain.simulation_settings(self.draw)
+        if self.tracer_weights is not None:
+            settings["tracer_masks"] = fingerprint(*self.tracer_weights)
+        return settings
+
+    def _mean_fields(self, store: Store, fields: Sequence[Task]) -> MeanFields:
+        """A record has the modes of all the tiles, one after another."""
+        halves = np.array([mean_field_sum(store, part) / len(part) for part in (fields[::2], fields[1::2])])
+        mean_fields, start = [], 0
+        for number in range(len(self.plan.domain)):
+            out = self.plan.on_tile(number).for_phi.out
+            end = start + out.l.size // 2
+            mean_fields.append(_denoised(out, *whole(halves[:, start:end], out.shape)))
+            start = end
+        return mean_fields
+
+
+def _of_tracers(settings: Settings) -> Settings:
+    return {name: settings[name] for name in _OF_TRACERS if name in settings}
 
 
 def _denoised(out: Band, first: Array, second: Array) -> Array:
     """The mean of two independent estimates, with each ring of L scaled down by its share of noise."""
-    ring, mean = (_RINGS * np.sqrt(out.l / out.lmax)).astype(int), (first + second) / 2
-    signal, power = (
-        np.bincount(ring.ravel(), (part * out.l**4).ravel()) for part in ((first * second.conj()).real, abs(mean) ** 2)
-    )
+    ring = (_RINGS * np.sqrt(out.l / out.lmax)).astype(int)
+    mean = (first + second) / 2
+    signal = np.bincount(ring.ravel(), ((first * second.conj()).real * out.l**4).ravel())
+    power = np.bincount(ring.ravel(), (abs(mean) ** 2 * out.l**4).ravel())
     return mean * np.clip(ratio(signal, power), 0, 1)[ring]
 
 
 class Worker:
-    def __init__(self, campaign: DelensingCampaign, mean_field: Array | float):
-        self._campaign, self._engine = campaign, Engine(campaign.plan, mean_field=mean_field)
-        analysis = campaign.plan.analysis
-        self._simulator, self._footprint = simulator_for(analysis, campaign.draw), self._engine.wiener.footprint
+    def __init__(self, campaign: DelensingCampaign, mean_fields: MeanFields):
+        self._campaign, self._mean_fields = campaign, mean_fields
+        self._domain, analysis = campaign.plan.domain, campaign.plan.domain.analysis
+        self._delenser = campaign.plan.delensers(_KEPT)
+        self._simulations = self._domain.simulations(SkyModel(analysis.spectra, analysis.experiment), campaign.draw)
+        self._second_map = second_map_of(analysis)
+        self._tracer_meters: dict[int, PatchMeter] = {}
 
     def field(self, number: int) -> list[Record]:
-        sky, engine = self._simulator(self._campaign.draw.seed, _FIRST_FOR_FIELD + number), self._engine
-        estimate = engine.estimate(Observation.of(sky.observed, self._footprint))[0].phi
-        # The true φ has a mean of zero, so taking it out removes only scatter.
-        truth = potential_of(engine.out, self._footprint.pad(sky.truth("kappa") * self._footprint.seen))
-        return [MeanField(half(estimate - engine.local.blend(engine.local.response * truth)))]
+        sky = self._simulations(self._campaign.draw.seed, _FIRST_FOR_FIELD + number)
+        (observed,), kappa = sky.observed(second=self._second_map), sky.truth("kappa")
+        fields = []
+        for tile in range(len(self._domain)):
+            engine = self._delenser(tile).engine
+            footprint = engine.wiener.footprint
+            estimate, _ = engine.estimate(*observed.on_tile(tile))
+            # The true φ has a mean of zero, so taking it out removes only scatter.
+            truth = potential_of(engine.out, footprint.pad(kappa[tile] * footprint.seen))
+            fields.append(half(estimate.phi - engine.local.blend(engine.local.response * truth)))
+        return [MeanField(np.concatenate(fields))]
 
     def spectra(self, number: int) -> list[Record]:
-        sky, engine, meters = (
-            self._simulator(self._campaign.draw.seed, _FIRST_FOR_SPECTRA + number),
-            self._engine,
-            self._meters,
-        )
-        tracers = self._tracers(sky)
-        modes = engine(Observation.of(sky.observed, self._footprint), tracers)
-        measured = meters.measure(sky.observed, engine.wiener.observed_b(engine.target, modes.template))
-        rest = sky.observed[-2:] - self._b_alone(sky)
-        before, after = (meter.power(meter.filter(rest)) for meter in (meters.before, meters.after))
-        records: list[Record] = [Simulated(**measured.arrays, offset_before=before, offset_after=after)]
-        if len(tracers):
-            records.append(self._tracer_meter(tracers, modes.estimate))
+        sky = self._simulations(self._campaign.draw.seed, _FIRST_FOR_SPECTRA + number)
+        (observed,), without_b, tracers = sky.observed(second=self._second_map), sky.without_b(), self._tracers(sky)
+        samples, expected, sums = [], [], []
+        for tile in range(len(self._domain)):
+            delenser, (maps, cleaned) = self._delenser(tile), observed.on_tile(tile)
+            images = self._weighted(tile, [each[tile] for each in tracers])
+            modes = delenser.engine(maps, cleaned, images, self._mean_fields[tile])
+            if tracers:
+                sums.append(self._tracer_meter(tile, delenser)(images, modes.estimate))
+            if delenser.meters is not None:
+                meters = delenser.meters()
+                samples.append(meters.simulated(maps, delenser.engine.template_maps(modes), without_b[tile]))
+                expected.append(meters.spectra(samples[-1]))
+        records: list[Record] = [combined_samples(samples, expected)]
+        if sums:
+            records.append(reduce(add, sums))
         return records
 
-    @cached_property
-    def _tracer_meter(self) -> PatchMeter:
-        return PatchMeter(self._engine, self._campaign.tracer_masks)
+    def _tracers(self, sky: SimulatedSky) -> list[TileMaps]:
+        table = self._campaign.plan.tracers
+        return [] if table is None else sky.tracers(partial(table.drawn, self._domain.analysis.spectra))
 
-    @cached_property
-    def _meters(self) -> Meters:
-        return Meters(self._campaign.plan)
+    def _weights(self, tile: int) -> Array | None:
+        weights = self._campaign.tracer_weights
+        return None if weights is None else weights[tile]
 
-    def _b_alone(self, sky: Realisation) -> Array:
-        """The observed Q and U of the sky's B modes."""
-        simulator, phase = self._simulator, self._simulator.skies.band.phase(2)
-        b = to_eb(sky.lensed[1], sky.lensed[2], phase)[1]
-        stokes = np.array([0 * b, *to_qu(np.zeros(()), b, phase)])
-        return simulator.footprint.masked(simulator.beamed(stokes[list(simulator.fields)]))[-2:]
+    def _weighted(self, tile: int, images: list[Array]) -> list[Array]:
+        weights = self._weights(tile)
+        return images if weights is None else list(np.where(weights > 0, weights * images, np.nan))
 
-    def _tracers(self, sky: Realisation) -> Array | list[Array]:
-        plan, masks = self._campaign.plan, self._campaign.tracer_masks
-        if plan.tracers is None:
-            return []
-        band, rng = self._simulator.skies.band, sky.generator(Stream.TRACERS)
-        maps = self._simulator.maps(plan.tracers.drawn(plan.analysis.spectra, band, sky.kappa, rng))
-        return maps if masks is None else np.where(masks > 0, masks * maps, np.nan)
+    def _tracer_meter(self, tile: int, delenser: TileDelenser) -> PatchMeter:
+        if tile not in self._tracer_meters:
+            self._tracer_meters[tile] = delenser.tracer_meter(self._weights(tile))
+        return self._tracer_meters[tile]

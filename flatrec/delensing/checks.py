@@ -1,9 +1,8 @@
-"""The checks of delensing on one patch: the tracers against their table, and the residual against the forecast."""
+"""The checks of delensing on one tile: the tracers against their table, and the residual against the forecast."""
 
 import warnings
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import replace
 from functools import reduce
 from operator import add
 
@@ -13,10 +12,9 @@ from flatrec.arrays import Array
 from flatrec.campaigns.statistics import ratio
 from flatrec.campaigns.store import Store, Task
 from flatrec.delensing.engine import Engine
-from flatrec.delensing.meter import BMeter
 from flatrec.delensing.plan import Plan
 from flatrec.delensing.residual_check import EDGE_SHORTFALL, FORECAST_ACCURACY, residual_problem
-from flatrec.delensing.spectra import BSpectra
+from flatrec.delensing.spectra import BSpectra, TileSpectra
 from flatrec.delensing.table_check import table_problems
 from flatrec.delensing.table_sums import TableMeter, TracerSums
 from flatrec.errors import FlatrecError, FlatrecWarning
@@ -56,27 +54,17 @@ class PatchMeter:
         phi = self._local.blend(estimate * ratio(np.ones(()), self._local.response))
         return self._meter(self._footprint.pad(known), phi)
 
-    def in_units_of_table(self, tracers: Sequence[Tracer]) -> tuple[Tracer, ...]:
-        """Counts keep their own unit, if that is the one of their table."""
-        if all(tracer.mean_count is None for tracer in tracers):
-            return tuple(tracers)
+    def are_in_counts(self, tracers: Sequence[Tracer]) -> list[bool]:
+        """Whether each one's table is of its counts, and not of their overdensity."""
         sums = self([tracer.for_delensing() for tracer in tracers], np.zeros(self._local.out.shape, complex))
         ratios = np.diag(ratio(sums.power, sums.power_expected)[..., 0])
-        return tuple(_in_unit_of_table(*each) for each in zip(tracers, ratios, strict=True))
+        return [_is_in_counts(*each) for each in zip(tracers, ratios, strict=True)]
 
 
 def weights_of(tracers: Sequence[Tracer]) -> Array | None:
     """As `PatchMeter` and a campaign take them."""
     weights = np.array([tracer.delensing_weight for tracer in tracers])
     return None if (weights == 1).all() else weights
-
-
-def within_bands(plan: Plan, tracers: Sequence[Tracer]) -> Plan:
-    """The plan that uses no tracer above its band limit; the same one if none has a limit that matters."""
-    limits = [tracer.band_limit for tracer in tracers]
-    if plan.tracers is None or len(limits) != len(plan.tracers) or min(limits) >= plan.analysis.lmax_phi:
-        return plan
-    return replace(plan, tracers=plan.tracers.within(limits))
 
 
 def check_same_masks(tracers: Sequence[Tracer], simulated: Sequence[Tracer]) -> None:
@@ -99,31 +87,29 @@ def stored_sums(store: Store, simulations: Sequence[Task]) -> TracerSums | None:
     return reduce(add, found) if found else None
 
 
-def _in_unit_of_table(tracer: Tracer, power_ratio: float) -> Tracer:
+def _is_in_counts(tracer: Tracer, power_ratio: float) -> bool:
     """`power_ratio` is that of the overdensity to the table's."""
     if tracer.mean_count is None or power_ratio <= 0:
-        return tracer
+        return False
     as_overdensity = abs(np.log(power_ratio))
     as_counts = abs(np.log(power_ratio * tracer.mean_count**2))
-    if as_counts > _SAME_UNIT or as_overdensity < 2 * _SAME_UNIT:
-        return tracer
-    note = f"The table of {tracer.name} is in counts, so its overdensity is multiplied by the mean count."
-    return replace(tracer, values=tracer.values * tracer.mean_count, notes=(*tracer.notes, note))
+    return bool(as_counts <= _SAME_UNIT and as_overdensity >= 2 * _SAME_UNIT)
 
 
-def check_residual(plan: Plan, spectra: BSpectra, meter: BMeter, tracers: Sequence[Tracer]) -> None:
-    """It warns. `meter` is the one for the delensed maps."""
+def check_residual(plan: Plan, spectra: BSpectra, forecast: TileSpectra, without_tracers: float) -> None:
+    """It warns. `forecast` has the analytic errors, and a tracer lacks that share of the observed area."""
+    if forecast.total_after is None:
+        return
     least = -FORECAST_ACCURACY
     most = FORECAST_ACCURACY
     if spectra.simulated is None:
         # The forecast knows of no edges or holes, in the CMB or in the tracers; nor of the internal bias.
-        footprint = plan.analysis.footprint
-        if not footprint.whole:
+        if not plan.analysis.footprint.whole:
             most += EDGE_SHORTFALL
-        most += max((np.mean(tracer.mask[footprint.seen] == 0) for tracer in tracers), default=0)
+        most += without_tracers
         if not plan.template.exclude_b:
             least = -1
-    if problem := residual_problem(spectra, meter.covariance, meter.total, least, min(most, 1)):
+    if problem := residual_problem(spectra, forecast.covariance_after, forecast.total_after, least, min(most, 1)):
         warnings.warn(problem, FlatrecWarning, 3)
 
 

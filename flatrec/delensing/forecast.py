@@ -20,7 +20,6 @@ from flatrec.iterative.forecast import first_order_bb
 from flatrec.options.analysis import LMAX_TEMPLATE, Method, Template
 from flatrec.options.declare import as_settings
 from flatrec.options.names import Name, parse
-from flatrec.reconstruct.solvers import solver_type
 from flatrec.report.page import About, Section
 from flatrec.report.plots import colour, panels
 from flatrec.report.result import Drawn, Files, Result
@@ -29,6 +28,7 @@ from flatrec.sky.fields import B, E
 from flatrec.sky.grid import around
 from flatrec.sky.matrix import multiply, transpose
 from flatrec.sky.spectra import Spectra
+from flatrec.solvers.solver import solver_type
 
 BAND = 40, 200
 """The multipoles over which a single figure for the share left is quoted."""

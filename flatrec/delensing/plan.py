@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Self
 
 import numpy as np
 
@@ -13,11 +12,10 @@ from flatrec.errors import InputError
 from flatrec.instrument.levels import Levels
 from flatrec.options.analysis import Template
 from flatrec.options.declare import Settings, as_settings
-from flatrec.reconstruct.analysis import Analysis
+from flatrec.options.refusals import Feature, features_of, require_compatible
 from flatrec.sky.fields import B, E
 from flatrec.sky.grid import around
-
-_CHOSEN = ("gap_arcmin", "block", "phi_filter")
+from flatrec.solvers.analysis import Analysis
 
 
 @dataclass(frozen=True)
@@ -29,15 +27,13 @@ class Plan:
     tracers: Tracers | None = None
 
     def __post_init__(self) -> None:
-        without_template_modes(self.analysis.experiment, self.template.lmax_template)
-        if E not in self.analysis.covariance.fields:
+        analysis, features = self.analysis, features_of(self.analysis.names[0])
+        if analysis.method.filter == "taper" and not analysis.coverage.whole:
+            features.append(Feature.TAPER)
+        require_compatible(Feature.DELENS, *features)
+        without_template_modes(analysis.experiment, self.template.lmax_template)
+        if E not in analysis.covariance.fields:
             raise InputError("Delensing B needs polarization. Give maps of Q and U, or of T, Q and U.")
-        if self.analysis.measured != "kappa":
-            raise InputError(f"{self.analysis.names[0]} is no estimator of lensing. Delens with gmv or map.")
-        if self.analysis.names[0].cleaned:
-            raise InputError("Delensing takes no cleaned leg. Use a hardened estimator, or the cleaned map itself.")
-        if self.analysis.method.filter == "taper" and not self.analysis.coverage.whole:
-            raise InputError("A taper leaks more E into B than lensing does. Delens with the cut-sky filter.")
 
     @cached_property
     def for_phi(self) -> Analysis:
@@ -56,13 +52,9 @@ class Plan:
         return self.analysis.experiment.range(B)[0] < self.template.lmax_template
 
     @property
-    def settings(self) -> Settings:
-        # The filter is that of φ, but the multipoles are the user's.
-        chosen = {name: value for name, value in self.for_phi.settings.items() if name in _CHOSEN}
-        return self.analysis.settings | chosen | self.template.stored | as_settings({"tracers": self.tracers})
-
-    def resumed(self, begun: Settings) -> Self:
-        return replace(self, analysis=self.analysis.resumed(begun), template=self.template.resumed(begun))
+    def own_settings(self) -> Settings:
+        """Beyond those of its analysis."""
+        return self.template.stored | as_settings({"tracers": self.tracers})
 
     @cached_property
     def forecast(self) -> DelensingForecast:

@@ -1,5 +1,6 @@
 """The B spectra of a map before and after delensing, and of its template."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -77,6 +78,24 @@ class BSpectra(Measured):
         return Residual(*(getattr(self, name) for name in Residual._fields))
 
 
+@dataclass(frozen=True)
+class TileSpectra(BSpectra):
+    """`total_after` is the power, with the noise, that `covariance_after` is for. Release 0.2's tiles lack it."""
+
+    total_after: Array | None = None
+
+    def whole(self) -> BSpectra:
+        return BSpectra.of(self.arrays)
+
+
+@dataclass(frozen=True)
+class Simulated(Measured):
+    """A simulation's bandpowers, and what is measured of the same sky with its B taken out: the model's error."""
+
+    offset_before: Array
+    offset_after: Array
+
+
 class Meters:
     """One filter is for the lensed B and one for the delensed, since each is best for the power that it assumes."""
 
@@ -89,6 +108,7 @@ class Meters:
         delensed = lensed.copy()
         delensed[plan.forecast.l] = plan.forecast_of_spectrum + primordial[plan.forecast.l]
         footprint = plan.for_phi.footprint
+        self._seen = footprint.seen
         self.before, self.after = (
             BMeter(footprint, covariance, bb, edges, analysis.method) for bb in (lensed, delensed)
         )
@@ -97,11 +117,18 @@ class Meters:
 
     def measure(self, maps: Array, template: Array) -> Measured:
         """From Stokes maps that end in Q and U, and the template's Q and U."""
+        maps = np.where(self._seen, maps[-2:], 0.0)
         data, own = self.before.filter(maps), self.before.filter(template)
-        after = self.after.power(self.after.filter(maps[-2:] - template))
+        after = self.after.power(self.after.filter(maps - template))
         return Measured(self.before.power(data), after, self.before.cross(own, own), self.before.cross(own, data))
 
-    def spectra(self, measured: Measured) -> BSpectra:
+    def simulated(self, maps: Array, template: Array, without_b: Array) -> Simulated:
+        """The same for a simulation, whose maps are also known `without_b`."""
+        rest = np.where(self._seen, without_b[-2:], 0.0)
+        before, after = (meter.power(meter.filter(rest)) for meter in (self.before, self.after))
+        return Simulated(**self.measure(maps, template).arrays, offset_before=before, offset_after=after)
+
+    def spectra(self, measured: Measured) -> TileSpectra:
         """With the errors of Gaussian maps that follow the forecast."""
         before, after = self.before, self.after
         error, share = (
@@ -109,8 +136,8 @@ class Meters:
             ratio(before.expected(self._lensing - self._left), before.total),
         )
         empty = after.bins.modes == 0
-        return BSpectra(
-            **measured.arrays,
+        return TileSpectra(
+            **Measured.of(measured.arrays).arrays,
             l=np.where(empty, after.bins.centres, after.expected(np.arange(after.windows.shape[1]))),
             l_min=after.bins.edges[:-1],
             l_max=after.bins.edges[1:],
@@ -127,15 +154,43 @@ class Meters:
             windows_after=after.windows,
             covariance_before=before.covariance,
             covariance_after=after.covariance,
+            total_after=after.total,
         )
 
 
-@dataclass(frozen=True)
-class Simulated(Measured):
-    """A simulation's bandpowers, and what is measured of the same sky with its B taken out: the model's error."""
+def combined(parts: Sequence[TileSpectra]) -> TileSpectra:
+    """The mean of independent tiles' spectra, with each bin weighted by its inverse variance."""
+    if len(parts) == 1:
+        return parts[0]
+    result = {"l_min": parts[0].l_min, "l_max": parts[0].l_max, "empty": np.all([part.empty for part in parts], axis=0)}
+    for name in set.intersection(*(set(part.arrays) for part in parts)) - result.keys():
+        values, weights = [part.arrays[name] for part in parts], _weights(parts, name)
+        if name.startswith("windows"):
+            size = max(each.shape[1] for each in values)
+            padded = [np.pad(each, ((0, 0), (0, size - each.shape[1]))) for each in values]
+            result[name] = np.einsum("tb,tbl->bl", weights, padded)
+        elif name.startswith("covariance"):
+            result[name] = np.einsum("ta,tb,tab->ab", weights, weights, values)
+        elif name.endswith("error"):
+            result[name] = np.linalg.norm(weights * values, axis=0)
+        else:
+            result[name] = np.sum(weights * values, axis=0)
+    return TileSpectra(**result)
 
-    offset_before: Array
-    offset_after: Array
+
+def combined_samples(samples: Sequence[Simulated], parts: Sequence[TileSpectra]) -> Simulated:
+    """The same for a simulation's tiles, with the weights that those `parts` give."""
+    if len(samples) == 1:
+        return samples[0]
+    stacked = Simulated.stack(samples).arrays
+    return Simulated(**{name: np.sum(_weights(parts, name) * values, axis=0) for name, values in stacked.items()})
+
+
+def _weights(parts: Sequence[TileSpectra], name: str) -> Array:
+    """(tile, bin), for the quantity of this name: by the errors after delensing, or by those before."""
+    delensed = name in ("l", "error", "forecast") or name.endswith("after")
+    inverse = ratio(np.ones(()), np.array([part.error if delensed else part.before_error for part in parts]) ** 2)
+    return ratio(inverse, inverse.sum(axis=0))
 
 
 class TensorRatio(NamedTuple):

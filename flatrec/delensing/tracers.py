@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import combinations
 from typing import Self
 
@@ -15,8 +15,6 @@ from flatrec.io.columns import bare_name
 from flatrec.io.selection import sorted_rows
 from flatrec.io.tables import read_table
 from flatrec.sky.curve import Curve, fingerprint
-from flatrec.sky.gaussian import white_modes
-from flatrec.sky.grid import Band
 from flatrec.sky.spectra import Spectra
 
 
@@ -109,15 +107,15 @@ class Tracers:
             L, every, share, left=0, right=0
         )
 
-    def drawn(self, spectra: Spectra, band: Band, kappa: Array, rng: np.random.Generator) -> Array:
-        """Gaussian tracers (n, band) with these spectra, for the modes of a κ that has the fiducial one."""
+    def drawn(self, spectra: Spectra, L: Array, kappa: Array, white: Callable[[], Array]) -> Array:
+        """The modes of Gaussian tracers with these spectra, from those of a fiducial κ and of fields with C_L = 1."""
         self.regression(spectra, np.ones(1))  # refuses spectra that no maps can have
         every = np.arange(max(2, self._first), min(len(self._cross) - 1, spectra.phi.lmax) + 1)
         bias = self._cross[every] / (every**4.0 / 4 * spectra.phi.table[every])[:, None]
         root = np.linalg.cholesky(self._auto[every] - bias[:, :, None] * self._cross[every, None, :])
-        sources = [kappa, *(white_modes(band, rng) for _ in range(len(self)))]
+        sources = [kappa, *(white() for _ in range(len(self)))]
         rows = np.concatenate([bias[:, :, None], root], axis=2).transpose(1, 2, 0)
-        weights = ((np.interp(band.l, every, column, left=0, right=0) for column in row) for row in rows)
+        weights = ((np.interp(L, every, column, left=0, right=0) for column in row) for row in rows)
         return np.array([sum(w * modes for w, modes in zip(row, sources, strict=True)) for row in weights])
 
 

@@ -32,6 +32,10 @@ class WienerFilter:
         """The Q and U maps of B modes, with the beam in them."""
         return self._observed(band, np.array(to_qu(np.zeros(()), b, band.phase(2))))
 
+    def scalar_b(self, band: Band, b: Array) -> Array:
+        """The map of B modes themselves, with the beam in them."""
+        return self.footprint.crop(band.synthesise(b * self.model.assumed.window(B, band.lx, band.ly)))
+
     def unlensing(self, filtered: Fields, out: Band, phi: Array) -> Array:
         """What inverse remapping of the Wiener-filtered sky adds to each of the observed Stokes maps."""
         sky, band = self.sky(filtered), self.band

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
+from scipy.ndimage import distance_transform_edt
 
 from flatrec.arrays import Array
 from flatrec.filtering.model import Covariance
@@ -155,8 +156,6 @@ def taper(patch: Patch, stencil: Laplacian) -> tuple[Array | None, bool]:
             window *= np.expand_dims(_ramp(inward / width), 1 - axis)
             smooth &= width * pixel >= SMOOTH_ARCMIN
     if holes:
-        from scipy.ndimage import distance_transform_edt
-
         valid = stencil.valid(patch.seen, periodic=True)
         width = max(SMOOTH_ARCMIN, 3 * max(grid.pixel_arcmin))
         margin = int(width / min(grid.pixel_arcmin)) + 1 if patch.periodic else 0

@@ -8,6 +8,7 @@ map is filtered again for the fainter ones.
 from dataclasses import replace
 
 import numpy as np
+from scipy.ndimage import maximum_filter
 
 from flatrec.arrays import Array
 from flatrec.diagnostics.masking import JANSKY, source_mask, source_radius, without
@@ -196,8 +197,6 @@ class _MatchedFilter:
 
 def _envelope(ringing: Array) -> Array:
     """A bound that holds wherever in its pixel the source is."""
-    from scipy.ndimage import maximum_filter
-
     return _MARGIN * maximum_filter(ringing, 3, mode="wrap")
 
 

@@ -18,7 +18,7 @@ from flatrec.instrument.noise import Noise
 from flatrec.instrument.second_map import SecondMap
 from flatrec.options.analysis import Robustness
 from flatrec.options.declare import Need
-from flatrec.options.names import DISTORTIONS, PAIRS, SQUEEZED, Name
+from flatrec.options.names import DISTORTIONS, PAIRS, QUADRATIC, SQUEEZED, Name
 from flatrec.sky.curve import Curve
 from flatrec.sky.fields import B, E, T
 from flatrec.sky.spectra import CMBSpectra, in_couplings
@@ -65,7 +65,7 @@ class Catalogue:
     tolerance: float = ho02.MAP_TOLERANCE
 
     def __call__(self, name: Name) -> Estimator:
-        if name.iterative:
+        if name.base not in QUADRATIC:
             raise InputError(
                 "The estimator map is not quadratic, so it cannot stand beside those that are. "
                 "Use it alone, or use gmv."
@@ -76,6 +76,8 @@ class Catalogue:
         if not parts or not all(coupling.terms for coupling in nuisances):
             have = "temperature" if T in self.covariance.fields else "polarization"
             remedy = "Leave out the hardening." if parts else "Use gmv, which takes whatever the map has."
+            if not parts and name.base == "rotation":
+                remedy = "A rotation shows only in polarization, so give maps of Q and U."
             raise InputError(f"The estimator {name} needs fields that the data lack: there is only {have}. {remedy}")
         if self.covariance.experiment.isotropic:  # where a field of the other parity cannot reach the estimate
             nuisances = tuple(coupling for coupling in nuisances if coupling.curl == target.curl)
@@ -166,8 +168,13 @@ class Catalogue:
 
     def _with_cleaned_leg(self, estimator: Estimator, first: InverseCovariance) -> Estimator:
         """Each part twice, with the cleaned map in one leg and then in the other (arXiv:2004.01139)."""
-        if self.options.cleaned_noise is None or T not in self.covariance.fields:
-            raise InputError(f"{estimator.name} needs a temperature map, and the option cleaned_noise.")
+        if T not in self.covariance.fields:
+            raise InputError(
+                f"The cleaned leg of {estimator.name} is one of temperature, and the data have only polarization. "
+                "Give T too, or leave out the cleaned map."
+            )
+        if self.options.cleaned_noise is None:
+            raise InputError(f"{estimator.name} needs the noise of its cleaned map. Give it as cleaned_noise.")
         maps = self.options.second_map(self.covariance.experiment)
         second = replace(first, assumed=replace(self.covariance, experiment=maps.second))
 

@@ -4,7 +4,7 @@ import os
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from flatrec.io.maps import Maps, read_depth, read_geometry, read_weights
 from flatrec.io.text import PathLike
 from flatrec.io.weights import Matrix, Weights
 from flatrec.options.declare import Given
+from flatrec.options.kinds import Images
 from flatrec.options.maps import Coverage
 from flatrec.sky.grid import Grid
 
@@ -30,6 +31,20 @@ def files_in(source: object) -> list[PathLike]:
     items = source if isinstance(source, list | tuple) else [source]
     paths = [item for item in items if isinstance(item, str | os.PathLike)]
     return paths if len(paths) == len(items) else []
+
+
+def listed(source: Images | None) -> list[Any]:
+    """The files that `source` is, or else the one array."""
+    return [] if source is None else [*files_in(source)] or [source]
+
+
+def one_for_each(images: Images | None, count: int) -> list[Images]:
+    """Python's argument for so many splits: the one map that goes with a single map, or else a list."""
+    if images is None:
+        return []
+    if count == 1 or isinstance(images, str | os.PathLike) or getattr(images, "ndim", 3) == 2:
+        return [images]
+    return list(cast(Sequence[Images], images))
 
 
 def depth_of(coverage: Coverage, geometry: Geometry, maps: Maps | None = None) -> Weights | None:

@@ -134,10 +134,26 @@ class Experiment(ExperimentOptions):
     def window(self, field: int, lx: Array, ly: Array, grid: Grid | None = None) -> Array:
         """The factor on the sky's modes: the beam, the transfer function, and any window of the grid's pixels."""
         window = self._beam_at(field, modulus(lx, ly)) * self.kept(field, lx, ly)
-        if self.pixel_window and grid is not None:
-            dy, dx = grid.pixel
-            return window * np.sinc(lx * dx / (2 * np.pi)) * np.sinc(ly * dy / (2 * np.pi))
-        return window
+        return window * self._pixel_window(lx, ly, grid)
+
+    def isotropic_window(self, field: int, l: Array) -> Array:
+        """The part of that which depends on |l| alone."""
+        beam = self._beam_at(field, l)
+        return beam if isinstance(self._transfer(field), Plane) else beam * self.kept(field, l, 0 * l)
+
+    def directional_window(self, field: int, lx: Array, ly: Array, grid: Grid | None = None) -> Array:
+        """And the rest, which acts in the map's own frame."""
+        transfer = self.kept(field, lx, ly) if isinstance(self._transfer(field), Plane) else np.ones(())
+        return transfer * self._pixel_window(lx, ly, grid)
+
+    @property
+    def has_directional_window(self) -> bool:
+        return self.pixel_window or any(isinstance(self._transfer(field), Plane) for field in self.fields)
+
+    @property
+    def planes(self) -> dict[str, Plane]:
+        """Its 2-D tables, by the names of their options."""
+        return {name: value for name, value in self.settings.items() if isinstance(value, Plane)}
 
     def noise(self, field: int, lx: Array, ly: Array) -> Array:
         """The noise power of T, E or B in the map, in µK²: the beam is not divided out."""
@@ -183,6 +199,12 @@ class Experiment(ExperimentOptions):
             size = table.size if own is None else min(table.size, own.lmax + 1)
             changes[name] = Curve(table[:size] * (1 if own is None else own.table[:size]))
         return self.take(self.settings | changes)
+
+    def _pixel_window(self, lx: Array, ly: Array, grid: Grid | None) -> Array | float:
+        if not self.pixel_window or grid is None:
+            return 1.0
+        dy, dx = grid.pixel
+        return np.sinc(lx * dx / (2 * np.pi)) * np.sinc(ly * dy / (2 * np.pi))
 
     def _beam(self, field: int) -> float | Curve:
         return cast(float | Curve, self.beam if field == T or self.beam_p is None else self.beam_p)

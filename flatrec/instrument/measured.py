@@ -7,7 +7,7 @@ import numpy as np
 
 from flatrec.arrays import Array
 from flatrec.instrument.modulation import Modulation
-from flatrec.instrument.plane import Noise2D
+from flatrec.instrument.plane import Noise2D, stretched_axis
 from flatrec.sky.curve import Curve
 from flatrec.sky.grid import around, modulus
 
@@ -34,6 +34,5 @@ class MeasuredNoise:
         That is the lowest typical level of any ring. Below it are scatter, and modes that the map-maker removed.
         """
         floor = np.median(self.power(field, *around(np.linspace(first, last, 100))), axis=0).min()
-        half = 150 * np.sinh(np.linspace(0, np.arcsinh(self.radial[field].lmax / 150), 160))
-        axis = np.concatenate([-half[:0:-1], half])
+        axis = stretched_axis(self.radial[field].lmax)
         return Noise2D(axis, axis, np.maximum(self.power(field, axis[None, :], axis[:, None]), floor))

@@ -13,6 +13,14 @@ from flatrec.io.text import PathLike
 from flatrec.sky.curve import fingerprint
 
 _AXES = ("lx", "ell_x", "ellx"), ("ly", "ell_y", "elly")
+_EVEN_UP_TO = 150  # the multipole beyond which the steps of a stretched axis grow with it
+_HALF_AXIS = 160  # nodes, which then lie 4 to 5 apart at low l
+
+
+def stretched_axis(lmax: float) -> Array:
+    """From −lmax to lmax, and dense near 0, where filters and red noise have their detail."""
+    half = _EVEN_UP_TO * np.sinh(np.linspace(0, np.arcsinh(lmax / _EVEN_UP_TO), _HALF_AXIS))
+    return np.concatenate([-half[:0:-1], half])
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -67,6 +75,8 @@ class Plane:
         def at(sign: Array | int) -> Array:
             pairs = (sign * ly, self.ly), (sign * lx, self.lx)
             rows, columns = (np.interp(values, axis, np.arange(axis.size)) for values, axis in pairs)
+            if rows.ndim == columns.ndim == 2 and rows.shape[1] == columns.shape[0] == 1:
+                return _between_rows(_between_rows(self.values.T, columns[0]).T, rows[:, 0])
             return map_coordinates(self.values, np.broadcast_arrays(rows, columns), order=1, mode="nearest")
 
         for values, axis in (lx, self.lx), (ly, self.ly):
@@ -88,6 +98,13 @@ class Plane:
         if lx.ndim != 1 or ly.ndim != 1 or values.shape != (ly.size, lx.size) or min(values.shape) < 2:
             raise InputError(f"A {self.WHAT} needs axes lx and ly, and {self.NAMES[0]} of shape (ly, lx).")
         return lx, ly, values
+
+
+def _between_rows(table: Array, rows: Array) -> Array:
+    """Linear interpolation along one axis at a time, which on a grid is several times quicker than point by point."""
+    below = np.minimum(rows.astype(int), len(table) - 2)
+    share = (rows - below)[:, None]
+    return table[below] * (1 - share) + table[below + 1] * share
 
 
 class Noise2D(Plane):

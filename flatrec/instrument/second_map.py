@@ -41,6 +41,13 @@ class SecondMap:
         gain = common / np.maximum(noise, 1e-30)
         return gain, self.second.noise(T, lx, ly) - gain**2 * noise
 
+    def following_power(self, lx: Array, ly: Array, grid: Grid | None, *, follows: bool) -> Array:
+        """The part of that P which follows the depth: all if the first map's noise `follows`, else its white floor."""
+        gain, power = self.recipe(lx, ly, grid)
+        if follows:
+            return power
+        return np.clip(self.second.white_noise(T) - gain**2 * self.first.white_noise(T), 0, power)
+
     def require_possible(self, grid: Grid | None) -> None:
         """Refuse a second map that cannot be simulated."""
         lx, ly = around(np.arange(*self.first.range(T), dtype=float))

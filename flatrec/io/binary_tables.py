@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 import numpy as np
+from astropy.io import fits
 
 from flatrec.arrays import Array
 from flatrec.errors import InputError, unknown
@@ -89,8 +90,6 @@ def _array_table(array: Array, source: str) -> Table:
 
 
 def _fits_table(raw: bytes, source: str, choice: str | None) -> tuple[Table, str | None]:
-    from astropy.io import fits
-
     wanted = (choice or "").strip().lower()
     with fits.open(io.BytesIO(raw)) as hdus:
         tables = [hdu for hdu in hdus if isinstance(hdu, fits.BinTableHDU | fits.TableHDU)]

@@ -3,6 +3,7 @@
 from functools import cache
 
 import numpy as np
+from astropy import coordinates
 
 from flatrec.arrays import Array
 from flatrec.errors import InputError
@@ -48,8 +49,6 @@ def system_of(geometry: Geometry) -> str:
 def _from_equatorial(system: str) -> Array:
     if system == EQUATORIAL:
         return np.eye(3)
-    from astropy import coordinates
-
     axes = coordinates.ICRS(
         coordinates.CartesianRepresentation(np.eye(3)).represent_as(coordinates.UnitSphericalRepresentation)
     )

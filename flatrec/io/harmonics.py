@@ -4,6 +4,7 @@ import math
 
 import ducc0
 import numpy as np
+from scipy.special import erf
 
 from flatrec.arrays import Array
 from flatrec.io.healpix import Healpix
@@ -73,8 +74,6 @@ def interpolate(rings: Array, lon: Array, lat: Array) -> Array:
 
 def _span(positions: Array, turn: int) -> tuple[Array, Array, Array]:
     """The samples of a circle that hold these positions with a margin, their taper, and the positions as phases."""
-    from scipy.special import erf
-
     positions = positions % turn
     held = np.flatnonzero(np.bincount(positions.astype(int)))
     gaps = np.diff(held, prepend=held[-1] - turn)

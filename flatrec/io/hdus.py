@@ -10,16 +10,15 @@ import re
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+from astropy.io import fits
+from astropy.io.fits import VerifyError
 
 from flatrec.arrays import Array
 from flatrec.errors import InputError
 from flatrec.io.text import GZIP_MAGIC, PathLike, read_bytes
-
-if TYPE_CHECKING:
-    from astropy.io import fits
 
 Header = Mapping[str, Any]
 """Cards by keyword. A value is a string, a number or a flag, whichever the file made it."""
@@ -67,8 +66,6 @@ def _data_size(header: Header) -> int:
 
 def cards_of(header: "fits.Header") -> dict[str, Any]:
     """The cards that can be parsed. A faulty one matters only if it is asked for, and is missed then."""
-    from astropy.io.fits import VerifyError
-
     values = {}
     for card in header.cards:
         try:
@@ -86,8 +83,6 @@ def headers(path: PathLike) -> Iterator[tuple[dict[str, Any], int]]:
 
     astropy only warns of a truncated file, and drops the last HDU: T, Q, U would pass as two maps.
     """
-    from astropy.io import fits
-
     with _stream(path) as stream:
         block = stream.read(_BLOCK)
         if not block.startswith(b"SIMPLE"):
@@ -134,8 +129,6 @@ def read_rows(path: PathLike, header: Header, start: int, plane: int, rows: slic
 @contextmanager
 def whole_hdu(path: PathLike, index: int) -> Iterator[Any]:
     """As astropy reads it: memory-mapped, unless the file is compressed."""
-    from astropy.io import fits
-
     try:
         with warnings.catch_warnings(action="ignore"), _stream(path) as stream, fits.open(stream) as hdus:
             yield hdus[index]
@@ -145,8 +138,6 @@ def whole_hdu(path: PathLike, index: int) -> Iterator[Any]:
 
 @contextmanager
 def _tiled(path: PathLike, index: int) -> Iterator[Any]:
-    from astropy.io import fits
-
     try:
         with (
             warnings.catch_warnings(action="ignore"),

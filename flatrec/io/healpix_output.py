@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+from astropy.io import fits
 
 from flatrec.arrays import Array
 from flatrec.errors import InputError
@@ -37,8 +38,6 @@ def write_healpix(
 
     Q and U are COSMO and refer to the north of the pixels' own system: see `Healpix.from_equatorial`.
     """
-    from astropy.io import fits
-
     if data.shape not in [(*n, pixels.size) for n in ((), (1,), (2,), (3,))] or data.dtype.kind != "f":
         raise InputError(
             f"A map of Nside {pixels.nside} to write is 1 to 3 rows of {pixels.size} reals, not {data.shape}."

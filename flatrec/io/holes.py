@@ -4,6 +4,8 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+from scipy.sparse import csc_array
+from scipy.sparse.linalg import lsqr
 
 from flatrec.arrays import Array
 from flatrec.io.healpix import Healpix, chunks, neighbours
@@ -53,9 +55,6 @@ def _diffuse(maps: Array, missing: Array, nside: int) -> Array:
 
 def _bend(maps: Array, missing: Array, base: Any, edge: Array) -> None:
     """Minimise the squared Laplacian over the holes' rims, which carries the map's slope across their edges."""
-    from scipy.sparse import csc_array
-    from scipy.sparse.linalg import lsqr
-
     if not edge.size:
         return
     chosen = np.zeros(len(missing), bool)

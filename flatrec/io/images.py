@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from astropy.wcs import WCSHDO_P17
 
 from flatrec.arrays import Array
 from flatrec.errors import FlatrecWarning, InputError
@@ -170,8 +171,6 @@ def array_images(array: Array | Sequence[Array], source: str, label: str = "") -
 def _metadata(array: Any) -> dict[str, Any]:
     header: dict[str, Any] = {}
     if getattr(array, "wcs", None) is not None:
-        from astropy.wcs import WCSHDO_P17
-
         header = dict(array.wcs.to_header(relax=WCSHDO_P17))
     if getattr(array, "unit", None) is not None:
         header["BUNIT"] = str(array.unit)

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
+from astropy.io import fits
 
 from flatrec.arrays import Array
 from flatrec.errors import InputError
@@ -153,8 +154,6 @@ def write_map(
     path: PathLike, data: Array, geometry: Geometry, *, content: str, unit: str, settings: Mapping[str, object]
 ) -> None:
     """Canonical (ny, nx), Q and U, or T, Q and U, as FITS in the orientation and WCS of the input."""
-    from astropy.io import fits
-
     if data.ndim not in (2, 3) or data.shape[:-2] > (3,):
         raise InputError(f"A map to write is (ny, nx), (2, ny, nx) or (3, ny, nx), not {data.shape}.")
     hdu = fits.PrimaryHDU(np.ascontiguousarray(geometry.layout.to_file(geometry.to_north(data))))

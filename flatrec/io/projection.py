@@ -4,18 +4,18 @@ import re
 import warnings
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import numpy as np
+from astropy.io import fits
+from astropy.units import Unit
+from astropy.wcs import WCS, FITSFixedWarning
 from numpy.typing import ArrayLike
 
 from flatrec.arrays import Array
 from flatrec.errors import InputError
 from flatrec.io.hdus import Header
 from flatrec.io.sky_frames import frame_name
-
-if TYPE_CHECKING:
-    from astropy.wcs import WCS
 
 _KEYS = r"(CTYPE|CUNIT|CRVAL|CRPIX|CDELT|CROTA)[12]|(PC|CD)[12]_[12]|PV[12]_\d+|L(ON|AT)POLE|RADESYS|EQUINOX"
 _SYSTEMS = ("ICRS", "FK5", "FK4", "FK4-NO-E", "GAPPT")
@@ -110,8 +110,6 @@ class Projection:
 
         astropy gives NaN for such pixels. Only a cylinder about the poles can be moved so.
         """
-        from astropy.units import Unit
-
         if not self.period.any():
             return self
         wcs, axis, cards = _wcs(self.cards), int(self.period.argmax()), dict(self.cards)
@@ -180,9 +178,6 @@ def _is_number(value: object) -> bool:
 
 
 def _new_wcs(cards: tuple[tuple[str, Any], ...]) -> "WCS":
-    from astropy.io import fits
-    from astropy.wcs import WCS, FITSFixedWarning
-
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FITSFixedWarning)
         wcs = WCS(fits.Header(cards), naxis=2)

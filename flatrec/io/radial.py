@@ -4,6 +4,8 @@ import re
 import warnings
 
 import numpy as np
+from scipy.interpolate import CubicSpline
+from scipy.special import j0
 
 from flatrec.arrays import Array
 from flatrec.errors import FlatrecWarning, InputError
@@ -64,9 +66,6 @@ def _radial_unit(table: Table, radius: Array, profile: Array) -> float:
 
 def _hankel(radius: Array, profile: Array) -> Array:
     """∫ r dr J0(lr) p(r) at every l, with p flat inside the first radius and zero beyond the last."""
-    from scipy.interpolate import CubicSpline
-    from scipy.special import j0
-
     # Three Gauss nodes in each interval of the table, with intervals split until J0 is smooth across them.
     edges = np.union1d(radius, np.arange(0, radius[-1], 1 / PROFILE_LMAX))
     nodes, weights = np.polynomial.legendre.leggauss(3)

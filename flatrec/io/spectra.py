@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+from scipy.interpolate import CubicSpline
 
 from flatrec.arrays import Array
 from flatrec.errors import FlatrecWarning, InputError
@@ -243,8 +244,6 @@ def _at_every_l(path: Path, l: Array, columns: Array) -> Array:
     """C_l from l = 0, given rows of D_l. Splines fill the gaps, and D_l is flat below the first sample."""
     every = np.arange(2, int(l[-1]) + 1)
     if not np.array_equal(l, every):
-        from scipy.interpolate import CubicSpline
-
         gap = max(l[0], np.diff(l)[l[:-1] < 2000].max(initial=0))
         if gap > 100:
             raise InputError(

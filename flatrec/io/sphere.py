@@ -1,9 +1,8 @@
 """HEALPix or alm files, opened once, from which flat patches are cut anywhere at little cost."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from pathlib import Path
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
@@ -26,21 +25,23 @@ from flatrec.io.resampling import (
     default_pixel,
     pixels_of,
     scalar_signal,
+    spins,
     with_system,
 )
 from flatrec.io.sphere_maps import exclude, is_declared_weight, ring_maps, single_image, sphere_contents, system_of_maps
-from flatrec.io.sphere_store import read_state, write_state
 from flatrec.io.sphere_weights import checked_level, unweighted
 from flatrec.io.stokes import require_polarization
 from flatrec.io.text import PathLike
 from flatrec.io.weights import Weights
 
 Sources = Sequence[PathLike | Array]
+Weight = Callable[[Healpix], Array]
+"""Gives, on any pixels, a factor that maps have been multiplied by. Where it is 0 they have no data."""
 
 
 @dataclass(frozen=True, eq=False)
 class Sphere:
-    """Maps with their masks and weights. One that `save` or `load` gave is memory-mapped, and pickles as its folder.
+    """Maps with their masks and weights.
 
     pixels: those of the input; None for alm.
     pixel_arcmin: (dy, dx), the largest flat pixels that it was opened for.
@@ -59,7 +60,7 @@ class Sphere:
     unnamed: str = ""
     stokes: tuple[tuple[Image, float], ...] = ()
     relative: bool = False
-    folder: Path | None = None
+    weight: Weight | None = None
 
     @classmethod
     def open(
@@ -74,17 +75,19 @@ class Sphere:
         mmax: int | None = None,
         pixel_arcmin: Pixel = None,
         threads: int = 1,
+        weight: Weight | None = None,
     ) -> Self:
         """CMB maps. `unit`, `convention` and the coordinate `system` take the place of what their headers say.
 
         What lies under the `masks`, or has no `ivar`, is replaced before the transform, so that it cannot ring.
+        HEALPix maps are first divided by any `weight`.
         """
         images = with_mmax([image for source in sources for image in images_of(source)], mmax)
         kept = [image for i, source in enumerate(masks, 1) for image in mask_images(source, f"mask {i}")]
         weights = depth_images(ivar, None) if len(ivar) else []
         if flat := next((image for image in kept + weights if image.sphere is None), None):
             raise InputError(f"{flat.source} is a flat image, and the maps cover the sphere. Cut them with --region.")
-        return cls.of(images, kept, weights, unit, convention, system, pixel_arcmin, threads)
+        return cls.of(images, kept, weights, unit, convention, system, pixel_arcmin, threads, weight)
 
     @classmethod
     def of(
@@ -97,6 +100,7 @@ class Sphere:
         system: str | None,
         pixel_arcmin: Pixel,
         threads: int = 1,
+        weight: Weight | None = None,
     ) -> Self:
         """`open`, for images that are all on the sphere."""
         images, beside, named, notes = sphere_contents(everything)
@@ -130,10 +134,15 @@ class Sphere:
             signal = Signal.of_alm(columns, scales, band.limit, system, threads)
             require_microkelvin(images, signal.rings[:1, ::7, ::7], unit)
         else:
-            missing = np.zeros(12 * first.nside**2, bool)
-            for image in masks + [image for image in weights if len(set(entry(image.label))) < 2]:
-                exclude(missing, image, Healpix(first.nside, False, system))
+            rings = Healpix(first.nside, False, system)
+            missing = _excluded(masks, weights, rings)
+            factor = None if weight is None else weight(rings)
+            if factor is not None:
+                missing |= factor == 0
             maps, mean = ring_maps(images, scales, unit, missing, notes)
+            if factor is not None:
+                maps[0] += mean
+                maps, mean = maps / np.where(missing, 1, factor), 0.0
             if frame is not None and frame.iau:
                 # Only in COSMO is Q + iU the field of spin 2 that the transform takes it for.
                 maps[-1] *= -1
@@ -151,7 +160,24 @@ class Sphere:
             (image, scale * sign) for image, scale, sign in zip(images, scales, signs, strict=True) if pixels
         )
         unnamed = "" if named else source
-        return cls(signal, pixels, sides, frame, told, tuple(masks), tuple(weights), unnamed, stokes, level.relative)
+        return cls(
+            signal, pixels, sides, frame, told, tuple(masks), tuple(weights), unnamed, stokes, level.relative, weight
+        )
+
+    @classmethod
+    def without_maps(cls, masks: Sources, ivar: Sources, count: int, pixel_arcmin: Pixel) -> Self:
+        """A footprint alone, for `count` Stokes maps on the pixels of its first file."""
+        kept = [image for i, source in enumerate(masks, 1) for image in mask_images(source, f"mask {i}")]
+        weights = depth_images(ivar, None) if len(ivar) else []
+        if other := next((image for image in kept + weights if image.sphere is None or not image.sphere.nside), None):
+            raise InputError(f"{other.source} is not a HEALPix map. Give the mask and the ivar in one form.")
+        first = column_of(with_system((kept + weights)[0], None))
+        kept, weights = ([with_system(image, first.system) for image in some] for some in (kept, weights))
+        pixels = pixels_of(first)
+        missing = _excluded(kept, weights, replace(pixels, nested=False))
+        band = Band(band_limit(first, pixel_arcmin), pixels.nside)
+        signal = Signal(np.zeros((count, 0, 0)), 0.0, pixels.system, band, missing if missing.any() else None)
+        return cls(signal, pixels, pixel_sides(pixel_arcmin or default_pixel(first)), None, (), (*kept,), (*weights,))
 
     @classmethod
     def open_scalar(
@@ -198,29 +224,34 @@ class Sphere:
             return Weights(*np.zeros((3, *geometry.shape)))
         return replace(weights, relative=self.relative)
 
-    def polarization(self, pixels: Healpix) -> Array:
-        """COSMO's Q and U in µK, on these pixels of its own system. Those of HEALPix maps are as they were read."""
+    def require_labelled_rightly(self, geometry: Geometry) -> None:
+        """Where only their order said which maps are Q and U, see on one patch that they can be."""
+        if self.unnamed:
+            self.maps(geometry)
+
+    def stokes_maps(self, pixels: Healpix) -> Array:
+        """In µK and COSMO, on these pixels of its own system. HEALPix maps are as they were read."""
         if self.stokes:
-            return np.array([scale * column_of(image).load() for image, scale in self.stokes[-2:]], "f")
-        values = np.empty((2, pixels.size), "f")
+            values = np.array([scale * column_of(image).load() for image, scale in self.stokes], "f")
+            if self.weight is None:
+                return values
+            weight = self.weight(pixels)
+            return values / np.where(weight > 0, weight, np.nan)
+        values = np.empty((len(self.signal.rings), pixels.size), "f")
         for part in chunks(pixels.size):
             colatitude, lon = pixels.base.pix2ang(np.arange(part.start, part.stop)).T
-            values[:, part] = interpolate(self.signal.rings[-2:], lon, np.pi / 2 - colatitude)
+            for spin in spins(len(values)):
+                values[spin, part] = interpolate(self.signal.rings[spin], lon, np.pi / 2 - colatitude)
+        values[0] += self.signal.mean
         return values
 
-    def save(self, folder: PathLike) -> Self:
-        """Write its state to a folder of its own, and give it back as `load` does."""
-        write_state(
-            Path(folder), {name: value for name, value in vars(self).items() if name not in ("folder", "stokes")}
-        )
-        return self.load(folder)
 
-    @classmethod
-    def load(cls, folder: PathLike) -> Self:
-        return cls(**read_state(Path(folder)), folder=Path(folder).absolute())
-
-    def __reduce_ex__(self, protocol: Any) -> Any:
-        return super().__reduce_ex__(protocol) if self.folder is None else (type(self).load, (self.folder,))
+def _excluded(masks: list[Image], weights: list[Image], rings: Healpix) -> Array:
+    """The pixels in which a mask, or the weight of a Stokes map, is not positive."""
+    missing = np.zeros(rings.size, bool)
+    for image in masks + [image for image in weights if len(set(entry(image.label))) < 2]:
+        exclude(missing, image, rings)
+    return missing
 
 
 def _as_its_maps(weight: Image, system: str, scale: float, frame: Frame | None) -> Image:

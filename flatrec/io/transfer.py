@@ -3,6 +3,7 @@
 import warnings
 
 import numpy as np
+from scipy.interpolate import PchipInterpolator
 
 from flatrec.arrays import Array
 from flatrec.errors import FlatrecWarning, InputError
@@ -31,8 +32,6 @@ def usable_transfer(source: str, l: Array, values: Array, errors: Array) -> tupl
     every = np.arange(np.ceil(l[0]), np.floor(l[-1]) + 1)
     if every.size < 2:
         raise InputError(f"{source} spans only l = {l[0]:g} to {l[-1]:g}. Extend it to the largest l in use.")
-    from scipy.interpolate import PchipInterpolator
-
     # Unlike a spline, this cannot overshoot at the edge of a filter.
     filled = PchipInterpolator(l[usable], values[usable].clip(0))(every).clip(0)
     # Nothing is known between an unusable row and its neighbours, and 0 gives those modes no weight.

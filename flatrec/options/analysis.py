@@ -27,8 +27,10 @@ class Estimation(Options):
     weights: str = option("gradient", kinds.choice(*WEIGHTS), "Spectra in the couplings.")
     fields: str | None = option(None, kinds.choice("t", "qu", "tqu"), "Use temperature alone, or polarization alone.")
 
-    def name(self) -> Name:
-        return parse("gmv" if self.estimator is None else self.estimator, self.harden)
+    def name(self, *, cleaned: bool = False) -> Name:
+        """With a `cleaned` map, the estimator has that leg whether or not its name says so."""
+        name = parse("gmv" if self.estimator is None else self.estimator, self.harden)
+        return name._replace(cleaned=name.cleaned or cleaned)
 
     def names(self, default: str) -> tuple[Name, ...]:
         return parse_list(default if self.estimator is None else self.estimator, self.harden)

@@ -1,7 +1,7 @@
 """Which options each command takes. Those of `VALIDATE` are also the keys of a campaign's TOML file."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from flatrec.options import kinds
 from flatrec.options.analysis import DelensOptions, Estimation, Method, NoiseOptions, Robustness, Template
@@ -39,18 +39,25 @@ _EXACT = {name: each for name, each in Method.declared().items() if name not in 
 _STACKED = {name: each for name, each in _EXACT.items() if name != "phi_filter"}
 _SKIES = {name: each for name, each in MonteCarlo.declared().items() if Need.SPECTRUM not in each.needs}
 _SETS = SkyMaps.declared("kappa", "foreground_map", "lognormal")
+_CLEANED = ReconstructOptions.declared("cleaned")
+# They are taken only to be refused for their reason, in `refusals.py`.
+_NOT_FOR_DELENSING = {
+    name: replace(each, help="") for name, each in ReconstructOptions.declared("splits", "sim_maps").items()
+}
 _TRIED = {name: each for name, each in MonteCarlo.declared().items() if name != "descents"}
 
-VALIDATE = declarations(_TRIED, Trial, Tensors, Template, _ESTIMATOR, _STATED, Patch, SourceOptions, _SETS, Method)
+VALIDATE = declarations(
+    _TRIED, Trial, Tensors, Template, _ESTIMATOR, _STATED, Patch, Tiling, SourceOptions, _SETS, Method
+)
 SIMULATE = declarations(OneSky, _STATED, PlacedPatch, SourceOptions, SkyMaps, Halo, Method.declared("threads"))
 CHECK = declarations(Estimation.declared("fields"), _MAPS, _MODEL, Machine)
 SURVEY = declarations(_ESTIMATOR, _MAPS, Method)
 RECONSTRUCT = declarations(_ESTIMATOR, _MAPS, _MODEL, Method, MonteCarlo, ReconstructOptions, Machine)
-DELENS = declarations(_ESTIMATOR, Template, DelensOptions, _MAPS, _MODEL, _EXACT, _SKIES, Machine)
-DELENSER = declarations(Template, _SKIES)
-STACK = declarations(
-    Stacking, Halo, _ESTIMATOR, ReconstructOptions.declared("cleaned"), _MAPS, _MODEL, _STACKED, Machine
+DELENS = declarations(
+    _ESTIMATOR, Template, DelensOptions, _CLEANED, _NOT_FOR_DELENSING, _MAPS, _MODEL, _EXACT, _SKIES, Machine
 )
+DELENSER = declarations(Template, _SKIES)
+STACK = declarations(Stacking, Halo, _ESTIMATOR, _CLEANED, _MAPS, _MODEL, _STACKED, Machine)
 NOISE = declarations(
     NoiseOptions, _ESTIMATOR, Method.declared("lmax_phi"), _STATED, Coverage, Reading.declared("relative_ivar")
 )

@@ -51,6 +51,7 @@ class Need(Enum):
     SIMS = "--sims N"
     TASKS = "--sims N, or tiles"
     OWN_SIMS = "flatrec's own simulations"
+    USER_SIMS = "--sim-maps"
     LOCAL = "local processes: here the MPI ranks or the executor do the work"
     WHOLE_SKY = "a campaign on the spectrum of whole, periodic skies, with no sources"
     DELENS = "--delens"

@@ -26,13 +26,9 @@ class Name(NamedTuple):
     cleaned: bool = False
 
     @property
-    def iterative(self) -> bool:
-        return self.base == MAP
-
-    @property
     def joint(self) -> bool:
         """Whether its filter keeps C^TE."""
-        return self.iterative or self.base.startswith("gmv") or self.base in DISTORTIONS
+        return self.base == MAP or self.base.startswith("gmv") or self.base in DISTORTIONS
 
     @property
     def field(self) -> str:
@@ -45,9 +41,9 @@ class Name(NamedTuple):
             Need.PROFILE: "profile" in self.harden,
             Need.CLEANED: self.cleaned,
             Need.HYBRID: self.base.startswith("hybrid"),
-            Need.MAP: self.iterative,
-            Need.SOLVE: self.iterative,
-            Need.GRADIENT: not self.iterative and self.base not in (*SQUEEZED, *DISTORTIONS),
+            Need.MAP: self.base == MAP,
+            Need.SOLVE: self.base == MAP,
+            Need.GRADIENT: self.base not in (MAP, *SQUEEZED, *DISTORTIONS),
         }
         return (need for need, holds in facts.items() if holds)
 
@@ -69,8 +65,6 @@ def parse(name: object, harden: str | Iterable[str] = ()) -> Name:
     for option in options:
         if option not in (*HARDENINGS, CLEANED):
             raise unknown("hardening", option, HARDENINGS)
-    if base == MAP and options:
-        raise InputError("The estimator map cannot be hardened or cleaned. Use a quadratic estimator for that.")
     own = {"tau": ("tau", "mask"), "rotation": ("rotation",)}.get(base, ("lensing",))
     if same := next((option for option in options if option in own), None):
         raise InputError(f"{base} measures what the hardening {same} would take out. Leave out that hardening.")

@@ -7,7 +7,7 @@ from typing import ClassVar, Self
 from flatrec.limits import MOST_BINS, MOST_SIMS, MOST_SPLITS
 from flatrec.options import kinds
 from flatrec.options.declare import Need, Options, option
-from flatrec.options.kinds import FLAG, PROFILE, SWITCH, FilePath, Images, Positions, Tabulated
+from flatrec.options.kinds import FLAG, PROFILE, SWITCH, Images, Positions, Tabulated
 
 SIMS = 100
 ALL_EXCHANGE, EXCHANGE_EVERY = 24, 10
@@ -141,7 +141,7 @@ class MonteCarlo(Draw):
     exchange_every: int | None = option(
         None,
         kinds.whole(least=1),
-        f"Past the first {ALL_EXCHANGE} pairs of simulations, one in N also swaps its lenses, for N1 and the "
+        f"Past the first {ALL_EXCHANGE} pairs of simulations, one in N also swaps its φ, for N1 and the "
         f"normalisation. [default: {EXCHANGE_EVERY}]",
         Need.SIMS,
         Need.OWN_SIMS,
@@ -151,8 +151,9 @@ class MonteCarlo(Draw):
     descents: int | None = option(
         None,
         kinds.whole(least=8),
-        "How many of the simulations get a full MAP descent, for the biases and the normalisation. If not all do, the "
-        f"covariance is from quadratic stand-ins. [default: one in {DESCEND_EVERY}, and at least {FEWEST_DESCENTS}]",
+        "How many of the simulations get the full MAP iterations, for the biases and the normalisation. If not all do, "
+        "the covariance is from quadratic stand-ins. "
+        f"[default: one in {DESCEND_EVERY}, and at least {FEWEST_DESCENTS}]",
         Need.SIMS,
         Need.MAP,
         Need.SPECTRUM,
@@ -206,9 +207,24 @@ class Trial(Options):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ReconstructOptions(Options):
-    sim_maps: Sequence[str] = option((), _PATTERNS, "Use your own simulations: files, as in 'sims/*.fits'.")
+    sim_maps: Sequence[str] = option(
+        (),
+        _PATTERNS,
+        "Use your own simulations: files, as in 'sims/*.fits'. For splits, or for pairs that share φ, give a pattern "
+        "for each, or name the files so that those of one come together.",
+    )
     sim_kappas: Sequence[str] = option(
         (), _PATTERNS, "Their true κ, in the same order, for the normalisation.", Need.SIMS, strict=True
+    )
+    sim_cleaned: Sequence[str] = option(
+        (), _PATTERNS, "The second temperature map of each of those files.", Need.USER_SIMS, Need.CLEANED, strict=True
+    )
+    sim_pairs: bool | None = option(
+        None,
+        SWITCH,
+        "Whether they come in pairs that share φ, which measure N1 and the normalisation. [default: as their κ show]",
+        Need.USER_SIMS,
+        strict=True,
     )
     splits: bool = option(
         False, FLAG, "Each MAP is a noise split: give the cross-only spectrum.", Need.SIMS, strict=True
@@ -227,4 +243,6 @@ class ReconstructOptions(Options):
         Need.SIMS,
         strict=True,
     )
-    cleaned: FilePath | None = option(None, kinds.files(), "Second temperature map, for NAME+cleaned.")
+    cleaned: Sequence[Images] = option(
+        (), kinds.files(repeated=True), "Second temperature map, for NAME+cleaned. With --splits, one for each split."
+    )

@@ -1,6 +1,6 @@
 """Several quadratic estimators on one footprint, sharing their filters and transforms."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 from itertools import compress
 
@@ -70,9 +70,7 @@ class Pipeline:
             Combination(estimator, coefficients, out, dtype)
             for estimator, coefficients in zip(estimators, self.normalisation.coefficients(estimators), strict=True)
         ]
-        self.completion = Completion(estimators[0], self.normalisation, dtype)
-        self.weighting: Callable[[list[Array]], list[Array]] = lambda estimates: estimates
-        """Anything linear that is done to the estimates last."""
+        self.completions = [Completion(estimator, self.normalisation, dtype) for estimator in estimators]
         self._groups: dict[Filtering, list[Estimator]] = {}
         for estimator in estimators:
             self._groups.setdefault(estimator.filter, []).append(estimator)
@@ -83,6 +81,11 @@ class Pipeline:
 
     def __call__(self, maps: Array, cleaned: Array | None = None) -> list[Array]:
         return self.quadratic(self.filter(maps, cleaned))
+
+    @property
+    def filterings(self) -> list[Filtering]:
+        """The keys of what `filter` gives, in their order."""
+        return list(self._groups)
 
     def filter(self, maps: Array, cleaned: Array | None = None) -> Filtered:
         """`cleaned` is the second temperature map, for estimators that have one."""
@@ -110,7 +113,7 @@ class Pipeline:
         return [products[estimator] for estimator in self.estimators]
 
     def combine(self, products: Sequence[Sequence[Array]]) -> list[Array]:
-        return self.weighting([combine(parts) for combine, parts in zip(self._combinations, products, strict=True)])
+        return [combine(parts) for combine, parts in zip(self._combinations, products, strict=True)]
 
     def quadratic(self, filtered: Filtered) -> list[Array]:
         """The modes of each estimator's φ̂."""

@@ -21,11 +21,11 @@ from flatrec.io.output import plain, write_atomically
 from flatrec.io.records import DAMAGED, read_arrays
 from flatrec.options.declare import Options, Settings
 from flatrec.options.names import Name, parse
-from flatrec.reconstruct.analysis import Analysis
 from flatrec.sky.curve import Curve
 from flatrec.sky.fields import E, T
 from flatrec.sky.grid import Grid
 from flatrec.sky.spectra import CMBSpectra, Spectra
+from flatrec.solvers.analysis import Analysis
 from flatrec.version import FORMAT_VERSION, __version__
 
 MODEL = "model.npz"

@@ -8,22 +8,24 @@ from flatrec.diagnostics.remedies import corrected_experiment, corrected_footpri
 from flatrec.errors import InputError
 from flatrec.estimators.catalogue import EstimatorOptions
 from flatrec.filtering.model import Covariance
-from flatrec.instrument.coverage import footprint_on
+from flatrec.instrument.coverage import footprint_on, one_for_each
 from flatrec.instrument.experiment import Experiment
 from flatrec.instrument.footprint import Footprint
 from flatrec.io.options import read_options
+from flatrec.observation.holes import without_sources
+from flatrec.observation.observation import Reader
 from flatrec.options.analysis import Estimation, Method
 from flatrec.options.declare import Given, declarations
 from flatrec.options.kinds import Images, Value
 from flatrec.options.maps import Corrections, Reading
-from flatrec.reconstruct.analysis import Analysis
-from flatrec.reconstruct.checks import without_sources
-from flatrec.reconstruct.observation import Reader
+from flatrec.reconstruct.lensing import lensing_of
+from flatrec.reconstruct.patch import PatchSetup
 from flatrec.reconstruct.result import Lensing
-from flatrec.reconstruct.route import Route
-from flatrec.reconstruct.solvers import Progress
 from flatrec.sky.grid import Grid
 from flatrec.sky.spectra import Spectra
+from flatrec.solvers.abilities import abilities_of
+from flatrec.solvers.analysis import Analysis
+from flatrec.solvers.solver import Progress
 
 
 class ModeNoise(NamedTuple):
@@ -84,7 +86,7 @@ class Reconstructor:
         corrections, stokes = Corrections.take(given), Covariance.of(spectra, experiment, fields).stokes
         footprint = corrected_footprint(footprint_on(grid, mask, ivar, periodic), corrections, stokes)
         self.grid, experiment = grid, corrected_experiment(experiment, corrections)
-        self.route = Route(_analysis(footprint, spectra, experiment, options, given), None, corrections)
+        self.setup = PatchSetup(_analysis(footprint, spectra, experiment, options, given), None, corrections)
 
     @classmethod
     def for_map(
@@ -121,7 +123,7 @@ class Reconstructor:
         self.grid = observation.footprint.grid
         analysis = _analysis(observation.footprint, spectra, observation.described_by(experiment), options, given)
         holed, analysis = without_sources(observation, analysis, reading)
-        self.route = Route(analysis, reading, corrections, holed.notes[len(observation.notes) :])
+        self.setup = PatchSetup(analysis, reading, corrections, holed.origin.notes[len(observation.origin.notes) :])
         return self
 
     def __call__(self, maps: Images, *, cleaned: Images | None = None, progress: Progress | None = None) -> Lensing:
@@ -131,15 +133,15 @@ class Reconstructor:
         The first maps are compared with the model, with a warning for each fault that `check` would find.
         The estimator "map" calls `progress`(done, most) after each iteration; the two are equal at the last.
         """
-        observation = self.route.observe([maps], cleaned)
-        return self.route.solver_of(observation)(observation, progress).lensing(observation)
+        dataset = self.setup.open([maps], one_for_each(cleaned, 1), as_solved=True)
+        return lensing_of(dataset, self.setup.last_solver(*dataset.coadd.on_tile(0), progress=progress))
 
     def noise(self) -> ModeNoise:
         """The analytic N0 on this grid's own modes, at the mean depth and as if nothing were masked.
 
         It is for the fields of the last maps, if there have been any. For the estimator "map" it is the iterated N0.
         """
-        theory = self.route.solver.theory
+        theory = self.setup.last_solver.theory
         out = theory.analysis.out
         return ModeNoise(out.lx[0].copy(), out.ly[:, 0].copy(), theory.n0().copy())
 
@@ -150,6 +152,6 @@ def _analysis(
     given = read_options(None, declarations(Estimation, Method, Corrections), given)
     chosen, method = Estimation.take(given), Method.take(given)
     name, options = chosen.name(), options or EstimatorOptions()
-    if method.iterations is not None and not name.iterative:
+    if method.iterations is not None and abilities_of(name).iterations is None:
         raise InputError(f"{name} does not iterate. Leave out iterations, or use the estimator map.")
     return Analysis(footprint, spectra, experiment, (name,), chosen.fields, chosen.weights, options, method)

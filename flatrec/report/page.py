@@ -10,6 +10,7 @@ import jinja2
 
 from flatrec.io.output import write_atomically
 from flatrec.options.declare import Settings
+from flatrec.report.settings import those_with_a_part
 from flatrec.version import FORMAT_VERSION, __version__
 
 if TYPE_CHECKING:
@@ -62,12 +63,13 @@ class About:
 def write_report(path: Path, about: About, sections: Sequence[Section], images: Mapping[str, bytes]) -> None:
     for name, image in images.items():
         write_atomically(path.with_name(f"{name}.png"), image)
+    settings = those_with_a_part(about.settings)
     page = render(
         "page.html",
         about=about,
         sections=sections,
         images={name: base64.b64encode(image).decode() for name, image in images.items()},
-        settings={name: f"{x:.6g}" if isinstance(x, float) else x for name, x in about.settings.items()},
+        settings={name: f"{x:.6g}" if isinstance(x, float) else x for name, x in settings.items()},
         version=__version__,
         format_version=FORMAT_VERSION,
     )

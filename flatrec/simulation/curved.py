@@ -7,7 +7,7 @@ from typing import NamedTuple
 import ducc0
 import numpy as np
 
-from flatrec.alm import multipoles
+from flatrec.alm import multipoles, white_alm
 from flatrec.arrays import Array
 from flatrec.errors import InputError
 from flatrec.instrument.draws import noise_draws
@@ -17,16 +17,11 @@ from flatrec.instrument.plane import Plane
 from flatrec.io.celestial import unit_vectors
 from flatrec.io.geometry import Geometry
 from flatrec.io.healpix import Healpix
-from flatrec.simulation.gaussian import Stream, correlate, generator
-from flatrec.simulation.lensing import sky_lmax
-from flatrec.sky import fft
+from flatrec.simulation.gaussian import Stream, generator
+from flatrec.simulation.sphere import LensedSpheres, SphereLens
 from flatrec.sky.fields import B, E, T
-from flatrec.sky.memory import require_memory
 from flatrec.sky.remap import DEFAULT_ACCURACY
-from flatrec.sky.spectra import Spectra, flat_over_full
-
-_HEADROOM = 1000  # the time goes as the cube of the band limit
-_FADE = np.radians(3.0)  # of which the first third is still whole, for the beam
+from flatrec.sky.spectra import Spectra
 
 
 class Patch(NamedTuple):
@@ -40,8 +35,7 @@ class Patch(NamedTuple):
 class CurvedSky:
     """One lensed sky through the experiment's beam, from which any number of patches can be cut.
 
-    `lens_index` gives it the φ of another sky. With `latitudes`, in radians, the CMB fades outside that band, which
-    saves time. Its alm are made when they are first needed.
+    Its alm are made when they are first needed.
     """
 
     def __init__(
@@ -51,8 +45,6 @@ class CurvedSky:
         *,
         seed: int,
         index: int = 0,
-        lens_index: int | None = None,
-        latitudes: tuple[float, float] = (-np.pi / 2, np.pi / 2),
         accuracy: float = DEFAULT_ACCURACY,
         threads: int = 1,
     ):
@@ -61,63 +53,28 @@ class CurvedSky:
         if any(isinstance(table, Plane) for table in (experiment.transfer, experiment.transfer_p)):
             raise InputError("A 2-D transfer function has no meaning on the sphere. Leave it out, or simulate flat.")
         last = max(experiment.range(field)[1] for field in experiment.fields)
-        spectra.require(last)
-        self.lmax = lmax = sky_lmax(spectra, last, _HEADROOM)
-        require_memory(330 * lmax**2, f"A full sky to l = {lmax}", "Lower lmax.")
-        fft.reserve_threads(threads)
-        self._experiment, self._noise_rng = experiment, generator(seed, index, Stream.NOISE)
-        self._options = {"lmax": lmax, "epsilon": accuracy, "nthreads": threads}
-        self._l = multipoles(lmax)
-
-        self._spectra, self._seed, self._index, self._threads = spectra, seed, index, threads
-        self._lens_index, self._latitudes = index if lens_index is None else lens_index, latitudes
+        self._spheres = LensedSpheres(spectra, last, accuracy=accuracy, threads=threads)
+        self.lmax, self._l = self._spheres.lmax, self._spheres.l
+        self._experiment, self._seed, self._index, self._threads = experiment, seed, index, threads
+        self._noise_rng = generator(seed, index, Stream.NOISE)
+        self._options = {"lmax": self.lmax, "epsilon": accuracy, "nthreads": threads}
 
     @cached_property
     def phi(self) -> Array:
-        potential = (self._spectra.phi.table / flat_over_full(self._spectra.phi.lmax))[self._l]
-        return np.sqrt(potential) * white_alm(generator(self._seed, self._lens_index, Stream.PHI), self.lmax)
+        return self._spheres.potential(generator(self._seed, self._index, Stream.PHI))
 
     @property
     def kappa(self) -> Array:
-        return self._l * (self._l + 1.0) / 2 * self.phi
+        return self._spheres.convergence(self.phi)
 
     @cached_property
     def teb(self) -> Array:
         """The lensed alm, with any foregrounds and through the beam."""
-        from lenspyx.cachers import cacher_mem
-        from lenspyx.lensing import deflection, get_geom
-
-        spectra, experiment, seed, index, l = self._spectra, self._experiment, self._seed, self._index, self._l
-        lmax, accuracy, threads = self.lmax, self._options["epsilon"], self._threads
-        rng = generator(seed, index, Stream.CMB)
-        amplitudes = correlate(spectra.unlensed, np.arange(lmax + 1))
-        first = white_alm(rng, lmax)
-        t, e_from_t, e, b = (amplitude[l] for amplitude in amplitudes)
-        unlensed = np.array([t * first, e_from_t * first + e * white_alm(rng, lmax), b * white_alm(rng, lmax)])
-
-        south, north = self._latitudes
-        sphere = get_geom(("thingauss", {"lmax": lmax + _HEADROOM // 2, "smax": 2}))
-        sphere = sphere.restrict(np.pi / 2 - north - _FADE, np.pi / 2 - south + _FADE, False, True)
-        beyond = np.clip(
-            1.5 * (abs(np.pi / 2 - sphere.theta - (north + south) / 2) - (north - south) / 2) / _FADE - 0.5, 0, 1
-        )
-        sphere.weight = sphere.weight * (1 - beyond + np.sin(2 * np.pi * beyond) / (2 * np.pi))
-        more = {"epsilon": accuracy, "numthreads": threads, "cacher": cacher_mem(safe=False)}
-        lens = deflection(sphere, np.sqrt(l * (l + 1.0)) * self.phi, None, **more)
-        unlensed = unlensed.astype(np.complex64 if accuracy > 1e-6 else complex)  # lenspyx's own choice
-        maps = [
-            lens.gclm2lenmap(unlensed[0], None, 0, False).squeeze(),
-            *lens.gclm2lenmap(unlensed[1:], None, 2, False),
-        ]
-        teb = np.concatenate([
-            sphere.adjoint_synthesis(np.array(maps[:1]), 0, lmax, lmax, threads).reshape(1, -1),
-            sphere.adjoint_synthesis(np.array(maps[1:]), 2, lmax, lmax, threads),
-        ]).astype(complex)  # fmt: skip
-        rng, ell = generator(seed, index, Stream.FOREGROUNDS), np.arange(lmax + 1.0)
+        unlensed = self._spheres.unlensed(generator(self._seed, self._index, Stream.CMB))
+        teb = SphereLens(self._spheres, self.phi)(unlensed)
+        teb += self._spheres.foregrounds(self._experiment, generator(self._seed, self._index, Stream.FOREGROUNDS))
         for field in T, E, B:
-            if (power := experiment.foreground(field, ell)).any():
-                teb[field] += np.sqrt(power)[l] * white_alm(rng, lmax)
-            teb[field] *= experiment.window(field, ell, 0 * ell)[l]
+            teb[field] *= self._experiment.isotropic_window(field, np.arange(self.lmax + 1.0))[self._l]
         return teb
 
     def patches(self, geometries: Sequence[Geometry], footprint: Footprint) -> list[Patch]:
@@ -176,10 +133,3 @@ def spread(first: tuple[float, float], count: int, apart: float) -> list[tuple[f
         lon, lat = np.arctan2(y, x) % (2 * np.pi), np.arcsin(z)
         points.append((float(np.degrees(lon)), float(np.degrees(lat))))
     return points
-
-
-def white_alm(rng: np.random.Generator, lmax: int) -> Array:
-    """With C_l = 1, in HEALPix's order: those with m = 0 come first, and are real."""
-    alm = rng.standard_normal((lmax + 1) * (lmax + 2)).view(complex) / np.sqrt(2)
-    alm[: lmax + 1] = alm[: lmax + 1].real * np.sqrt(2)
-    return alm

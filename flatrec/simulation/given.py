@@ -68,7 +68,7 @@ class GivenSky:
 
     def sky(self, sky: Realisation, number: int) -> Realisation:
         """The same CMB and noise, with these lenses and foregrounds."""
-        return sky.behind(self.lens(sky, number), self.foreground(sky.simulator, number))
+        return sky.lensed_by(self.lens(sky, number), self.foreground(sky.simulator, number))
 
     def lens(self, sky: Realisation, number: int) -> Lens:
         simulator, skies = sky.simulator, sky.simulator.skies

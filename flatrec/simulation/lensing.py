@@ -56,6 +56,10 @@ class LensedSkies:
         return GaussianCMB(self.band, self._spectra.unlensed, np.dtype(complex))
 
     @property
+    def phi_power(self) -> Array:
+        return self._phi**2
+
+    @property
     def kappa_power(self) -> Array:
         return (self._phi * self.band.l**2 / 2) ** 2
 

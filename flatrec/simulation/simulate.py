@@ -9,7 +9,7 @@ import numpy as np
 
 from flatrec.arrays import Array
 from flatrec.errors import InputError
-from flatrec.instrument.coverage import files_in, footprint_on
+from flatrec.instrument.coverage import files_in, footprint_on, warn_unless_flat
 from flatrec.instrument.experiment import Experiment
 from flatrec.instrument.footprint import Footprint
 from flatrec.io.catalogue import read_catalogue
@@ -99,6 +99,7 @@ def simulated(given: Given, spectra: Spectra, experiment: Experiment, sources: S
     ):
         raise InputError("Patches all over the sphere need the projection zea or tan, and no file to fix their place.")
     geometry, footprint = patch_of(patch, experiment, periodic=not sky.curved, like=[each[0] for each in sets if each])
+    warn_unless_flat(geometry)
     return _simulated(given, spectra, experiment, sources, Place.of(geometry), footprint)
 
 

@@ -1,5 +1,6 @@
 """Observed skies, each with its truth."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -18,7 +19,7 @@ from flatrec.sky import fft
 from flatrec.sky.distortions import scale_invariant
 from flatrec.sky.fields import T
 from flatrec.sky.gaussian import StationaryPower, white_modes, whole_band
-from flatrec.sky.grid import Band, Grid
+from flatrec.sky.grid import Band, Grid, to_eb, to_qu
 from flatrec.sky.memory import require_memory
 from flatrec.sky.remap import DEFAULT_ACCURACY
 from flatrec.sky.spectra import Spectra
@@ -68,6 +69,38 @@ class Simulator:
         lens = Lens(self.skies, self.skies.potential(generator(seed, index, Stream.PHI)))
         return Realisation(Draws(self, seed, index), lens)
 
+    @property
+    def multipoles(self) -> Array:
+        """Of the modes of its skies."""
+        return self.skies.band.l
+
+    @property
+    def phi_power(self) -> Array:
+        return self.skies.phi_power
+
+    def convergence(self, phi: Array) -> Array:
+        return self.multipoles**2 / 2 * phi
+
+    def white_modes(self, rng: np.random.Generator) -> Array:
+        return white_modes(self.skies.band, rng)
+
+    def second_noise(self, second: SecondMap, first: Array, rng: np.random.Generator) -> Array:
+        """That of the second temperature map, given the `first` one's. Its own part follows the depth alike."""
+        band, footprint = whole_band(self.band.grid), self.footprint
+        gain, own = second.recipe(band.lx, band.ly, band.grid)
+        following = np.zeros(())
+        if footprint.ivar is not None:
+            following = second.following_power(band.lx, band.ly, band.grid, follows=not self.noise.stationary_excess)
+        noise = band.synthesise(gain * band.analyse(first))
+        noise += StationaryPower(band, {T: own - following})(rng)[0]
+        if following.any():
+            noise += footprint.padded.relative_rms((T,))[0] * StationaryPower(band, {T: following})(rng)[0]
+        return noise
+
+    def masked(self, maps: Array) -> Array:
+        """From the padded grid, which noise is drawn on, to the map's own pixels."""
+        return self.footprint.masked(maps)
+
     def maps(self, modes: Array) -> Array:
         """Modes of the sky on the map's own pixels."""
         return self.footprint.crop(self.band.synthesise(self.band.take(modes).astype(complex), threads=self.threads))
@@ -114,12 +147,12 @@ class Realisation:
         self._foreground = foreground
         self._draws, self.lens, self.simulator, self.generator = draws, lens, draws.simulator, draws.generator
 
-    def behind(self, lens: Lens, foreground: Array | None = None) -> "Realisation":
+    def lensed_by(self, lens: Lens, foreground: Array | None = None) -> "Realisation":
         """The same CMB and noise, with another lens; and with the modes of a `foreground` in each Stokes map."""
         return Realisation(self._draws, lens, foreground)
 
     def with_lens(self, lens: Lens) -> "Realisation":
-        return self.behind(lens, self._foreground)
+        return self.lensed_by(lens, self._foreground)
 
     def distorted(self, field: str, power: float) -> "Realisation":
         """With a Gaussian "alpha" or "tau" whose L(L+1)C_L/2π is `power`."""
@@ -188,26 +221,33 @@ class Realisation:
     @property
     def kappa(self) -> Array:
         """The modes of L²φ/2."""
-        return self.simulator.skies.band.l**2 / 2 * self.phi
+        return self.simulator.convergence(self.phi)
 
     def truth(self, name: str) -> Array:
         """The maps of those `modes`."""
         return self.simulator.maps(self.modes(name))
 
-    def cleaned(self, maps: SecondMap) -> Array:
-        """The second temperature map. Its own noise follows the depth as the first one's does."""
-        simulator, band = self.simulator, whole_band(self.simulator.band.grid)
-        gain, extra = maps.recipe(band.lx, band.ly, band.grid)
-        rng, footprint = self.generator(Stream.CLEANING), simulator.footprint
-        noise = band.synthesise(gain * band.analyse(self._draws.noise[0]))
-        # The part of it that follows: all, or the white floor that the second map has beyond the first one's.
-        local = extra * (footprint.ivar is not None)
-        if simulator.noise.stationary_excess:
-            local = np.clip(maps.second.white_noise(T) - gain**2 * maps.first.white_noise(T), 0, local)
-        noise += StationaryPower(band, {T: extra - local})(rng)[0]
-        if local.any():
-            noise += footprint.padded.relative_rms((T,))[0] * StationaryPower(band, {T: local})(rng)[0]
-        return footprint.masked(simulator.beamed(self.lensed[T]) + noise)
+    @property
+    def cleaned_signal(self) -> Array:
+        """The temperature map with no foregrounds and no noise."""
+        return self.simulator.masked(self.simulator.beamed(self.lensed[T]))
+
+    def cleaned(self, second: SecondMap) -> Array:
+        """The second temperature map."""
+        noise = self.simulator.second_noise(second, self._draws.noise[0], self.generator(Stream.CLEANING))
+        return self.cleaned_signal + self.simulator.masked(noise)
+
+    def b_modes(self, stage: str) -> Array:
+        """Of the "lensed" or "unlensed" CMB."""
+        _, q, u = self.modes(stage)
+        return to_eb(q, u, self.simulator.skies.band.phase(2))[1]
+
+    @property
+    def observed_b(self) -> Array:
+        """The Q and U maps of its B modes alone, with no noise."""
+        simulator, b = self.simulator, self.b_modes("lensed")
+        stokes = np.array([0 * b, *to_qu(np.zeros(()), b, simulator.skies.band.phase(2))])
+        return simulator.masked(simulator.beamed(stokes[list(simulator.fields)]))[-2:]
 
 
 def _stokes(spins: Array) -> Array:
@@ -229,5 +269,10 @@ class Splitter:
         if count < 2:
             raise InputError(f"Data are divided into 2 or more splits, not {count}.")
         rng = generator(self.seed, self.index, Stream.SPLITS)
-        noises = np.stack([self.noise(rng) for _ in range(count)])
-        return self.observed + self.footprint.masked(np.sqrt(count) * (noises - noises.mean(axis=0)))
+        return self.observed + self.footprint.masked(split_offsets([self.noise(rng) for _ in range(count)]))
+
+
+def split_offsets(noises: Sequence[Array]) -> Array:
+    """What to add to a map to make splits of it, given as many independent draws of its noise. They add up to 0."""
+    stacked = np.stack(noises)
+    return np.sqrt(len(stacked)) * (stacked - stacked.mean(axis=0))

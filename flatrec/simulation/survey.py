@@ -7,7 +7,7 @@ import numpy as np
 
 from flatrec.arrays import Array
 from flatrec.errors import InputError
-from flatrec.instrument.coverage import depth_of, files_in, footprint_of, warn_unless_flat
+from flatrec.instrument.coverage import depth_of, files_in, footprint_of
 from flatrec.instrument.experiment import Experiment
 from flatrec.instrument.footprint import Footprint
 from flatrec.io.geometry import Geometry
@@ -41,7 +41,6 @@ def patch_of(
             grid.shape, grid.pixel_arcmin, centre=patch.centre, projection=patch.projection, periodic=periodic
         )
     require_memory(32 * geometry.shape[0] * geometry.shape[1], "A map of this size")
-    warn_unless_flat(geometry)
     footprint = footprint_of(geometry, patch, depth_of(patch, geometry))
     grid = footprint.grid
     if patch.makes_up_mask:

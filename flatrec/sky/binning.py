@@ -58,6 +58,10 @@ class Bins:
         """From an array on the band, the values of the modes at `self.l`."""
         return values.ravel()[self._where]
 
+    def at_modes(self, L: Array, spectrum: Array) -> Array:
+        """The same from a spectrum that is given at multipoles `L`."""
+        return np.interp(self.l, L, spectrum)
+
     def members(self, number: int) -> Array:
         """1 on the modes of a bin, and 0 on the rest of the band."""
         members = np.zeros(self.band.shape)

@@ -46,19 +46,26 @@ def continued(image: Array, shape: tuple[int, int]) -> Array:
     return image
 
 
-def fill(maps: Array, seen: Array, reach: Sequence[int]) -> None:
-    """Give the unseen pixels within `reach` (rows, columns) of a seen one the values with the least Σ (∇² map)².
+class Inpainting:
+    """Gives the unseen pixels within `reach` (rows, columns) of a seen one the values with the least Σ (∇² map)².
 
-    Those beyond stay as they are. The grid wraps.
+    Those beyond stay as they are. The grid wraps. The set-up serves any maps with the same `seen`.
     """
-    free = maximum_filter(seen, [2 * n + 1 for n in reach], mode="wrap") & ~seen
-    if not free.any():
-        return
-    (ny, nx), (rows, columns) = seen.shape, np.nonzero(maximum_filter(free, 3, mode="wrap"))
-    steps, weights = ((0, 0), (1, 0), (-1, 0), (0, 1), (0, -1)), np.array([-4.0, 1, 1, 1, 1])
-    nodes = np.column_stack([(rows + y) % ny * nx + (columns + x) % nx for y, x in steps])
-    stencil = np.tile(weights, len(nodes)), nodes.ravel(), np.arange(0, nodes.size + 1, 5)
-    laplacian = sparse.csr_array(stencil, shape=(len(nodes), ny * nx))
-    own = laplacian[:, np.flatnonzero(free)]
-    factors = splu((own.T @ own).tocsc(), "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True})
-    maps[:, free] -= factors.solve(own.T @ (laplacian @ maps.reshape(len(maps), -1).T)).T
+
+    def __init__(self, seen: Array, reach: Sequence[int]):
+        self._free = free = maximum_filter(seen, [2 * n + 1 for n in reach], mode="wrap") & ~seen
+        if not free.any():
+            return
+        (ny, nx), (rows, columns) = seen.shape, np.nonzero(maximum_filter(free, 3, mode="wrap"))
+        steps, weights = ((0, 0), (1, 0), (-1, 0), (0, 1), (0, -1)), np.array([-4.0, 1, 1, 1, 1])
+        nodes = np.column_stack([(rows + y) % ny * nx + (columns + x) % nx for y, x in steps])
+        stencil = np.tile(weights, len(nodes)), nodes.ravel(), np.arange(0, nodes.size + 1, 5)
+        self._laplacian = sparse.csr_array(stencil, shape=(len(nodes), ny * nx))
+        self._own = self._laplacian[:, np.flatnonzero(free)]
+        self._factors = splu((self._own.T @ self._own).tocsc(), "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True})
+
+    def __call__(self, maps: Array) -> None:
+        """In place, on maps (n, ny, nx)."""
+        if self._free.any():
+            curvature = self._laplacian @ maps.reshape(len(maps), -1).T
+            maps[:, self._free] -= self._factors.solve(self._own.T @ curvature).T

@@ -179,3 +179,15 @@ def product_grid(*bands: Band) -> Grid:
     sizes = np.array([band.shape for band in bands])
     ny, nx = (fft.fast_size(max(4, n)) for n in np.maximum(sizes.sum(axis=0) // 2, sizes.max(axis=0)))
     return bands[0].grid.resampled((ny, nx))
+
+
+def half(modes: Array) -> Array:
+    """The half of each band (..., ny, nx) that `Bins` reads, flat and in single precision."""
+    flat = modes.reshape(*modes.shape[:-2], -1)
+    return flat[..., : flat.shape[-1] // 2].astype(np.complex64)
+
+
+def whole(flat: Array, shape: tuple[int, int]) -> Array:
+    """The inverse of `half`."""
+    centre = np.zeros((*flat.shape[:-1], 1))
+    return np.concatenate([flat, centre, flat[..., ::-1].conj()], axis=-1).reshape(*flat.shape[:-1], *shape)

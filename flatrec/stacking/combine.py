@@ -3,6 +3,8 @@
 from collections.abc import Callable, Sequence
 
 import numpy as np
+from scipy.interpolate import CubicSpline
+from scipy.special import chdtrc
 
 from flatrec.arrays import Array
 from flatrec.campaigns.statistics import ratio
@@ -21,8 +23,6 @@ Halos = Callable[[Array, Array], Callable[[float], Array]]
 
 
 def combined(stacker: Stacker, parts: Sequence[Measured], halos: Halos | None, guess: float, about: About) -> Stack:
-    from scipy.special import chdtrc
-
     catalogue, kernels = stacker.catalogue, stacker.kernels
     on_map = sum(part.on_map.size for part in parts)
     rows, values, response = (
@@ -94,7 +94,5 @@ def combined(stacker: Stacker, parts: Sequence[Measured], halos: Halos | None, g
 
 def _mass(amplitude: float, amplitudes: Array, masses: Array) -> float:
     """With the amplitude's sign, so that noise about no mass has a mean of 0."""
-    from scipy.interpolate import CubicSpline
-
     size = np.clip(abs(amplitude), amplitudes[0], amplitudes[-1])
     return float(np.exp(CubicSpline(np.log(amplitudes), np.log(masses))(np.log(size))) * amplitude / size)

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+from scipy.special import j1
 
 from flatrec.arrays import Array
 from flatrec.biases.result import NoiseCurves
@@ -27,8 +28,6 @@ class Kernels:
     @classmethod
     def of(cls, edges: Array, template: Array, curves: NoiseCurves) -> Self:
         """`template` is the transform of its κ, up to the last L of the `curves`. The `edges` are in arcmin."""
-        from scipy.special import j1
-
         L, (name, n0) = np.arange(template.size), next(iter(curves.n0.items()))
         total = np.interp(L, curves.L, curves.shown(name, n0 + curves.signal))
         band = np.sin(np.pi / 2 * np.clip((L - LOWEST[0]) / np.ptp(LOWEST), 0, 1)) ** 2 * np.isfinite(total)

@@ -3,17 +3,18 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.ndimage import distance_transform_edt
 
 from flatrec.arrays import Array
 from flatrec.instrument.footprint import Footprint
 from flatrec.io.catalogue import Catalogue, catalogue_pixels
+from flatrec.io.geometry import Geometry
 from flatrec.io.records import Record
 from flatrec.options.stacking import Stacking
-from flatrec.reconstruct.analysis import Analysis
-from flatrec.reconstruct.observation import Observation
-from flatrec.reconstruct.solvers import Progress, solver_for
 from flatrec.simulation.gaussian import Stream, generator
 from flatrec.sky.points import at_points, modes_of_points
+from flatrec.solvers.analysis import Analysis
+from flatrec.solvers.solver import Progress, solver_for
 from flatrec.stacking.kernels import Kernels
 
 HALF_IMAGE = 20  # pixels from the centre to the radius
@@ -55,18 +56,20 @@ class Stacker:
 
     def __call__(
         self,
-        observation: Observation,
+        maps: tuple[Array, Array | None],
+        geometry: Geometry,
         analysis: Analysis,
         rows: Array,
         own: Array | bool = True,
         number: int = 0,
         progress: Progress | None = None,
     ) -> Measured:
-        """`rows` of the catalogue are this patch's to measure, and its `own` pixels those for the random positions."""
+        """`maps` are the Stokes maps and any cleaned one.
+
+        `rows` of the catalogue are this patch's to measure, and its `own` pixels those for the random positions.
+        """
         footprint, catalogue = analysis.footprint, self.catalogue
-        points = np.transpose(
-            catalogue_pixels(Catalogue(catalogue.ra[rows], catalogue.dec[rows]), observation.place.geometry)
-        )
+        points = np.transpose(catalogue_pixels(Catalogue(catalogue.ra[rows], catalogue.dec[rows]), geometry))
         clear = _clear(footprint, self.options.avoid)
         on_map, used = _under(footprint.seen, points), _under(clear, points)
         size, width = 2 * HALF_IMAGE + 1, len(self.kernels.rows)
@@ -85,7 +88,7 @@ class Stacker:
         count = np.clip(self.options.randoms * len(points), _FEWEST_RANDOMS, _MOST_RANDOMS)
         randoms = allowed[rng.integers(len(allowed), size=count)] + rng.uniform(-0.5, 0.5, (count, 2))
         solver, out, everywhere = solver_for(analysis), analysis.out, np.vstack([points, randoms])
-        estimate, L = solver(observation, progress), np.arange(self.template.size)
+        estimate, L = solver(*maps, progress=progress), np.arange(self.template.size)
         modes = (out.l**2 / 2 * (estimate.phi + (1j * estimate.curl() if estimate.curl else 0))).astype("F")
         below = np.minimum(np.round(out.l).astype(int), L.size)
 
@@ -122,8 +125,6 @@ class Stacker:
 
 def _clear(footprint: Footprint, arcmin: float) -> Array:
     """The pixels that have no masked one, and no edge, within this distance."""
-    from scipy.ndimage import distance_transform_edt
-
     seen, pixel = footprint.seen, footprint.grid.pixel_arcmin
     if footprint.periodic and seen.all():
         return seen

@@ -1,37 +1,35 @@
 """The convergence around the objects of a catalogue."""
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
 from flatrec.arrays import Array
 from flatrec.biases.result import NoiseCurves
-from flatrec.campaigns.runner import Progress, Resources
+from flatrec.campaigns.runner import Progress, Resources, Runs
+from flatrec.domain.base import Domain
 from flatrec.errors import FlatrecWarning, InputError
-from flatrec.instrument.coverage import files_in
+from flatrec.instrument.coverage import files_in, one_for_each
 from flatrec.instrument.experiment import Experiment
-from flatrec.io.catalogue import Catalogue, in_frame, read_catalogue
-from flatrec.io.celestial import unit_vectors
+from flatrec.io.catalogue import Catalogue, read_catalogue
 from flatrec.io.options import read_options
-from flatrec.io.records import Record
+from flatrec.io.place import Place
 from flatrec.io.tables import read_template
+from flatrec.observation.checks import DatasetJob
+from flatrec.observation.dataset import Dataset
+from flatrec.observation.opening import open_dataset
 from flatrec.options.analysis import Estimation
 from flatrec.options.commands import STACK
 from flatrec.options.declare import Given, Settings, as_settings
 from flatrec.options.kinds import FilePath, Images, Positions, Value
-from flatrec.options.names import CLEANED, Name
+from flatrec.options.names import Name
 from flatrec.options.stacking import Halo, Stacking
-from flatrec.reconstruct.analysis import Analysis
-from flatrec.reconstruct.checks import diagnosis_of, opened
-from flatrec.reconstruct.observation import Observation
-from flatrec.reconstruct.plausibility import warn_of
-from flatrec.reconstruct.solvers import solver_type
 from flatrec.report.page import About
 from flatrec.simulation.halos import halo_notes, redshifts_of
 from flatrec.sky.curve import fingerprint
@@ -41,10 +39,8 @@ from flatrec.stacking.combine import combined
 from flatrec.stacking.kernels import LOWEST, Kernels
 from flatrec.stacking.patch import Measured, Stacker
 from flatrec.stacking.result import Stack
-from flatrec.tiling.results import about_of, curves_of
-from flatrec.tiling.survey import Survey
-from flatrec.tiling.tasks import TileCampaign, TileWorker, diagnosed
-from flatrec.tiling.tiled import Tiled, needs_tiles
+
+_OWN_SHARE = 0.4  # of a tile's weight in a pixel, for random positions there: a little under half, to leave no seam
 
 
 def stack(
@@ -72,13 +68,8 @@ def stack(
     given = read_options(None, STACK, options | {"estimator": estimator})
     given |= {"catalogue": catalogue, "spectra": spectra, "experiment": experiment}
     plan = StackPlan.of(given)
-    if needs_tiles(maps, given) and not plan.name.cleaned:
-        return plan.on_survey(
-            Survey.of(maps, given, Resources(workers, executor, progress)), folder, overwrite=overwrite
-        )
-    observation, analysis = opened(given, plan.name, [maps], given.get("cleaned"))
-    warn_of(diagnosis_of(observation, analysis).findings, refuse=True)
-    return plan.on_patch(observation, analysis, progress)
+    dataset = open_dataset([maps], given, plan.name, cleaned=one_for_each(given.get("cleaned"), 1))
+    return plan.run(dataset, Runs(Resources(workers, executor, progress), folder, overwrite))
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,7 +87,7 @@ class StackPlan:
     @classmethod
     def of(cls, given: Given) -> Self:
         chosen, options, halo = Estimation.take(given), Stacking.take(given), Halo.take(given)
-        name = replace(chosen, harden=[*_listed(chosen.harden), *[CLEANED] * (given.get("cleaned") is not None)]).name()
+        name = chosen.name(cleaned=given.get("cleaned") is not None)
         if name.field != "kappa":
             raise InputError(f"A stack is of the convergence, which {name} does not measure. Use gmv, tt or map.")
         if options.catalogue is None:
@@ -117,39 +108,22 @@ class StackPlan:
         """What was taken from the catalogue."""
         return halo_notes(self.catalogue, self.halo) if self.template is None else (self.catalogue.note,)
 
-    def on_patch(self, observation: Observation, analysis: Analysis, progress: Progress | None = None) -> Stack:
+    def run(self, dataset: Dataset, runs: Runs) -> Stack:
         # A taper would lower the response of the objects within a degree of the edges.
-        analysis = replace(analysis, method=replace(analysis.method, filter="cutsky"))
-        stacker = self._stacker(solver_type(self.name).curves(analysis))
-        measured = stacker(observation, analysis, np.arange(len(self.catalogue)), progress=progress)
-        self._warn_of_depth(uneven=analysis.coverage.uneven)
-        notes = (observation.describe(), *observation.notes, *analysis.notes)
-        if not observation.place.geometry.placed:
-            notes = (*notes, "The map has no WCS, so it is taken to be centred on RA = Dec = 0.")
-        settings = observation.settings | analysis.settings
-        return self._result(
-            stacker, [measured], About(f"Stack on {observation.name}", "", settings, notes, observation.inputs)
-        )
+        domain = dataset.domain.with_exact_filter()
+        dataset = replace(dataset, domain=domain)
+        if isinstance(domain.place, Place) and not domain.place.geometry.placed:
+            note = "The map has no WCS, so it is taken to be centred on RA = Dec = 0."
+            dataset = replace(dataset, origin=dataset.origin.noting(note))
+        self._warn_of_depth(domain)
+        stacker = self._stacker(domain.curves())
+        job = StackJob(dataset, stacker, domain.owners(self.catalogue), self._settings)
+        with domain.each_tile(job, runs) as results:
+            job.warn_of_faults(results)
+            return self._result(stacker, results.each(Measured), dataset.about("Stack on"))
 
-    def on_survey(self, survey: Survey, folder: FilePath | None, *, overwrite: bool) -> Stack:
-        tiled = survey.tiled
-        stacker, directions = (
-            self._stacker(curves_of(tiled)),
-            unit_vectors(*in_frame(self.catalogue, tiled.source.frame)),
-        )
-        best, owner = np.zeros(len(self.catalogue)), np.full(len(self.catalogue), -1)
-        for number, tile in enumerate(tiled.tiles):
-            near = np.flatnonzero(tile.plane.centre @ directions > 0.7)
-            weight = tile.weight(directions[:, near]) * tile.covers(directions[:, near])
-            better = weight > best[near]
-            best[near[better]], owner[near[better]] = weight[better], number
-        campaign = TileCampaign(tiled, StackWorker.stack, partial(StackWorker, stacker, owner), self._settings)
-        self._warn_of_depth(uneven=tiled.mean_ivar is not None)
-        parts = survey.records(campaign, Measured, folder, overwrite=overwrite)
-        return self._result(stacker, parts, about_of(tiled, "Stack", "", tiled.settings))
-
-    def _warn_of_depth(self, *, uneven: bool) -> None:
-        if uneven and self.name.iterative:
+    def _warn_of_depth(self, domain: Domain) -> None:
+        if domain.uneven and not domain.analysis.abilities.knows_local_response:
             message = (
                 "The MAP's response is taken to be that of the mean depth, so objects in shallow areas come out light, "
                 "and those in deep ones heavy. gmv follows the depth."
@@ -187,18 +161,22 @@ class StackPlan:
         return combined(stacker, parts, halos, self.halo.mass, about)
 
 
-class StackWorker(TileWorker):
-    """`owner` is the number of each object's tile."""
+@dataclass(frozen=True)
+class StackJob(DatasetJob):
+    """`owners` has the number of each object's tile."""
 
-    def __init__(self, stacker: Stacker, owner: Array, tiled: Tiled):
-        super().__init__(tiled)
-        self._stacker, self._owner = stacker, owner
+    stacker: Stacker
+    owners: Array
+    own_settings: Settings
+    name = "stack"
 
-    def stack(self, number: int) -> list[Record]:
-        (observation, analysis), tile = self._tiled.tile(number), self._tiled.tiles[number]
-        rows, own = np.flatnonzero(self._owner == number), tile.weight(tile.directions()) >= 0.4
-        return [diagnosed(observation, analysis), self._stacker(observation, analysis, rows, own, number)]
+    @property
+    def settings(self) -> Settings:
+        return self.dataset.settings | self.own_settings
 
-
-def _listed(names: Any) -> list[str]:
-    return [names] if isinstance(names, str) else list(names)
+    def __call__(self, number: int, progress: Progress | None) -> Iterator[object]:
+        domain = self.dataset.domain
+        analysis, maps = domain.tile(number), self.dataset.coadd.on_tile(number)
+        yield from self.checks(number, analysis, maps[0])
+        rows, own = np.flatnonzero(self.owners == number), domain.share(number) >= _OWN_SHARE
+        yield self.stacker(maps, domain.tile_place(number).geometry, analysis, rows, own, number, progress)

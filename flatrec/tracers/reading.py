@@ -1,6 +1,6 @@
 """Tracers and their masks, from files or arrays to the pixels of a flat patch."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import cast
 
@@ -24,19 +24,21 @@ from flatrec.tracers.cleaning import clean, no_signal
 from flatrec.tracers.sphere import SphereTracer, flat_mask_on, healpix_mask_on, open_sphere
 from flatrec.tracers.tracer import Tracer
 
-_LEAST_OVERLAP = 0.01  # of the CMB's area
+LEAST_OVERLAP = 0.01  # of the CMB's area
 
 
 def read_tracers(images: Sequence[Images], masks: Sequence[Images], place: Place, seen: Array) -> tuple[Tracer, ...]:
     """With no mask, one for all, or one for each. The CMB's maps lie at this `place`, and have data where `seen`."""
+    return tuple(_read(name, image, mask, place, seen) for name, image, mask in with_masks(images, masks))
+
+
+def with_masks(images: Sequence[Images], masks: Sequence[Images]) -> Iterator[tuple[str, Images, Images | None]]:
+    """Each tracer's name, map and mask."""
     if len(masks) not in (0, 1, len(images)) or (len(masks) and not len(images)):
         raise InputError(f"There are {len(masks)} tracer masks for {len(images)} tracers. Give one, or one for each.")
-    tracers = []
     for number, image in enumerate(images):
         name = str(next(iter(files_in(image)), f"tracer {number + 1}"))
-        mask = masks[number % len(masks)] if len(masks) else None
-        tracers.append(_read(name, image, mask, place, seen))
-    return tuple(tracers)
+        yield name, image, masks[number % len(masks)] if len(masks) else None
 
 
 def _read(name: str, image: Images, mask_source: Images | None, place: Place, seen: Array) -> Tracer:
@@ -54,7 +56,7 @@ def _read(name: str, image: Images, mask_source: Images | None, place: Place, se
 
     mask = np.where(np.isfinite(values), mask, 0)
     observed = mask > 0
-    if np.mean(observed[seen]) < _LEAST_OVERLAP or np.ptp(values[observed & seen]) == 0:
+    if np.mean(observed[seen]) < LEAST_OVERLAP or np.ptp(values[observed & seen]) == 0:
         raise no_signal(name)
     mean = np.average(values[observed], weights=mask[observed])
     files = tuple(Path(path) for path in (*files_in(image), *files_in(mask_source)))

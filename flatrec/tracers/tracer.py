@@ -1,7 +1,8 @@
 """A tracer's map, ready for cross-spectra and for delensing."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Self
 
 import numpy as np
 
@@ -27,6 +28,10 @@ class Tracer:
     notes: tuple[str, ...] = ()
     files: tuple[Path, ...] = ()
 
+    def without_maps(self) -> Self:
+        """What it is, for when its maps have been cut into tiles."""
+        return replace(self, values=np.zeros((0, 0)), mask=np.zeros((0, 0)))
+
     @property
     def band_limit(self) -> float:
         """The last multipole that it holds faithfully; infinite for a map that came on the CMB's own pixels."""
@@ -47,6 +52,8 @@ class Tracer:
 
         Under this weight, the shot noise of a survey with that completeness is even, and is that of its mean density.
         """
+        if not self.mask.any():
+            return self.mask
         return np.sqrt(self.mask / self.mask[self.mask > 0].mean())
 
     def for_delensing(self) -> Array:

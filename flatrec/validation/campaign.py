@@ -4,22 +4,22 @@ from dataclasses import dataclass, field, replace
 from typing import Self
 
 from flatrec.debiasing.ensemble import Ensemble
-from flatrec.delensing.plan import Plan
+from flatrec.delensing.tiles import DomainPlan
 from flatrec.errors import InputError
 from flatrec.instrument.choice import experiment_of
 from flatrec.io.options import read_options
+from flatrec.observation.unobserved import domain_without_maps
 from flatrec.options.analysis import Estimation, Template
 from flatrec.options.commands import VALIDATE
 from flatrec.options.declare import Given, Need, Settings, report_idle
 from flatrec.options.kinds import FilePath
 from flatrec.options.maps import PlacedPatch
-from flatrec.options.names import GMV
 from flatrec.options.simulations import MonteCarlo, SkyMaps, Tensors, Trial
-from flatrec.reconstruct.analysis import Analysis
 from flatrec.simulation.given import GivenSky, listed
 from flatrec.simulation.sources import Sources
-from flatrec.simulation.survey import needs_met, patch_of
+from flatrec.simulation.survey import needs_met
 from flatrec.sky.fields import B
+from flatrec.solvers.abilities import as_quadratic
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ class Campaign:
     """
 
     ensemble: Ensemble
-    plans: tuple[Plan, ...] = ()
+    plans: tuple[DomainPlan, ...] = ()
     tensors: Tensors = field(default_factory=Tensors)
     given: GivenSky | None = None
 
@@ -49,31 +49,33 @@ class Campaign:
             raise InputError("A delensing campaign has no sources, splits or altered data. Leave those out.")
 
     @classmethod
-    def read(cls, path: FilePath | None, changes: Given) -> Self:
-        """From a TOML file, if there is one, with `changes` on top. One that is None counts as not given."""
+    def read(cls, path: FilePath | None, changes: Given, folder: FilePath | None = None) -> Self:
+        """From a TOML file, if there is one, with `changes` on top. One that is None counts as not given.
+
+        folder: where it is to be stored. A campaign that is there already stays on its own domain.
+        """
         read_options(None, VALIDATE, changes)
         given = read_options(path, VALIDATE, {name: value for name, value in changes.items() if value is not None})
         sky, sources, trial = experiment_of(given, default="so"), Sources.of(given), Trial.take(given)
-        patch, names = PlacedPatch.take(given), Estimation.take(given).names("gmv,oh03,sqe")
-        maps = SkyMaps.take(given)
+        names = Estimation.take(given).names("gmv,oh03,sqe")
+        patch, maps = PlacedPatch.take(given), SkyMaps.take(given)
         like = [*listed(maps.kappa)[:1], *listed(maps.foreground_map)[:1]]
-        geometry, footprint = patch_of(patch, sky, like=like)
-        if like and patch.periodic is None:
-            footprint = replace(footprint, periodic=True)
-        own = GivenSky.of(maps, geometry, patch) if like or maps.lognormal else None
-        analysis = Analysis.of(given, footprint, sky if sources is None else sources.added_to(sky), names)
-        plans: tuple[Plan, ...] = ()
-        met = {*analysis.meets, *needs_met(patch), Need.SIMS, Need.OWN_SIMS, Need.SPECTRUM, Need.PHI_FILTER}
+        # To delens, the ensemble serves only for its skies, so it need not have the MAP itself.
+        simulated = tuple(map(as_quadratic, names)) if trial.delens else names
+        domain = domain_without_maps(given, sky if sources is None else sources.added_to(sky), simulated, like, folder)
+        given_sky = None
+        if like or maps.lognormal:
+            given_sky = GivenSky.of(maps, domain.tile_place(domain.best_tile).geometry, patch)
+
+        met = {*domain.meets, *needs_met(patch), Need.SIMS, Need.OWN_SIMS, Need.SPECTRUM, Need.PHI_FILTER}
+        plans: tuple[DomainPlan, ...] = ()
         if trial.delens:
-            plans = tuple(Plan(replace(analysis, names=(name,)), Template.take(given)) for name in names)
-            met = {*met, *(need for plan in plans for need in plan.for_phi.meets), Need.DELENS} - {
-                Need.SPECTRUM,
-                Need.TAPER,
-            }
-            # The ensemble serves only for its skies, so it gets the MAP's start.
-            analysis = replace(analysis, names=tuple(GMV if name.iterative else name for name in names))
-        ensemble = Ensemble(analysis, sky, MonteCarlo.take(given), trial, sources)
-        campaign = cls(ensemble, plans, Tensors.take(given), own)
+            plans = tuple(DomainPlan(domain.with_estimator(name), Template.take(given)) for name in names)
+            met |= {Need.DELENS, *(need for plan in plans for need in plan.whole.for_phi.meets)}
+            met -= {Need.SPECTRUM, Need.TAPER}
+        experiment = domain.analysis.experiment if sources is None else sky
+        ensemble = Ensemble(domain, experiment, MonteCarlo.take(given), trial, sources)
+        campaign = cls(ensemble, plans, Tensors.take(given), given_sky)
         report_idle(given, VALIDATE, met | {Need.WHOLE_SKY} if campaign.has_plain_skies else met)
         return campaign
 
@@ -92,14 +94,16 @@ class Campaign:
         ensemble = self.ensemble
         analysis = ensemble.analysis
         # τ is also measured by the local power of B, which lensing modulates at second order in C^φφ.
-        beyond_n1 = ensemble.iterates or (analysis.measured == "tau" and B in analysis.covariance.fields)
+        beyond_n1 = not analysis.abilities.bilinear or (analysis.measured == "tau" and B in analysis.covariance.fields)
         return analysis.coverage.whole and not ensemble.trial.alters_data and not beyond_n1
 
     @property
     def settings(self) -> Settings:
         settings = {name: value for plan in self.plans for name, value in plan.settings.items()}
         if self.plans:
-            settings |= self.tensors.stored | {"delens": ",".join(str(plan.analysis.names[0]) for plan in self.plans)}
+            settings |= self.tensors.stored | {
+                "delens": ",".join(str(plan.domain.analysis.names[0]) for plan in self.plans)
+            }
         settings |= self.ensemble.settings | (self.given.settings if self.given else {})
         return settings | ({"n2": "measured"} if self.measures_n2 else {})
 

@@ -10,16 +10,15 @@ from flatrec.arrays import Array
 from flatrec.campaigns.runner import Resources, run
 from flatrec.campaigns.statistics import SIGMAS, Measured, jackknife, pull, ratio, threshold
 from flatrec.campaigns.store import Store, tasks
-from flatrec.delensing.engine import Engine
 from flatrec.delensing.forecast import BAND, binned_forecast
+from flatrec.delensing.plan import Plan
+from flatrec.domain.simulated import InternalSimulations, SimulatedSky, TileMaps
 from flatrec.instrument.footprint import Footprint
 from flatrec.io.records import Record
-from flatrec.reconstruct.observation import Observation
 from flatrec.report.picture import Picture
 from flatrec.report.plots import label
-from flatrec.simulation.simulator import Realisation, Simulator
 from flatrec.sky.binning import Bins
-from flatrec.sky.grid import Band, to_eb
+from flatrec.sky.grid import Band
 from flatrec.validation.campaign import Campaign
 from flatrec.validation.verdict import Summary
 
@@ -27,10 +26,12 @@ SHARE_ALLOWANCE = 0.03
 TENSOR_ALLOWANCE = 0.02
 _BINS = 4
 _REACH_ARCMIN = 30.0
+_KEPT = 0.3  # of the memory, for tiles that stay set up
+_MOST_PIXELS = 1024  # along a side of the picture
 
 
 @dataclass(frozen=True)
-class Foreseen(Record):
+class ShareForecast(Record):
     """One plan's forecast of the share of lensing BB that is left: by bin, and overall."""
 
     share_forecast: Array
@@ -70,62 +71,94 @@ class Shown(Record):
     picture: Array
 
 
+class TileMeter:
+    """B spectra on one tile. On a cut sky B is compared where there are data: as a scalar map, so no E leaks in."""
+
+    def __init__(self, plan: Plan, share: Array | float):
+        self.footprint = footprint = plan.for_phi.footprint
+        self.band = band = Band(footprint.padded.grid, plan.template.lmax_template)
+        self.bins = Bins(band, np.linspace(min(BAND[0], band.lmax / 2), band.lmax, _BINS + 1))
+        # The squares of the tiles' windows add up to 1.
+        self._window = footprint.pad(footprint.seen * np.sqrt(share))
+        self.area = float(np.sum(self._window**2))
+        self.inside = _inside(footprint.padded)
+
+    def power(self, first: Array, second: Array) -> Array:
+        """Times the area that it is the mean over, so that tiles add up."""
+        modes = (self.band.analyse(self._window * image) for image in (first, second))
+        return self.bins.power(*modes) * self._window.size
+
+
 class DelensingWorker:
     def __init__(self, campaign: Campaign):
-        self._campaign, self._footprint = campaign, campaign.plans[0].for_phi.footprint
-        self._simulator, padded = campaign.ensemble.simulator(), self._footprint.padded
-        self._band = band = Band(padded.grid, campaign.plans[0].template.lmax_template)
-        self._bins = Bins(band, np.linspace(min(BAND[0], band.lmax / 2), band.lmax, _BINS + 1))
-        # On a cut sky B is compared where there are data: as a scalar map, so that no E leaks in.
-        self._window, self._inside = padded.seen, _inside(padded)
+        self._campaign, self._domain = campaign, campaign.ensemble.domain
+        self._simulations = campaign.ensemble.simulations()
+        self._lmax = campaign.plans[0].template.lmax_template
+        self._delensers = [plan.delensers(_KEPT / len(campaign.plans)) for plan in campaign.plans]
+        tiles = range(len(self._domain))
+        self._meters = [TileMeter(campaign.plans[0].on_tile(tile), self._domain.share(tile)) for tile in tiles]
+        self._best = self._meters[self._domain.best_tile]
 
     def forecast(self, number: int) -> list[Record]:
-        bins = self._bins
-        lensing, left = binned_forecast(self._campaign.plans[number].forecast, bins)
-        return [
-            Foreseen(ratio(bins.modes @ left, bins.modes @ lensing), bins.centres, bins.modes, ratio(left, lensing))
-        ]
+        """The mean over the tiles, each of which has its own depth."""
+        plan, bins = self._campaign.plans[number], self._best.bins
+        forecasts = [binned_forecast(plan.on_tile(tile).forecast, bins) for tile in range(len(self._domain))]
+        lensing, left = np.average(forecasts, axis=0, weights=[meter.area for meter in self._meters])
+        share = ratio(bins.modes @ left, bins.modes @ lensing)
+        return [ShareForecast(share, bins.centres, bins.modes, ratio(left, lensing))]
 
     def sky(self, index: int) -> list[Record]:
-        seed, footprint = self._campaign.ensemble.draw.seed, self._footprint
-        sky = self._simulator(seed, index)
-        lensing, left = self._b(sky.lensed), self._left(sky)
+        seed = self._campaign.ensemble.draw.seed
+        sky = self._simulations(seed, index)
+        lensing, left = self._b(sky, "lensed"), self._left(sky)
         records: list[Record] = [Left(self._power(lensing, lensing), np.array([self._power(b, b) for b in left]))]
-        if self._inside is not None:
-            powers = [self._power(*[self._inside * b] * 2) for b in (lensing, *left)]
+        if self._best.inside is not None:
+            powers = [self._power(*[self._away_from_edges(b)] * 2) for b in (lensing, *left)]
             records.append(Inside(powers[0], np.array(powers[1:])))
         if self._campaign.tensors.r:
             # The same sky with and without tensors: the lensing B, far the larger, cancels in the difference.
             other = self._with_tensors(seed, index)
-            tensor = self._b(other.unlensed) - self._b(sky.unlensed)
-            passed = [self._power(b - without, tensor) for b, without in zip(self._left(other), left, strict=True)]
+            tensor = _difference(self._b(other, "unlensed"), self._b(sky, "unlensed"))
+            passed = [self._power(_difference(*both), tensor) for both in zip(self._left(other), left, strict=True)]
             records.append(Passed(self._power(tensor, tensor), np.array(passed)))
         if index == 0:
-            maps = footprint.crop(np.stack([lensing, lensing - left[0], left[0]]))
-            records.append(Shown(np.where(footprint.seen, maps, np.nan)[:, :1024, :1024].astype(np.float32)))
+            best, footprint = self._domain.best_tile, self._best.footprint
+            maps = footprint.crop(np.stack([lensing[best], lensing[best] - left[0][best], left[0][best]]))
+            corner = np.where(footprint.seen, maps, np.nan)[:, :_MOST_PIXELS, :_MOST_PIXELS]
+            records.append(Shown(corner.astype(np.float32)))
         return records
 
     @cached_property
-    def _engines(self) -> list[Engine]:
-        return [Engine(plan) for plan in self._campaign.plans]
-
-    @cached_property
-    def _with_tensors(self) -> Simulator:
+    def _with_tensors(self) -> InternalSimulations:
         ensemble = self._campaign.ensemble
-        return ensemble.simulator(ensemble.analysis.spectra.with_tensors(self._campaign.tensors.r))
+        spectra = ensemble.analysis.spectra.with_tensors(self._campaign.tensors.r)
+        return self._domain.simulations(ensemble.model._replace(spectra=spectra), ensemble.draw)
 
-    def _b(self, tqu: Array) -> Array:
-        """From the sky's own modes to a map of B up to the template's last multipole, on the padded grid."""
-        band = Band(self._simulator.band.grid, self._band.lmax)
-        _, q, u = band.take(tqu)
-        return self._footprint.pad(self._footprint.crop(band.synthesise(to_eb(q, u, band.phase(2))[1] * band.inside)))
+    def _b(self, sky: SimulatedSky, stage: str) -> TileMaps:
+        """On the padded grids."""
+        return [meter.footprint.pad(b) for meter, b in zip(self._meters, sky.true_b(stage, self._lmax), strict=True)]
 
-    def _left(self, sky: Realisation) -> list[Array]:
-        observation = Observation.of(sky.observed, self._footprint)
-        return [self._b(sky.lensed) - self._band.synthesise(engine(observation).template) for engine in self._engines]
+    def _left(self, sky: SimulatedSky) -> list[TileMaps]:
+        """By plan."""
+        (observed,), lensing = sky.observed(second=self._campaign.ensemble.second_map), self._b(sky, "lensed")
+        left: list[list[Array]] = [[] for _ in self._delensers]
+        for tile, meter in enumerate(self._meters):
+            maps = observed.on_tile(tile)
+            for own, delenser in zip(left, self._delensers, strict=True):
+                own.append(lensing[tile] - meter.band.synthesise(delenser(tile).engine(*maps).template))
+        return list(left)
 
-    def _power(self, first: Array, second: Array) -> Array:
-        return self._bins.power(*(self._band.analyse(self._window * image) for image in (first, second)))
+    def _away_from_edges(self, maps: TileMaps) -> TileMaps:
+        pairs = zip(self._meters, maps, strict=True)
+        return [image * (0 if meter.inside is None else meter.inside) for meter, image in pairs]
+
+    def _power(self, first: TileMaps, second: TileMaps) -> Array:
+        total = sum(meter.power(a, b) for meter, a, b in zip(self._meters, first, second, strict=True))
+        return np.asarray(total / np.prod(self._best.band.grid.shape))
+
+
+def _difference(first: TileMaps, second: TileMaps) -> TileMaps:
+    return [a - b for a, b in zip(first, second, strict=True)]
 
 
 def _inside(padded: Footprint) -> Array | None:
@@ -137,7 +170,7 @@ def _inside(padded: Footprint) -> Array | None:
 
 
 def validate_delensing(campaign: Campaign, store: Store, resources: Resources) -> tuple[Summary, Picture]:
-    names, sims = [str(plan.analysis.names[0]) for plan in campaign.plans], campaign.ensemble.draw.sims
+    names, sims = [str(plan.domain.analysis.names[0]) for plan in campaign.plans], campaign.ensemble.draw.sims
     forecasts = tasks("forecast", DelensingWorker.forecast, len(names))
     skies = tasks("sky", DelensingWorker.sky, sims, digits=6)
     run(campaign.ensemble.job(partial(DelensingWorker, campaign)), [*forecasts, *skies], store, resources)
@@ -154,15 +187,15 @@ def validate_delensing(campaign: Campaign, store: Store, resources: Resources) -
         )
 
     for index, name in enumerate(names):
-        foreseen, left = store.read(forecasts[index], Foreseen), samples.left[:, index]
-        entry, modes = entries.setdefault(name, foreseen.arrays), foreseen.modes
+        expected_share, left = store.read(forecasts[index], ShareForecast), samples.left[:, index]
+        entry, modes = entries.setdefault(name, expected_share.arrays), expected_share.modes
         share = jackknife(ratio, left @ modes, samples.lensing @ modes)
         entry |= jackknife(ratio, left, samples.lensing).named("left") | share.named("share") | {"empty": modes == 0}
         entry |= jackknife(ratio, left @ modes, samples.left[:, 0] @ modes).named("over_first")
         if inside is not None:
             share = jackknife(ratio, inside.left_inside[:, index] @ modes, inside.lensing_inside @ modes)
             entry |= share.named("share_inside")
-        check(name, "share", share, foreseen.share_forecast, SHARE_ALLOWANCE)
+        check(name, "share", share, expected_share.share_forecast, SHARE_ALLOWANCE)
         if tensors is not None:
             response = jackknife(ratio, tensors.passed[:, index] @ modes, tensors.tensor @ modes)
             entry |= response.named("tensor")

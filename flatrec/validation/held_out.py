@@ -12,16 +12,16 @@ from flatrec.campaigns.statistics import ratio
 from flatrec.campaigns.store import Store, tasks
 from flatrec.debiasing.calibration import Exchanged
 from flatrec.debiasing.debiasing import THEORY, Debiasing
-from flatrec.debiasing.iterated import own_skies
+from flatrec.debiasing.internal_pairs import internal_pairs
 from flatrec.debiasing.pairs import PairWorker
-from flatrec.debiasing.records import DataEstimate, DataTruth, half, whole
+from flatrec.debiasing.records import DataEstimate, DataTruth
+from flatrec.domain.simulated import InternalSimulations
 from flatrec.io.records import Record
 from flatrec.options.declare import Need
 from flatrec.report.picture import Picture
-from flatrec.simulation.simulator import Simulator
 from flatrec.validation.campaign import Campaign
 from flatrec.validation.interior import Interior, InteriorMeter, add_interior
-from flatrec.validation.picture import compared
+from flatrec.validation.picture import side_by_side
 from flatrec.validation.verdict import Summary, by_estimator, judged
 
 _FIRST_HELD_OUT = 2**31  # apart from users' indices, and from those of the skies that calibrate
@@ -32,33 +32,35 @@ class HeldOutWorker(PairWorker):
     """It gives each pair a sky that stands in for the data."""
 
     def pair(self, number: int) -> list[Record]:
-        bench = self.bench
-        sky, pair = (
-            bench.with_subject(self._data_simulator(bench.ensemble.draw.seed, _FIRST_HELD_OUT + number)),
-            self._skies.pair(bench, number),
-        )
-        data, truth = bench.observed(sky), bench.windowed(bench.subject(sky))[0]
-        records = [*self.debias(data, pair), DataEstimate(half(data.estimate), data.offset), DataTruth(half(truth))]
-        return records + ([self._meter.measured(pair)] if pair.difference is not None and self._meter.usable else [])
+        reconstructor = self.reconstructor
+        field = reconstructor.ensemble.analysis.measured
+        sky = self._mock_data(reconstructor.ensemble.draw.seed, _FIRST_HELD_OUT + number).with_field(field)
+        pair = self.scheme.pair(reconstructor, number)
+        data = reconstructor.observed(sky)
+        truth = reconstructor.domain.modes.stored(reconstructor.true_modes((1, sky.truth(field)))[0])
+        records = [*self.pair_records(data, pair), self.data_record(data), DataTruth(truth)]
+        if pair.kappas is not None and self._meter.usable:
+            records.append(self._meter.measured(pair))
+        return records
 
     def interior(self, _: int) -> list[Record]:
         return [self._meter.predicted()]
 
     @cached_property
-    def _data_simulator(self) -> Simulator:
-        return self.bench.ensemble.data_simulator()
+    def _mock_data(self) -> InternalSimulations:
+        return self.reconstructor.ensemble.mock_data()
 
     @cached_property
     def _meter(self) -> InteriorMeter:
-        return InteriorMeter(self.bench)
+        return InteriorMeter(self.reconstructor.best, self.reconstructor.domain.best_tile)
 
 
 def validate_held_out(campaign: Campaign, store: Store, resources: Resources) -> tuple[Summary, Picture]:
-    ensemble, skies = campaign.ensemble, own_skies(campaign.ensemble)
+    ensemble, scheme = campaign.ensemble, internal_pairs(campaign.ensemble)
     pairs = tasks("pair", HeldOutWorker.pair, ensemble.draw.sims // 2, digits=6)
-    job = ensemble.job(partial(HeldOutWorker, ensemble, skies, None))
+    job = ensemble.job(partial(HeldOutWorker, ensemble, scheme))
     run(job, [THEORY, *pairs], store, resources)
-    debiasing = Debiasing(ensemble, skies.calibration, store, pairs)
+    debiasing = Debiasing(ensemble, scheme.calibration, store, pairs)
     expected, power, measure, rdn0 = debiasing.expected, debiasing.power, debiasing.measure, debiasing.disconnected.rdn0
 
     def spectra(data: DataEstimate, known: DataTruth) -> tuple[Array, Array, Array]:
@@ -99,10 +101,11 @@ def validate_held_out(campaign: Campaign, store: Store, resources: Resources) ->
         run(job, [theory], store, replace(resources, progress=None))
         samples, predicted = store.stacked(inside, Interior), store.read(theory, Interior)
         # Splits are debiased by skies with no noise, and a taper leaks E into B, which theory's N0 lacks.
-        tapered = Need.TAPER in ensemble.analysis.meets and not ensemble.analysis.coverage.padded.seen.all()
+        tile = ensemble.domain.tile(ensemble.domain.best_tile)
+        tapered = Need.TAPER in tile.meets and not tile.coverage.padded.seen.all()
         add_interior(entries, samples, predicted, has_n0=ensemble.trial.splits == 1 and not tapered)
 
-    analysis, first = ensemble.analysis, store.read(pairs[0], DataTruth).data_truth
+    truth = store.read(pairs[0], DataTruth).data_truth
     estimate = debiasing.without_mean_field(store.read(pairs[0], DataEstimate))[0]
-    picture = compared(analysis, expected.n0_modes[0], *whole(np.array([first, estimate]), analysis.out.shape))
-    return judged("simulated", len(pairs), entries, ensemble.edges), picture.titled(ensemble.rows.names[0])
+    picture = side_by_side(ensemble.domain, expected.n0_modes[0], truth, estimate)
+    return judged("simulated", len(pairs), entries, ensemble.edges), picture

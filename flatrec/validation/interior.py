@@ -4,15 +4,17 @@ Theory knows nothing of what is lost near a mask, so both are taken through a wi
 """
 
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 from scipy.ndimage import distance_transform_edt
 
 from flatrec.arrays import Array
 from flatrec.campaigns.statistics import jackknife, mean, ratio
-from flatrec.debiasing.bench import Bench
+from flatrec.debiasing.pair_schemes import Pair
 from flatrec.debiasing.power import amplitude_weights
-from flatrec.debiasing.skies import Pair
+from flatrec.debiasing.reconstruction import QuadraticReconstruction, added
+from flatrec.debiasing.tile_estimators import TileEstimators, TileFields
 from flatrec.instrument.levels import Levels
 from flatrec.io.records import Record
 from flatrec.sky import fft
@@ -34,9 +36,12 @@ class Interior(Record):
 
 
 class InteriorMeter:
-    def __init__(self, bench: Bench):
-        self._bench, self._out, whole = bench, bench.pipeline.out, bench.window > 0.999
-        self._count, self.window = len(bench.ensemble.analysis.names), np.ones(whole.shape)
+    """For the tile with this number."""
+
+    def __init__(self, tile: TileEstimators, number: int):
+        self._tile, self._number, self._out = tile, number, tile.pipeline.out
+        whole = tile.window > 0.999
+        self._count, self.window = len(tile.analysis.names), np.ones(whole.shape)
         if not whole.all():
             pixel = self._out.grid.pixel_arcmin
             margin = int(_FAR / min(pixel)) + 1
@@ -45,28 +50,34 @@ class InteriorMeter:
         self.usable = bool(np.sum(self.window**2) > _LEAST * whole.sum())
 
     def measured(self, pair: Pair) -> Interior:
-        (a, b), power, out = pair.skies, self._bench.power, self._out
-        assert pair.difference is not None
-        truth = power.each(potential_of(out, self.window * self._bench.pipeline.footprint.pad(pair.difference)))
-        difference, mixed = (
-            [potential_of(out, self.window * out.synthesise(out.l**2 / 2 * modes)) for modes in estimates]
-            for estimates in (a.estimate - b.estimate, a.mixed(b))
-        )
-        return Interior(power(difference, truth), power(truth), 2 * power(mixed)).map(lambda x: x[: self._count])
+        assert pair.kappas is not None
+        tile, number, power = self._tile, self._number, self._tile.power
+        kappa = pair.kappas[0][number] - pair.kappas[1][number]
+        truth = power.each(potential_of(self._out, self.window * tile.analysis.footprint.pad(kappa)))
+        first, second = (cast(QuadraticReconstruction, sky).fields[0][number] for sky in pair.skies)
+        a, b, both = (self._seen(fields) for fields in (first, second, added(first, second)))
+        mixed = (both - a - b) / 2
+        return Interior(power(a - b, truth), power(truth), 2 * power(mixed)).map(lambda x: x[: self._count])
+
+    def _seen(self, fields: TileFields) -> Array:
+        """The tile's own estimates, through the window."""
+        out = self._out
+        kappas = (out.synthesise(out.l**2 / 2 * each.modes) for each in self._tile.estimates(fields))
+        return np.array([potential_of(out, self.window * kappa) for kappa in kappas])
 
     def predicted(self) -> Interior:
-        bench, out, rows = self._bench, self._out, []
-        analysis, normalisation = bench.ensemble.analysis, bench.pipeline.normalisation
+        tile, out, rows = self._tile, self._out, []
+        analysis, normalisation = tile.analysis, tile.pipeline.normalisation
         levels, to_kappa = Levels.of(analysis.footprint, _FINER), out.l**4 / 4
         signal, window = analysis.spectra.phi.cut(out.l) * to_kappa * out.inside, self.window
         for row, (estimator, bins) in enumerate(
-            zip(bench.pipeline.estimators[: self._count], bench.power.bins, strict=False)
+            zip(tile.pipeline.estimators[: self._count], tile.power.bins, strict=False)
         ):
             local = analysis.local(estimator, normalisation, levels)
             # Over the response at the mean depth, where the claim that is tested is 1.
             weights = ratio(np.ones(()), normalisation.elsewhere(estimator, estimator)[0])
-            if analysis.follows_depth:
-                own = bench.weights[row]
+            if tile.by_depth:
+                own = tile.depth_weights[row]
                 weights = weights * np.array([(own[k // 2] + own[(k + 1) // 2]) / 2 for k in range(len(levels.areas))])
             n0 = np.where(np.isfinite(local.n0), local.n0, 0) * weights**2 * to_kappa
             totals = np.zeros((3, *out.shape))

@@ -16,6 +16,7 @@ from flatrec.io.records import Record
 from flatrec.simulation.gaussian import Stream
 from flatrec.simulation.given import twin
 from flatrec.simulation.simulator import Realisation
+from flatrec.sky.binning import Bins
 from flatrec.validation.verdict import Summary
 
 TERMS = ("n32", "n32_twin", "n32_cross", "n32_cross_twin", "even_bias")
@@ -36,10 +37,12 @@ class LensSpectra(Record):
 
 
 def lens_spectra_of(sky: Realisation, estimate: Callable[[Realisation], Array], power: BinnedPower) -> LensSpectra:
-    lens, out, rows = sky.lens, power.bins[0].band, []
-    nothing = estimate(sky.behind(lens.scaled(0)))
+    bins = power.bins[0]
+    assert isinstance(bins, Bins)
+    lens, out, rows = sky.lens, bins.band, []
+    nothing = estimate(sky.lensed_by(lens.scaled(0)))
     for each in lens, replace(lens, phi=twin(lens.phi, lens.skies.band, sky.generator(Stream.TWINS))):
-        up, down = estimate(sky.behind(each)), estimate(sky.behind(each.scaled(-1)))
+        up, down = estimate(sky.lensed_by(each)), estimate(sky.lensed_by(each.scaled(-1)))
         truth, first, second = power.each(out.take(each.phi)), power(up), power(down)
         crosses = power(up + down, truth) / 2, power(nothing, truth), power(truth)
         rows.append([(first - second) / 2, (first + second) / 2, *crosses])

@@ -16,10 +16,11 @@ from flatrec.arrays import Array
 from flatrec.biases.gaussian import GaussianBiases
 from flatrec.biases.on_grid import GridDomain
 from flatrec.campaigns.statistics import jackknife, mean, ratio
-from flatrec.debiasing.bench import Bench
 from flatrec.debiasing.power import BinnedPower, binned_n1
+from flatrec.domain.modes import ModeBins
 from flatrec.estimators import effects
 from flatrec.io.records import Record
+from flatrec.quadratic.pipeline import Pipeline
 from flatrec.simulation.simulator import Realisation
 from flatrec.sky.lensed import lens_spectra
 from flatrec.sky.spectra import CMBSpectra, Spectra
@@ -48,8 +49,7 @@ class Paired(Record):
     cross_full: Array
 
 
-def weaker_theory(bench: Bench, row: int) -> WeakerTheory:
-    pipeline, bins, spectra = bench.pipeline, bench.power.bins[row], bench.ensemble.analysis.spectra
+def weaker_theory(pipeline: Pipeline, bins: ModeBins, spectra: Spectra, row: int) -> WeakerTheory:
     estimator, weak = pipeline.estimators[row], _weakened(spectra)
     biases, fields = GaussianBiases(GridDomain(pipeline.band, pipeline.out)), estimator.filter.fields
     n0 = [
@@ -69,7 +69,7 @@ def paired(
 ) -> Paired:
     """`full` is the estimate from the sky as it is, and `phi` its truth."""
     s, truth = np.sqrt(WEAK), power.each(phi)
-    nothing, up, down, opposite = (estimate(sky.behind(sky.lens.scaled(factor))) for factor in (0, s, -s, -1))
+    nothing, up, down, opposite = (estimate(sky.lensed_by(sky.lens.scaled(factor))) for factor in (0, s, -s, -1))
     return Paired(
         auto_unlensed=power(nothing),
         auto_weak=(power(up) + power(down)) / 2,

@@ -5,11 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from flatrec.arrays import Array
+from flatrec.domain.base import Domain
 from flatrec.io.records import Record
 from flatrec.quadratic.normalisation import wiener_gain
-from flatrec.reconstruct.analysis import Analysis
 from flatrec.report.picture import Picture
 from flatrec.report.plots import label, symbol
+from flatrec.solvers.analysis import Analysis
 
 _MOST_PIXELS = 512
 
@@ -32,3 +33,11 @@ def compared(analysis: Analysis, n0: Array, phi: Array, estimate: Array) -> Comp
     maps = footprint.crop(out.synthesise(np.stack([gain * out.take(phi), gain * estimate])))
     corner = np.where(footprint.seen, maps, np.nan)[:, :_MOST_PIXELS, :_MOST_PIXELS].astype(np.float32)
     return Comparison(corner[0], corner[1], np.array(footprint.grid.pixel_arcmin))
+
+
+def side_by_side(domain: Domain, n0: Array, truth: Array, estimate: Array) -> Picture:
+    """The same on any domain, from modes as a campaign stores them."""
+    name, gain = str(domain.analysis.names[0]), domain.theory(n0).gain
+    stored = {f"input {symbol(name)}": truth, f"{label(name)} estimate": estimate}
+    modes = domain.modes
+    return domain.picture({}, {title: modes.to_kappa(gain * modes.restored(each)) for title, each in stored.items()})

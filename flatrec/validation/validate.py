@@ -32,7 +32,7 @@ def validate(
     workers, executor: local processes, one for each core by default; or any `concurrent.futures` executor.
     progress: called with the number of tasks done and their total.
     """
-    described, resources = Campaign.read(campaign, settings), Resources(workers, executor, progress)
+    described, resources = Campaign.read(campaign, settings, folder), Resources(workers, executor, progress)
     with open_campaign(folder, described, overwrite=overwrite) as (resumed, store):
         return run_validation(resumed, store, resources, campaign_name(campaign, settings.get("experiment")))
 

@@ -9,15 +9,16 @@ from flatrec.arrays import Array
 from flatrec.campaigns.runner import Resources, run
 from flatrec.campaigns.statistics import jackknife, mean, ratio
 from flatrec.campaigns.store import Store, tasks
-from flatrec.debiasing.bench import Bench
 from flatrec.debiasing.power import Estimates, binned_n1
+from flatrec.debiasing.reconstructor import SimulationReconstructor
 from flatrec.io.records import Record
 from flatrec.quadratic.pipeline import Filtered
 from flatrec.report.picture import Picture
 from flatrec.simulation.gaussian import Stream
 from flatrec.simulation.given import GivenSky, twin
-from flatrec.simulation.simulator import Realisation
+from flatrec.simulation.simulator import Realisation, Simulator
 from flatrec.sky.binning import Bins
+from flatrec.sky.distortions import UNIT_POWER
 from flatrec.sky.grid import to_eb
 from flatrec.validation.campaign import Campaign
 from flatrec.validation.contamination import SourceBiases, add_amplitude_biases, gaussianised, source_biases
@@ -51,17 +52,30 @@ class SkySpectra(Record):
     cmb: Array
 
 
-class SkyWorker(Bench):
+class SkyWorker:
+    """Its skies are periodic, so its domain is one patch, and it works on that one tile's modes."""
+
     def __init__(self, campaign: Campaign):
-        super().__init__(campaign.ensemble)
-        self._campaign = campaign
+        self._campaign, self.ensemble = campaign, campaign.ensemble
+        tile = SimulationReconstructor(campaign.ensemble).best
+        self.pipeline, self.power = tile.pipeline, tile.power
+
+    @cached_property
+    def simulator(self) -> Simulator:
+        simulator = self.ensemble.simulations().simulator
+        assert isinstance(simulator, Simulator)
+        return simulator
 
     def predicted(self, row: int) -> list[Record]:
         estimator, bins, phi = self.pipeline.estimators[row], self.power.bins[row], self.ensemble.analysis.spectra.phi
         signal = bins.mean(self.ensemble.analysis.signal.cut(bins.l) * (not estimator.is_curl) * bins.to_kappa)
         n0 = bins.mean(bins.select(self.pipeline.n0(estimator)) * bins.to_kappa)
         record = Predicted(signal, n0, binned_n1(self.pipeline, estimator, phi, bins), bins.centres, bins.modes)
-        return [record, weaker_theory(self, row)] if self._campaign.measures_n2 else [record]
+        return (
+            [record, weaker_theory(self.pipeline, bins, self.ensemble.analysis.spectra, row)]
+            if self._campaign.measures_n2
+            else [record]
+        )
 
     def sky(self, index: int) -> list[Record]:
         (sky, phi), power = self._drawn(index), self.power
@@ -99,8 +113,11 @@ class SkyWorker(Bench):
 
     def _drawn(self, index: int) -> tuple[Realisation, Array]:
         """With the true potential of the field that is measured."""
-        sky, out = self.with_subject(self.simulator(self.ensemble.draw.seed, index)), self.pipeline.out
-        return sky, 2 * out.take(sky.modes(self.ensemble.analysis.measured)) / np.maximum(out.l, 1) ** 2
+        sky, field = self.simulator(self.ensemble.draw.seed, index), self.ensemble.analysis.measured
+        if field != "kappa":
+            sky = sky.distorted(field, UNIT_POWER)
+        out = self.pipeline.out
+        return sky, 2 * out.take(sky.modes(field)) / np.maximum(out.l, 1) ** 2
 
     @property
     def _given(self) -> GivenSky:
@@ -109,7 +126,7 @@ class SkyWorker(Bench):
 
     def _with_given_lens(self, index: int) -> Realisation:
         sky = self.simulator(self.ensemble.draw.seed, index)
-        return sky.behind(self._given.lens(sky, index))
+        return sky.lensed_by(self._given.lens(sky, index))
 
     def _estimate(self, sky: Realisation) -> Array:
         return np.array(self.pipeline.quadratic(self._filtered(sky, sky.observed)))

@@ -11,11 +11,11 @@ from flatrec.debiasing.power import BinnedPower
 from flatrec.filtering.model import InverseCovariance
 from flatrec.instrument.footprint import Footprint
 from flatrec.options.names import PAPER, parse_list
-from flatrec.reconstruct.analysis import Analysis
 from flatrec.simulation.gaussian import GaussianCMB
 from flatrec.simulation.simulator import Simulator
 from flatrec.sky.fft import mirror
 from flatrec.sky.remap import Remap, deflection
+from flatrec.solvers.analysis import Analysis
 
 GRID = fr.Grid((72, 81), (4.0, 3.5))
 EDGES = [80, 500, 1000, 1500]

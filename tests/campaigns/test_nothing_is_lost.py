@@ -7,6 +7,7 @@ import re
 import shutil
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -194,14 +195,16 @@ def healpix(spectra, tmp_path_factory):
 
 
 def sphere(healpix, spectra):
-    return fr.Survey(healpix, spectra, fr.Experiment(noise_t=30, beam=60, lmin=20, lmax=120), tile=30, workers=1)
+    """With an executor, whose workers map the data from files."""
+    experiment = fr.Experiment(noise_t=30, beam=60, lmin=20, lmax=120)
+    return fr.Survey(healpix, spectra, experiment, tile=30, executor=ThreadPoolExecutor(1))
 
 
 def test_a_survey_removes_only_what_it_made(healpix, spectra, tmp_path):
     add_users_files(tmp_path)
     sphere(healpix, spectra).reconstruct(folder=tmp_path)
     assert_users_files_are_there(tmp_path)
-    assert not list(tmp_path.rglob("*.npy"))
+    assert not list(tmp_path.rglob("*.bin"))
 
 
 def test_files_that_cannot_be_removed_do_not_stop_a_run(healpix, spectra, tmp_path, monkeypatch):
@@ -209,16 +212,16 @@ def test_files_that_cannot_be_removed_do_not_stop_a_run(healpix, spectra, tmp_pa
     unlink = os.unlink
 
     def busy(path, **more):
-        if str(path).endswith(".npy") and "dir_fd" in more:
+        if str(path).endswith(".bin") and "dir_fd" in more:
             raise OSError(errno.EBUSY, os.strerror(errno.EBUSY))
         unlink(path, **more)
 
     with monkeypatch.context() as patch:
         patch.setattr(os, "unlink", busy)
         first = sphere(healpix, spectra).reconstruct(folder=tmp_path).kappa
-        assert list(tmp_path.rglob("*.npy"))
+        assert list(tmp_path.rglob("*.bin"))
     np.testing.assert_array_equal(sphere(healpix, spectra).reconstruct(folder=tmp_path).kappa, first)
-    assert not list(tmp_path.rglob("*.npy"))
+    assert not list(tmp_path.rglob("*.bin"))
 
 
 def test_a_site_that_prints_at_start_up_has_no_effect(sky, tmp_path):

@@ -11,7 +11,7 @@ from astropy.wcs import WCS
 
 import flatrec as fr
 from flatrec.cli.main import run
-from flatrec.reconstruct import checks
+from flatrec.observation import checks
 from tests.diagnostics.test_findings import EXPERIMENT, PIXEL, RIGHT, WINDOW, N, case
 from tests.reference import observing as ob
 from tests.reference.patches import response_and_correlation
@@ -106,7 +106,7 @@ def test_a_catalogue_masks_its_sources(tmp_path, spectra):
     y, x = np.indices((N, N))
     holes = (np.hypot(y - 100, x - 140) <= 2.55) | (np.hypot(y - 30, x - 20) <= 2.55)
     gmv = fr.Reconstructor.for_map(path, spectra, EXPERIMENT, **given, source_radius=5.1)
-    np.testing.assert_array_equal(gmv.route.analysis.coverage.seen, ~holes)
+    np.testing.assert_array_equal(gmv.setup.analysis.coverage.seen, ~holes)
 
 
 def test_corrections_take_the_noise_and_its_weights_along(spectra):

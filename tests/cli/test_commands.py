@@ -290,8 +290,9 @@ def test_kelvin_for_a_fraction_draws_a_warning(data, tmp_path, capsys):
 
 
 def test_overwriting_leaves_no_earlier_bandpowers(sky, tmp_path):
-    for name in "bandpowers.ecsv", "notes.txt":
-        (tmp_path / name).write_text("old")
+    fr.noise_curves(fr.Spectra.fiducial(), fr.Experiment(noise_t=5, beam=5, lmax=300)).write(tmp_path)
+    (tmp_path / "noise.ecsv").rename(tmp_path / "bandpowers.ecsv")  # any table with flatrec's stamp will do
+    (tmp_path / "notes.txt").write_text("old")
     assert flatrec("reconstruct", sky / "observed.fits", *DEEP, "--out", tmp_path, "--overwrite") == 0
     assert not (tmp_path / "bandpowers.ecsv").exists()
     assert (tmp_path / "notes.txt").exists()

@@ -80,7 +80,7 @@ def agree(lensing, **given):
 
 def test_every_table_comes_back_from_the_file_and_from_a_pickle(tabulated, tmp_path):
     reconstructor, lensing = tabulated
-    analysis = reconstructor.route.solver.theory.analysis
+    analysis = reconstructor.setup.last_solver.theory.analysis
     for model in stored(lensing, tmp_path), pickle.loads(pickle.dumps(lensing.model)):
         assert_same_covariance(model, analysis)
         assert repr(model.spectra) == repr(analysis.spectra)
@@ -148,7 +148,7 @@ def test_measured_noise_is_stored(spectra, sky, tmp_path):
     named = {"pixel_arcmin": 10, "periodic": True, "noise_split": list(sky.splits(4))}
     reconstructor = fr.Reconstructor.for_map(sky.observed, spectra, measuring, **named)
     lensing = reconstructor(sky.observed)
-    assert_same_covariance(stored(lensing, tmp_path), reconstructor.route.solver.theory.analysis)
+    assert_same_covariance(stored(lensing, tmp_path), reconstructor.setup.last_solver.theory.analysis)
     agree(lensing, experiment=measuring)
     with pytest.warns(fr.FlatrecWarning, match="holds the noise that it measured"):
         require_agreement(lensing.model, lensing.about.settings, {"noise_t": 10, "knee_t": 2000})

@@ -6,7 +6,7 @@ import pytest
 import flatrec as fr
 from flatrec.biases import gaussian
 from flatrec.campaigns.statistics import null_probability
-from flatrec.debiasing.windows import bandpower_windows
+from flatrec.domain.windows import flat_windows
 from flatrec.simulation.survey import mock_depth, mock_mask
 from flatrec.sky.binning import Bins
 from flatrec.sky.grid import Band
@@ -120,7 +120,7 @@ def test_window_functions_predict_the_power_of_a_masked_field(spectra):
     band = Band(GRID, 2700)
     window = mock_mask(GRID, border_arcmin=80, holes=30, hole_arcmin=15) * mock_depth(GRID, 0.5)
     bins, rng = Bins(band, [40, 200, 600, 1500]), np.random.default_rng(0)
-    windows, signal = bandpower_windows(bins, window, spectra.phi)
+    windows, signal = flat_windows(bins, window, spectra.phi)
     amplitude = np.sqrt(spectra.phi(band.l)) * band.l**2 / 2
     seen = (band.analyse(window * band.synthesise(amplitude * white_modes(band, rng))) for _ in range(500))
     measured = np.mean([bins.power(modes, modes) for modes in seen], axis=0) / np.mean(window**2)

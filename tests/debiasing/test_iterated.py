@@ -4,15 +4,15 @@ import numpy as np
 import pytest
 
 import flatrec as fr
-from flatrec.campaigns.runner import Resources
 from flatrec.campaigns.store import Store, tasks
 from flatrec.debiasing.ensemble import Ensemble
-from flatrec.debiasing.measure import Measurement, debiased
-from flatrec.debiasing.probed import Probed
-from flatrec.debiasing.records import Disconnected, Probes
+from flatrec.debiasing.records import Disconnected, SkyEstimates
+from flatrec.debiasing.simulated_spectra import SimulatedSpectra
 from flatrec.debiasing.stand_ins import compare_scatter
-from flatrec.options.maps import Reading
+from flatrec.debiasing.user_simulations import SimulationFiles
+from flatrec.domain.flat import FlatDomain
 from flatrec.options.simulations import MonteCarlo
+from tests.reference.campaigns import OpenCampaign
 
 DEEP = {"noise_t": 1, "beam": 2, "lmin": 50, "lmax": 1500}
 
@@ -47,16 +47,14 @@ def test_it_is_validated_alone():
 @pytest.mark.slow
 def test_stand_ins_scatter_as_the_descents_do(spectra, tmp_path):
     size, pixel, experiment = 40, 10.0, fr.Experiment(**DEEP | {"lmax": 900})
-    route = fr.Reconstructor(fr.Grid(size, pixel), spectra, experiment, "map").route
-    observation = route.observe([fr.simulate(fr.Grid(size, pixel), spectra, experiment, seed=1).observed])
-    draw = MonteCarlo(sims=200, descents=100, bins=3)
-    measurement = Measurement.of(observation, route.analysis, draw, Reading())
+    maps = fr.simulate(fr.Grid(size, pixel), spectra, experiment, seed=1).observed
+    dataset = fr.Reconstructor(fr.Grid(size, pixel), spectra, experiment, "map").setup.open([maps])
     with pytest.warns(fr.FlatrecWarning, match="low for polarization") as caught:
-        result = measurement.with_tracers([observation.maps[0]], []).run(Resources(1), tmp_path, overwrite=False)
+        campaign = OpenCampaign(dataset, tmp_path, SimulationFiles(), [maps[0]], sims=200, descents=100, bins=3)
+    result, debiasing = campaign.result, campaign.debiasing
     assert len(caught) == 1
     assert (result.sims, result.descents) == (200, 100)
     assert np.linalg.eigvalsh(result.cross.covariance).min() > 0
-    debiasing, _ = debiased(measurement.ensemble, measurement.skies, None, Store(tmp_path / "results"), Resources())
     own = (debiasing.deviations / debiasing.normalisation).std(axis=0)
     # Three bins of 50 lenses and of 200: the mean ratio is known to 6 %.
     assert np.mean(own / debiasing.samples.std(axis=0)) == pytest.approx(1, abs=0.19)
@@ -87,13 +85,13 @@ def test_the_scatter_holds_the_noise_of_a_mean_field_from_few_pairs(tmp_path):
     rng, store, pairs = np.random.default_rng(0), Store(tmp_path), tasks("pair", None, 400)
     for task in pairs:
         modes = rng.standard_normal((2, 1, 2000)) + 0j
-        store.save(task, [Probes(modes.mean(axis=0), modes, np.zeros((2, 1, 1))), Disconnected(*np.ones((3, 1)))])
+        store.save(task, [SkyEstimates(modes.mean(axis=0), modes, np.zeros((2, 1, 1))), Disconnected(*np.ones((3, 1)))])
 
     def power(first, second):
         return (first * second).real.reshape(1, 50, -1).mean(axis=-1)
 
     # Each half of the mean field has a quarter of a sky's power, p. The variance goes as (1 + p)² + 1, less p².
-    every, few = (Probed(store, pairs, power, averaged).raw.var(axis=0).mean() for averaged in (None, 4))
+    every, few = (SimulatedSpectra(store, pairs, power, averaged).raw.var(axis=0).mean() for averaged in (None, 4))
     assert few / every == pytest.approx(1.25, abs=0.03)
 
 
@@ -107,20 +105,18 @@ def test_descents_are_idle_for_a_quadratic_estimator(spectra):
 @pytest.mark.parametrize(("given", "pairs"), [({"sims": 10}, 5), ({"sims": 40}, 8), ({"sims": 200}, 25)])
 def test_a_long_run_descends_for_a_quarter_of_its_simulations(spectra, given, pairs):
     def ensemble(name):
-        analysis = fr.Reconstructor(fr.Grid(40, 6), spectra, fr.Experiment(**DEEP), name).route.analysis
-        return Ensemble(analysis, analysis.experiment, MonteCarlo(**given))
+        analysis = fr.Reconstructor(fr.Grid(40, 6), spectra, fr.Experiment(**DEEP), name).setup.analysis
+        return Ensemble(FlatDomain.of(analysis), analysis.experiment, MonteCarlo(**given))
 
-    assert (ensemble("map").pairs, ensemble("gmv").pairs) == (pairs, given["sims"] // 2)
+    assert (ensemble("map").fully_solved, ensemble("gmv").fully_solved) == (2 * pairs, given["sims"])
 
 
 @pytest.mark.slow
 def test_stand_ins_have_the_maps_power_where_its_forecast_holds(spectra, tmp_path):
     grid, experiment = fr.Grid(40, 10), fr.Experiment(**DEEP | {"noise_t": 10, "lmax": 900})
-    route = fr.Reconstructor(grid, spectra, experiment, "map").route
-    observation = route.observe([fr.simulate(grid, spectra, experiment, seed=1).observed])
-    measurement = Measurement.of(observation, route.analysis, MonteCarlo(sims=200, descents=100, bins=3), Reading())
-    measurement.run(Resources(1), tmp_path, overwrite=False)
-    debiasing, _ = debiased(measurement.ensemble, measurement.skies, None, Store(tmp_path / "results"), Resources())
+    maps = fr.simulate(grid, spectra, experiment, seed=1).observed
+    dataset = fr.Reconstructor(grid, spectra, experiment, "map").setup.open([maps])
+    debiasing = OpenCampaign(dataset, tmp_path, sims=200, descents=100, bins=3).debiasing
     np.testing.assert_allclose(debiasing.boost, 1, atol=0.2)
 
 

@@ -32,7 +32,7 @@ def test_bb_on_a_cut_out_is_its_windowed_theory_with_the_quoted_errors(spectra):
         gmv = fr.Reconstructor(
             fr.Grid(n, pixel), spectra, fr.Experiment(noise_t=1, beam=4, lmax=1000), **place, gap_arcmin=gap
         )
-        meter = Meters(Plan(gmv.route.analysis)).before
+        meter = Meters(Plan(gmv.setup.analysis)).before
         found = np.array([meter.power(meter.filter(maps)) for maps in patches])
         expected, error = meter.expected(spectra.lensed.bb.table), np.sqrt(np.diag(meter.covariance))
         first_bins[gap] = found[:, 0].mean() / expected[0]

@@ -64,7 +64,7 @@ def test_cross_ilc_bandpowers_of_masked_maps_that_other_code_made(spectra):
 def test_a_simulated_second_map_follows_the_depth_with_the_power_and_cross_power_asked_for():
     settings = {"noise_t": 5, "beam": 1, "lmax": 1000, "size": 256, "pixel": 8, "estimator": "tt+cleaned", "holes": 0}
     ensemble = Campaign.read(None, settings | {"depth_variation": 0.6, "cleaned_noise": 8, "cleaned_cross": 3}).ensemble
-    sky, ivar = ensemble.simulator()(0), ensemble.analysis.footprint.ivar[0]
+    sky, ivar = ensemble.simulations().simulator(0), ensemble.analysis.footprint.ivar[0]
     noises = np.array([sky.noise[0], sky.cleaned(ensemble.second_map) - sky.signal[0]]) * np.sqrt(ivar) * 5
     for part in ivar < np.median(ivar), ivar > np.median(ivar):
         np.testing.assert_allclose(np.cov(noises[:, part]), [[25, 9], [9, 64]], rtol=0.03, atol=0.7)

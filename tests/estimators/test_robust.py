@@ -5,13 +5,16 @@ import pytest
 
 import flatrec as fr
 from flatrec.biases.curves import curve_catalogue, isotropic_biases
-from flatrec.debiasing.power import BinnedPower
-from flatrec.debiasing.splits import Dataset
+from flatrec.debiasing.ensemble import Ensemble
+from flatrec.debiasing.reconstructor import reconstructor_for
+from flatrec.domain.flat import FlatDomain
+from flatrec.domain.simulated import Split
 from flatrec.estimators import effects
 from flatrec.instrument.footprint import Footprint
 from flatrec.options.names import GMV, parse, parse_list
-from flatrec.reconstruct.analysis import Analysis
+from flatrec.options.simulations import MonteCarlo
 from flatrec.sky.grid import Band
+from flatrec.solvers.analysis import Analysis
 from tests.reference.direct import Direct, DirectGrid, size, swap, table_one
 
 SO = fr.Experiment.preset("so")
@@ -122,15 +125,16 @@ def test_the_cross_only_spectrum_is_the_mean_over_distinct_splits(spectra):
     from itertools import permutations
 
     splits = fr.simulate(TINY, spectra, SMALL.with_noise_scaled(900, 900), seed=1).splits(5)
-    pipeline = Analysis(Footprint(TINY), spectra, SMALL, (GMV,)).pipeline()
-    power = BinnedPower.of(pipeline, [100, 500, 1000])
+    analysis = Analysis(Footprint(TINY), spectra, SMALL, (GMV,))
+    reconstructor = reconstructor_for(Ensemble(FlatDomain.of(analysis), SMALL, MonteCarlo(bins=[100, 500, 1000])))
+    pipeline, power = reconstructor.best.pipeline, reconstructor.power
     pairs = {
-        (i, j): [(pipeline(splits[i] + splits[j])[0] - pipeline(splits[i] - splits[j])[0]) / 4]
+        (i, j): (np.array(pipeline(splits[i] + splits[j])) - pipeline(splits[i] - splits[j])) / 4
         for i, j in permutations(range(5), 2)
     }
     expected = np.mean([power(pairs[i, j], pairs[k, m]) for i, j, k, m in permutations(range(5), 4)], axis=0)
-    dataset = Dataset(pipeline, power, [pipeline.filter(maps) for maps in splits])
-    np.testing.assert_allclose(power(dataset.estimate) + dataset.offset, expected, rtol=1e-8)
+    found = reconstructor.reconstruct([Split([maps]) for maps in splits])
+    np.testing.assert_allclose(power(found.estimate) + found.offset, expected, rtol=1e-8)
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning:symlens")

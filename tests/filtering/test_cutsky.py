@@ -21,12 +21,12 @@ from flatrec.instrument.draws import noise_draws
 from flatrec.instrument.experiment import Experiment
 from flatrec.instrument.footprint import Footprint
 from flatrec.options.names import GMV
-from flatrec.reconstruct.analysis import Analysis
 from flatrec.reconstruct.reconstructor import Reconstructor
 from flatrec.simulation.simulate import simulate
 from flatrec.simulation.survey import mock_depth, mock_mask
 from flatrec.sky.grid import ARCMIN, Band, Grid
 from flatrec.sky.spectra import Spectra
+from flatrec.solvers.analysis import Analysis
 
 STOKES = {"t": slice(0, 1), "qu": slice(1, 3), "tqu": slice(0, 3)}
 S4 = Experiment.preset("cmbs4")

@@ -11,12 +11,12 @@ from astropy.table import MaskedColumn, Table
 from astropy.wcs import WCS
 
 from flatrec import FlatrecWarning, InputError
+from flatrec.domain.layout import Range, Tile
 from flatrec.io.catalogue import Catalogue, catalogue_pixels, pixel_positions, read_catalogue
 from flatrec.io.geometry import Geometry
 from flatrec.io.projection import Projection
 from flatrec.options.catalogues import CatalogueColumns
 from flatrec.options.maps import Reading
-from flatrec.tiling.layout import Range, Tile
 
 RA, DEC = [30.0, 359.5], [-30.5, -0.25]
 SKY = SkyCoord(RA, DEC, unit="deg")

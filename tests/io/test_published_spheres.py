@@ -17,8 +17,8 @@ from flatrec.io.geometry import Geometry
 from flatrec.io.images import open_images
 from flatrec.io.maps import as_maps, read_maps, read_scalar, read_weights
 from flatrec.io.sphere import Sphere
+from flatrec.observation.observation import Reader
 from flatrec.options.maps import Reading
-from flatrec.reconstruct.observation import Reader
 
 NSIDE, REGION = 32, (10, 50, -45, -15)
 SIZE = 12 * NSIDE**2
@@ -118,10 +118,10 @@ def test_a_weighted_part_of_the_sphere_serves_tiles(tmp_path, level, relative):
     field = hp.query_disc(NSIDE, hp.ang2vec(30, -30, lonlat=True), 0.6)
     maps = np.einsum("ijp,jp->ip", WEIGHTS * level, SKY / 1e3)
     sphere = Sphere.open([spt_file(tmp_path / "spt.fits", maps, WEIGHTS * level, pixels=field, WEIGHTED=True)])
-    np.testing.assert_allclose(sphere.polarization(sphere.pixels)[:, field], SKY[1:, field] * [[1], [-1]], atol=1e-4)
+    np.testing.assert_allclose(sphere.stokes_maps(sphere.pixels)[1:, field], SKY[1:, field] * [[1], [-1]], atol=1e-4)
     np.testing.assert_array_equal(np.flatnonzero(~sphere.signal.missing), field)
     tile = Geometry.patch((8, 8), sphere.pixel_arcmin, centre=(30, -30), projection="ZEA")
-    depth = pickle.loads(pickle.dumps(sphere.save(tmp_path / "state"))).depth(tile)
+    depth = pickle.loads(pickle.dumps(sphere)).depth(tile)
     expected = level / 1e6 * (1 + 0.3 * 0.75) / np.linalg.inv(MATRIX)[0, 0]
     assert depth.t.mean() == pytest.approx(expected, rel=0.01)
     assert depth.relative == relative

@@ -1,6 +1,5 @@
 """HEALPix maps and alm on flat patches, against direct sums, healpy and pixell."""
 
-import pickle
 import warnings
 from contextlib import nullcontext
 
@@ -10,6 +9,7 @@ import pytest
 from astropy.coordinates import SkyCoord
 from astropy.io import fits
 
+from flatrec.campaigns.scratch import load_mapped, save_mapped
 from flatrec.errors import FlatrecWarning, InputError
 from flatrec.io.geometry import Geometry
 from flatrec.io.healpix import Healpix, pixel_window
@@ -348,19 +348,15 @@ def test_a_planck_file_gives_its_maps_masks_and_covariance(planck):
 
 
 @pytest.mark.slow
-def test_a_saved_sphere_is_the_same_and_pickles_as_its_folder(planck, tmp_path):
+def test_a_sphere_is_the_same_when_it_is_mapped_from_a_scratch_folder(planck, tmp_path):
     sphere, like = Sphere.open([planck], masks=[planck], ivar=[planck]), patch((0, -45))
-    saved = sphere.save(tmp_path / "state")
-    assert isinstance(saved.signal.rings, np.memmap)
-    assert len(pickle.dumps(saved)) < 1000
-    for other in pickle.loads(pickle.dumps(saved)), pickle.loads(pickle.dumps(sphere)):
-        assert (other.pixels, other.band, other.notes) == (Healpix(NSIDE, True, "galactic"), sphere.band, sphere.notes)
-        np.testing.assert_array_equal(other.maps(like).data, sphere.maps(like).data)
-        np.testing.assert_array_equal(other.mask(like), read_weights(planck, like).min(axis=0))
-        np.testing.assert_array_equal(other.depth(like).qu, read_depth(planck, like).qu)
-    (tmp_path / "state/rings.npy").unlink()
-    with pytest.raises(InputError, match="no usable sphere"):
-        Sphere.load(tmp_path / "state")
+    save_mapped(tmp_path, sphere)
+    assert (tmp_path / "value.pickle").stat().st_size < sphere.signal.rings.nbytes / 10
+    other = load_mapped(tmp_path)
+    assert (other.pixels, other.band, other.notes) == (Healpix(NSIDE, True, "galactic"), sphere.band, sphere.notes)
+    np.testing.assert_array_equal(other.maps(like).data, sphere.maps(like).data)
+    np.testing.assert_array_equal(other.mask(like), read_weights(planck, like).min(axis=0))
+    np.testing.assert_array_equal(other.depth(like).qu, read_depth(planck, like).qu)
 
 
 def test_a_patch_with_no_data_is_empty_for_tiles_and_refused_for_a_region(save):

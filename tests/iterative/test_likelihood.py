@@ -196,7 +196,7 @@ def test_the_descent_finds_the_minimum_of_a_badly_scaled_bowl(seed):
 def test_the_local_curvature_is_positive_and_follows_the_depth(spectra):
     grid, experiment = fr.Grid(64, 4), fr.Experiment(noise_t=3, beam=2, lmax=1500)
     ivar = np.where(np.arange(64) < 32, 0.25, 1.75) * np.ones((64, 1)) * (4 / 3) ** 2
-    analysis = fr.Reconstructor(grid, spectra, experiment, "map", ivar=ivar, periodic=True).route.analysis
+    analysis = fr.Reconstructor(grid, spectra, experiment, "map", ivar=ivar, periodic=True).setup.analysis
     band, rng = analysis.out, np.random.default_rng(0)
     local, ratio = LocalCurvature.of(analysis.footprint, analysis.covariance, band), 100.0 * band.inside
     a, b = band.analyse(rng.standard_normal((2, 64, 64))) * band.inside

@@ -8,10 +8,10 @@ from flatrec.instrument.footprint import Footprint
 from flatrec.iterative.estimator import MapEstimator
 from flatrec.iterative.forecast import iterated_n0
 from flatrec.options.names import GMV
-from flatrec.reconstruct.analysis import Analysis
 from flatrec.simulation.simulator import Simulator
 from flatrec.sky.grid import Band, to_eb, to_qu
 from flatrec.sky.remap import Remap, deflection
+from flatrec.solvers.analysis import Analysis
 
 EXPERIMENT = fr.Experiment.preset("cmbs4", lmax=2000, lmin_b=201)
 SMALL = fr.Grid((60, 64), 4.0)
@@ -122,8 +122,8 @@ def test_too_few_iterations_warn_and_too_few_steps_fail(spectra, maps):
     [
         ("map", {"iterations": 0}, "whole number"),
         ("gmv", {"iterations": 5}, "does not iterate"),
-        ("map+source", {}, "hardened"),
-        ("map", {"harden": "source"}, "hardened"),
+        ("map+source", {}, "with hardening"),
+        ("map", {"harden": "source"}, "with hardening"),
         ("map", {"filter": "taper", "periodic": False}, "no taper"),
     ],
 )

@@ -58,16 +58,17 @@ def gaussian_sky(spectra, lmax, rng):
     return np.array([np.sqrt(tt)[l] * first, shared[l] * first + own[l] * second, np.sqrt(bb)[l] * third])
 
 
-def lensed_sky(unlensed, phi, lmax, seed, *, headroom=1000, threads=1):
+def lensed_sky(unlensed, phi, lmax, seed, *, headroom=1000, threads=1, lens=None):
     """The alm of lensed T, E and B (3, n) and of κ (n,) up to `lmax`, with no beam or noise.
 
     `phi` is the sphere's raw C_L of φ. It and the unlensed sky are drawn up to lmax + `headroom`.
+    `lens` is a seed for φ alone.
     """
     import lenspyx
 
     rng, top = np.random.default_rng(seed), lmax + headroom
     sky, l = gaussian_sky(unlensed, top, rng), multipoles(top)
-    potential = np.sqrt(phi[: top + 1])[l] * white_alm(rng, top)
+    potential = np.sqrt(phi[: top + 1])[l] * white_alm(rng if lens is None else np.random.default_rng([lens, 9]), top)
     rings = ("gl", {"lmax": top})
     maps = lenspyx.alm2lenmap(sky, np.sqrt(l * (l + 1.0)) * potential, geometry=rings, epsilon=1e-7, nthreads=threads)
     sphere = lenspyx.get_geom(rings)

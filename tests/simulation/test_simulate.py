@@ -36,7 +36,7 @@ def test_noise_cmb_and_phi_have_their_own_streams(spectra):
     np.testing.assert_array_equal(so.phi, deep.phi)
     np.testing.assert_array_equal(so.unlensed, deep.unlensed)
     simulator = Simulator(Footprint(GRID), spectra, SO)
-    swapped = simulator(1, 0).behind(simulator(1, 1).lens)
+    swapped = simulator(1, 0).lensed_by(simulator(1, 1).lens)
     np.testing.assert_array_equal(swapped.unlensed, simulator(1, 0).unlensed)
     np.testing.assert_array_equal(swapped.phi, simulator(1, 1).phi)
 

@@ -132,7 +132,7 @@ def test_a_simulated_cleaned_map_has_the_covariance_that_n0_assumes():
     """Its residual has the power asked for, and shares all of the plain map's noise and foreground power."""
     settings = {"experiment": "so", "size": 256, "pixel": 3.0, "estimator": "tt+cleaned", "source_power": 8}
     campaign = Campaign.read(None, settings | {"cleaned_noise": 20}).ensemble
-    sky = campaign.simulator()(0)
+    sky = campaign.simulations().simulator(0)
     cmb, bins = sky.simulator.beamed(sky.lensed[0]), Bins(campaign.analysis.out, [500, 3000])
     first, second = (bins.band.analyse(t - cmb) for t in (sky.observed[0], sky.cleaned(campaign.second_map)))
     assert bins.power(second, second) == pytest.approx(np.radians(20 / 60) ** 2, rel=0.03)

@@ -1,0 +1,80 @@
+"""Opening maps, for the commands and for Python: the one place that chooses between a patch and tiles."""
+
+from collections.abc import Sequence
+
+from flatrec.campaigns.store import begun_with
+from flatrec.errors import InputError
+from flatrec.instrument.coverage import NOT_FLAT, files_in, listed
+from flatrec.io.maps import read_geometry
+from flatrec.io.sphere import is_sphere
+from flatrec.observation.checks import require_right_unit
+from flatrec.observation.dataset import Dataset
+from flatrec.observation.image import open_image_in_tiles, open_patch
+from flatrec.observation.sphere import open_sphere
+from flatrec.options.declare import Given
+from flatrec.options.kinds import FilePath, Images
+from flatrec.options.maps import Reading, Tiling
+from flatrec.options.names import Name
+from flatrec.options.refusals import features_of, require_compatible
+
+_WIDE = 0.8 * NOT_FLAT  # the departure from flatness that costs about 1 % of the response
+
+
+def open_dataset(
+    versions: Sequence[Images],
+    given: Given,
+    name: Name,
+    *,
+    cleaned: Sequence[Images] = (),
+    campaign: FilePath | None = None,
+    any_unit: bool = False,
+) -> Dataset:
+    """`versions` holds the maps, or each of their splits; `cleaned` has any second temperature map for each.
+
+    campaign: the folder of the simulations that are to go with them.
+    any_unit: let maps through whose power shows a wrong unit, for `check` to report.
+    """
+    require_compatible(*features_of(name))  # before the maps are read
+    require_second_maps(name, len(versions), len(cleaned))
+    if not is_tiled(versions[0], given, campaign):
+        dataset = open_patch(versions, cleaned, given, name)
+    elif is_sphere(listed(versions[0])[0]):
+        dataset = open_sphere(versions, cleaned, given, name)
+    else:
+        dataset = open_image_in_tiles(versions, cleaned, given, name)
+    if dataset.domain.analysis.abilities.bilinear:
+        dataset.domain.analysis.estimators()  # a mistake should surface here, and not in every worker
+    if not any_unit:
+        require_right_unit(dataset)
+    return dataset
+
+
+def is_tiled(maps: Images, given: Given, campaign: FilePath | None = None) -> bool:
+    """From the headers alone. Unless `tile` is given, a stored `campaign` goes on as it was begun."""
+    reading, tile = Reading.take(given), Tiling.take(given).tile
+    if tile == 0 or reading.periodic:
+        return False
+    first = listed(maps)[0]
+    if is_sphere(first):
+        return reading.region is None or (tile is not None and not files_in(maps))
+    if not (files_in(maps) or hasattr(maps, "wcs")):
+        return tile is not None
+    geometry = read_geometry(first, region=reading.region, pixel_arcmin=reading.pixel)
+    if not geometry.placed or geometry.periodic:
+        return False
+    if tile is not None:
+        return True
+    begun = None if campaign is None else begun_with(campaign)
+    return geometry.flatness > _WIDE if begun is None else "tile" in begun
+
+
+def require_second_maps(name: Name, versions: int, cleaned: int) -> None:
+    if cleaned and not name.cleaned:
+        raise InputError("This estimator takes no cleaned map. Use a quadratic one whose name ends in +cleaned.")
+    if name.cleaned and not cleaned:
+        raise InputError("An estimator with a cleaned leg needs that temperature map. Give it as cleaned (--cleaned).")
+    if name.cleaned and cleaned != versions:
+        raise InputError(
+            f"There are {cleaned} cleaned map(s) for {versions} map(s) or splits. Give one for each: the cleaned "
+            "coadd has the noise of every split in it."
+        )

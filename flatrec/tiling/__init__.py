@@ -1,1 +1,0 @@
-"""Wide maps and whole spheres, as flat tiles that are joined on the sphere."""

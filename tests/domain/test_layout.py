@@ -1,0 +1,44 @@
+"""Tiles cover their data, and what is cut into tiles joins up again."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from flatrec.domain import join
+from flatrec.domain.layout import Plane, layout
+from flatrec.io.celestial import unit_vectors
+from flatrec.io.healpix import Healpix
+from tests.reference import curved
+
+EVERYWHERE = Healpix(32).directions()
+
+
+@settings(max_examples=10)
+@given(st.floats(0, 360), st.floats(-90, 90), st.floats(3, 180), st.floats(10, 30))
+def test_the_weights_on_the_tiles_pixels_add_up_to_one(lon, lat, radius, size):
+    seen = EVERYWHERE[:, unit_vectors(*np.radians([lon, lat])) @ EVERYWHERE >= np.cos(np.radians(radius))]
+    tiles = layout(seen, 1.9, size, 30.0)
+    total = sum(tile.weight(seen) * tile.covers(seen) for tile in tiles)
+    np.testing.assert_allclose(total, 1, atol=1e-9)
+
+
+@pytest.mark.parametrize("centre", [(10, 0), (300, -70), (0, 89.999)])
+def test_a_tiles_plane_is_that_of_its_wcs(centre):
+    (tile,) = layout(unit_vectors(*np.radians(np.c_[list(centre)])), 2, 16, 20.0)
+    np.testing.assert_allclose(tile.directions(), unit_vectors(*tile.geometry.sky_positions()), atol=1e-9)
+    directions = Plane.about(*centre).directions(np.array([0.1, -0.2]), np.array([0.05, 0.3]))
+    np.testing.assert_allclose(Plane.about(*centre).place(directions), [[0.1, -0.2], [0.05, 0.3]])
+
+
+def test_a_scalar_and_polarization_come_back_from_the_tiles_of_a_sphere():
+    rng, lmax = np.random.default_rng(0), 40
+    alm = np.array([curved.white_alm(rng, lmax) * (curved.multipoles(lmax) > 1) for _ in range(3)])
+    tiles = layout(EVERYWHERE, 1.9, 30, 20.0)
+    scalars = [(tile, join.at(alm[:1], 0, tile.directions())) for tile in tiles]
+    tensors = []
+    for tile in tiles:
+        q, u = join.at(alm[1:], 2, tile.directions())
+        tensors.append((tile, np.array(tile.geometry.to_grid(np.array([q, u])))))
+    found = np.concatenate([join.joined(scalars, 0, lmax), join.joined(tensors, 2, lmax)])
+    assert np.abs(found - alm).max() < 1e-3
