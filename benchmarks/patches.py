@@ -87,7 +87,7 @@ def curved(spectra):
 
 def act(_, *masks):
     """A 10° × 9° cut across RA = 0 and the survey's edge, binned to 2′; a pixel is masked if any part of it was."""
-    from flatrec.io.maps import read_geometry, read_weights
+    from flatrec.maps.reading import read_geometry, read_weights
 
     geometry = read_geometry(masks[0], region=(355, 5, -10.3, -1))
     fine = np.prod([read_weights(path, geometry)[0] > 0 for path in masks], axis=0)

@@ -7,8 +7,8 @@ from astropy.wcs import WCS
 
 from flatrec.io.geometry import Geometry
 from flatrec.io.healpix import Healpix
-from flatrec.io.place import SpherePlace
 from flatrec.io.projection import Projection
+from flatrec.maps.place import SpherePlace
 from flatrec.report.picture import Picture
 from flatrec.report.plots import png
 

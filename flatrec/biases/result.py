@@ -9,7 +9,7 @@ import numpy as np
 
 from flatrec.arrays import Array
 from flatrec.errors import InputError, unknown
-from flatrec.io.output import read_ecsv, write_ecsv
+from flatrec.io.store.output import read_ecsv, write_ecsv
 from flatrec.options.names import field_of
 from flatrec.report.page import About, Section, Table
 from flatrec.report.plots import KAPPA_POWER, colour, label, panels

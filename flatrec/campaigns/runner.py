@@ -21,7 +21,7 @@ from threadpoolctl import threadpool_limits
 from flatrec.campaigns.scratch import clear_scratch, load_mapped, save_mapped, scratch_in
 from flatrec.campaigns.store import Store, Task
 from flatrec.errors import FlatrecError
-from flatrec.io.records import Record
+from flatrec.io.store.records import Record
 from flatrec.options.simulations import Machine
 from flatrec.sky.memory import available_bytes, require_memory
 

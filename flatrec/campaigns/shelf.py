@@ -12,7 +12,7 @@ from itertools import count
 from pathlib import Path
 
 from flatrec.errors import FlatrecError
-from flatrec.io.output import SET_ASIDE, write_atomically
+from flatrec.io.store.output import SET_ASIDE, write_atomically
 
 MANIFEST = "campaign.json"
 RESULTS = "results"

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from flatrec.arrays import Array
-from flatrec.io.records import Record
+from flatrec.io.store.records import Record
 
 SIGMAS = 3.5
 

@@ -12,9 +12,9 @@ from typing import Any, NamedTuple, Protocol, Self, TypeVar
 from flatrec.campaigns import shelf
 from flatrec.campaigns.shelf import MANIFEST, RESULTS
 from flatrec.errors import FlatrecError, FlatrecWarning, InputError
-from flatrec.io.lock import locked
-from flatrec.io.output import write_json
-from flatrec.io.records import DAMAGED, Record, read_arrays, write_records
+from flatrec.io.store.lock import locked
+from flatrec.io.store.output import write_json
+from flatrec.io.store.records import DAMAGED, Record, read_arrays, write_records
 from flatrec.options.declare import Settings
 from flatrec.version import FORMAT_VERSION
 

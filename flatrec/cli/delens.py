@@ -18,7 +18,7 @@ from flatrec.options.refusals import Feature, require_compatible
 from flatrec.options.simulations import MonteCarlo
 from flatrec.report.page import REPORT
 
-_OF_SPECTRA = {"splits": Feature.SPLITS, "sim_maps": Feature.SIM_MAPS}
+_OF_SPECTRA = {"splits": Feature.SPLITS, "sim_maps": Feature.SIM_MAPS, "sim_kappas": Feature.SIM_MAPS}
 
 
 def run(call: Call) -> None:

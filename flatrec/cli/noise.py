@@ -12,7 +12,7 @@ from flatrec.cli.steps import reserve
 from flatrec.estimators.catalogue import EstimatorOptions
 from flatrec.instrument.choice import experiment_of, spectra_of
 from flatrec.instrument.coverage import surveyed
-from flatrec.io.output import write_atomically
+from flatrec.io.store.output import write_atomically
 from flatrec.options.analysis import Estimation, Method, NoiseOptions
 from flatrec.options.declare import Need
 from flatrec.report.plots import png

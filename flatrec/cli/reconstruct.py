@@ -17,7 +17,7 @@ from flatrec.debiasing.result import Bandpowers
 from flatrec.debiasing.user_simulations import SimulationFiles
 from flatrec.errors import InputError
 from flatrec.io.options import expanded
-from flatrec.io.output import Output
+from flatrec.io.store.output import Output
 from flatrec.observation.dataset import Dataset
 from flatrec.observation.opening import open_dataset
 from flatrec.options.analysis import Estimation

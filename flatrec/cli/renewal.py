@@ -8,7 +8,7 @@ from astropy.io import fits
 
 from flatrec.campaigns.shelf import MANIFEST
 from flatrec.errors import InputError
-from flatrec.io.output import plain
+from flatrec.io.store.output import plain
 from flatrec.options.declare import Settings
 
 SIMULATIONS = "sims"

@@ -7,7 +7,7 @@ import click
 from flatrec.cli.flags import Call
 from flatrec.cli.steps import reserve
 from flatrec.errors import InputError
-from flatrec.io.output import write_atomically
+from flatrec.io.store.output import write_atomically
 from flatrec.options.commands import CambOptions
 from flatrec.sky.boltzmann import PLANCK_2018, tensor_template
 from flatrec.sky.spectra import Spectra

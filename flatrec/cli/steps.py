@@ -12,7 +12,7 @@ from flatrec.cli.console import print_table, progress_bar, warned
 from flatrec.cli.flags import Call
 from flatrec.cli.renewal import has_campaign, require_same_run
 from flatrec.io.options import paths_among
-from flatrec.io.output import Output
+from flatrec.io.store.output import Output
 from flatrec.observation.dataset import Dataset
 from flatrec.options.declare import Need
 from flatrec.options.simulations import Machine

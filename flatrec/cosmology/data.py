@@ -9,7 +9,7 @@ import numpy as np
 
 from flatrec.arrays import Array
 from flatrec.estimators.catalogue import Catalogue
-from flatrec.io.records import Record
+from flatrec.io.store.records import Record
 from flatrec.options.names import Name
 from flatrec.report.page import About
 from flatrec.solvers.solver import Progress

@@ -20,10 +20,10 @@ from flatrec.cosmology.theory import PP, SPECTRA, Linear, supplied, supplied_by
 from flatrec.cosmology.tracers import TracerDescription
 from flatrec.debiasing.result import Bandpowers
 from flatrec.errors import FlatrecWarning, InputError
-from flatrec.io.columns import require_known_format
-from flatrec.io.output import Output, plain
-from flatrec.io.records import DAMAGED, Record, read_arrays, write_records
-from flatrec.io.scaling import require_raw, require_raw_phi
+from flatrec.io.store.output import Output, plain
+from flatrec.io.store.records import DAMAGED, Record, read_arrays, write_records
+from flatrec.io.tables.columns import require_known_format
+from flatrec.io.tables.scaling import require_raw, require_raw_phi
 from flatrec.options.kinds import FilePath
 from flatrec.report.page import REPORT, About, Section, Table
 from flatrec.report.plots import KAPPA_POWER, colour, log_multipoles, panels, points

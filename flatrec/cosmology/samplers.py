@@ -9,7 +9,7 @@ import numpy as np
 from flatrec.arrays import Array
 from flatrec.cosmology.data import DataVector
 from flatrec.cosmology.theory import KAPPA_PER_D, PP, SPECTRA, Linear
-from flatrec.io.output import write_atomically
+from flatrec.io.store.output import write_atomically
 from flatrec.report.result import Files
 from flatrec.sky.boltzmann import PLANCK_2018
 from flatrec.version import __version__

@@ -17,7 +17,7 @@ from flatrec.biases.curves import n0_curves
 from flatrec.biases.derivatives import sensitivity
 from flatrec.biases.n1 import share_of
 from flatrec.estimators.catalogue import Catalogue
-from flatrec.io.records import Record
+from flatrec.io.store.records import Record
 from flatrec.options.names import Name
 from flatrec.sky.lensed import lens_spectra
 from flatrec.sky.spectra import Spectra, flat_over_full

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from flatrec.arrays import Array
+from flatrec.curves.reading import read_table
 from flatrec.errors import InputError
-from flatrec.io.columns import Table, bare_name
-from flatrec.io.tables import read_table
+from flatrec.io.tables.columns import Table, bare_name
 
 CMB_LENSING = "ck"
 """SOLikeT's name for the CMB's convergence."""

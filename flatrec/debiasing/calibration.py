@@ -16,7 +16,7 @@ from flatrec.debiasing.ensemble import Rows
 from flatrec.debiasing.power import amplitude_weights
 from flatrec.debiasing.records import Expected
 from flatrec.errors import InputError
-from flatrec.io.records import Record
+from flatrec.io.store.records import Record
 
 R = TypeVar("R", bound=Record)
 

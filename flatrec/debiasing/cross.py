@@ -30,7 +30,7 @@ from flatrec.debiasing.records import DataEstimate
 from flatrec.debiasing.simulated_spectra import SimulatedSpectra
 from flatrec.domain.simulated import TileMaps
 from flatrec.errors import FlatrecWarning
-from flatrec.io.records import Record
+from flatrec.io.store.records import Record
 from flatrec.observation.dataset import CutTracer
 from flatrec.quadratic.filters import window
 from flatrec.simulation.gaussian import Stream, generator

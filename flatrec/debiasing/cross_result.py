@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 
 from flatrec.arrays import Array
-from flatrec.io.output import read_ecsv, write_ecsv
+from flatrec.io.store.output import read_ecsv, write_ecsv
 from flatrec.options.declare import Settings
 from flatrec.report.page import Section, Table
 from flatrec.report.plots import log_multipoles, panels, points

@@ -19,7 +19,7 @@ from flatrec.debiasing.pairs import PairWorker
 from flatrec.debiasing.power import BinnedPower, amplitude_weights
 from flatrec.debiasing.records import DataEstimate, Expected
 from flatrec.debiasing.simulated_spectra import SimulatedSpectra
-from flatrec.io.records import Record
+from flatrec.io.store.records import Record
 
 (THEORY,) = tasks("theory", PairWorker.expected, 1)
 

@@ -10,7 +10,7 @@ from flatrec.debiasing.ensemble import Ensemble
 from flatrec.debiasing.reconstruction import Reconstruction
 from flatrec.debiasing.reconstructor import SimulationReconstructor
 from flatrec.domain.simulated import TileMaps
-from flatrec.io.records import Record
+from flatrec.io.store.records import Record
 from flatrec.options.declare import Settings
 
 

@@ -13,7 +13,7 @@ from flatrec.debiasing.reconstruction import Reconstruction
 from flatrec.debiasing.reconstructor import MapSimulationReconstructor, reconstructor_for
 from flatrec.debiasing.records import DataEstimate, Disconnected, SkyEstimates
 from flatrec.domain.simulated import Split
-from flatrec.io.records import Record
+from flatrec.io.store.records import Record
 
 
 class PairWorker:

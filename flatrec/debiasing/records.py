@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from flatrec.arrays import Array
-from flatrec.io.records import Record
+from flatrec.io.store.records import Record
 
 
 @dataclass(frozen=True)

@@ -10,8 +10,8 @@ import numpy as np
 
 from flatrec.arrays import Array
 from flatrec.debiasing.cross_result import CrossSpectra
-from flatrec.io.output import read_ecsv, write_ecsv
-from flatrec.io.records import Record
+from flatrec.io.store.output import read_ecsv, write_ecsv
+from flatrec.io.store.records import Record
 from flatrec.options.names import field_of
 from flatrec.reconstruct.result import TITLES, Lensing
 from flatrec.report.page import About, Section, Table

@@ -24,7 +24,7 @@ from flatrec.delensing.spectra import Simulated, combined_samples
 from flatrec.delensing.table_sums import TracerSums
 from flatrec.delensing.tiles import DomainPlan, TileDelenser
 from flatrec.domain.simulated import SimulatedSky, SkyModel, TileMaps
-from flatrec.io.records import Record
+from flatrec.io.store.records import Record
 from flatrec.options.declare import Settings
 from flatrec.options.simulations import MonteCarlo
 from flatrec.sky.curve import fingerprint

@@ -15,7 +15,7 @@ from flatrec.errors import InputError
 from flatrec.estimators.catalogue import EstimatorOptions
 from flatrec.filtering.model import Covariance, InverseCovariance
 from flatrec.instrument.experiment import Experiment
-from flatrec.io.output import read_ecsv, write_ecsv
+from flatrec.io.store.output import read_ecsv, write_ecsv
 from flatrec.iterative.forecast import first_order_bb
 from flatrec.options.analysis import LMAX_TEMPLATE, Method, Template
 from flatrec.options.declare import as_settings

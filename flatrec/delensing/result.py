@@ -11,10 +11,10 @@ import numpy as np
 from flatrec.arrays import Array
 from flatrec.delensing.spectra import BSpectra, Residual, TensorRatio
 from flatrec.errors import InputError
-from flatrec.io.output import read_ecsv, write_ecsv
-from flatrec.io.place import Place, SpherePlace, read_written
-from flatrec.io.records import Record
+from flatrec.io.store.output import read_ecsv, write_ecsv
+from flatrec.io.store.records import Record
 from flatrec.lazy import Lazy
+from flatrec.maps.place import Place, SpherePlace, read_written
 from flatrec.reconstruct.report import convergence_section
 from flatrec.reconstruct.result import CONVERGENCE, read_convergence
 from flatrec.report.page import About, Section, Table

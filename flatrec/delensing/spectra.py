@@ -10,7 +10,7 @@ from flatrec.arrays import Array
 from flatrec.campaigns.statistics import ratio
 from flatrec.delensing.meter import BMeter
 from flatrec.delensing.plan import Plan
-from flatrec.io.records import Record
+from flatrec.io.store.records import Record
 from flatrec.sky.fields import B
 
 _BIN_WIDTH = 40

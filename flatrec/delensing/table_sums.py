@@ -13,7 +13,7 @@ import numpy as np
 
 from flatrec.arrays import Array
 from flatrec.delensing.tracers import Tracers, combination
-from flatrec.io.records import Record
+from flatrec.io.store.records import Record
 from flatrec.sky.grid import Band
 from flatrec.sky.spectra import Spectra
 

@@ -10,10 +10,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from flatrec.arrays import Array
+from flatrec.curves.reading import read_table
 from flatrec.errors import InputError
-from flatrec.io.columns import bare_name
-from flatrec.io.selection import sorted_rows
-from flatrec.io.tables import read_table
+from flatrec.io.tables.columns import bare_name
+from flatrec.io.tables.selection import sorted_rows
 from flatrec.sky.curve import Curve, fingerprint
 from flatrec.sky.spectra import Spectra
 

@@ -10,7 +10,7 @@ from scipy.ndimage import gaussian_filter
 
 from flatrec.arrays import Array
 from flatrec.diagnostics.result import Binned, Cloud, Diagnosis, Source
-from flatrec.io.catalogue import Catalogue, catalogue_pixels
+from flatrec.io.catalogues.catalogue import Catalogue, catalogue_pixels
 from flatrec.report.picture import Picture, thinning
 from flatrec.report.plots import colour, panels, points
 

@@ -12,9 +12,9 @@ from flatrec.arrays import Array
 from flatrec.diagnostics import plots
 from flatrec.diagnostics.masking import MASK
 from flatrec.diagnostics.result import Cloud, Diagnosis, Finding, Fit, Source
-from flatrec.io.output import read_json, write_json
-from flatrec.io.place import Place, SpherePlace, read_written
-from flatrec.io.records import Record
+from flatrec.io.store.output import read_json, write_json
+from flatrec.io.store.records import Record
+from flatrec.maps.place import Place, SpherePlace, read_written
 from flatrec.options.declare import Settings
 from flatrec.report.page import About, Section, Table
 from flatrec.report.picture import Picture

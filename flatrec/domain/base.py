@@ -12,9 +12,9 @@ from flatrec.campaigns.runner import Progress, Runs
 from flatrec.diagnostics.result import Cloud, Diagnosis, Source
 from flatrec.domain.modes import ModeBins, Modes
 from flatrec.domain.simulated import InternalSimulations, SkyModel, Split, TileMaps
-from flatrec.io.catalogue import Catalogue
-from flatrec.io.place import Place, SpherePlace
+from flatrec.io.catalogues.catalogue import Catalogue
 from flatrec.lazy import Lazy
+from flatrec.maps.place import Place, SpherePlace
 from flatrec.options.declare import Need, Settings
 from flatrec.options.names import Name
 from flatrec.options.simulations import MonteCarlo, Trial

@@ -9,7 +9,7 @@ import numpy as np
 from flatrec.diagnostics.result import Diagnosis, Finding, Fit, Source
 from flatrec.domain import spots
 from flatrec.domain.layout import Tile
-from flatrec.io.catalogue import pixel_positions
+from flatrec.io.catalogues.catalogue import pixel_positions
 
 _LOCAL = ("source", "cloud")  # faults of one place, for which the worst tile speaks and not a typical one
 

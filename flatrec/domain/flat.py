@@ -27,9 +27,9 @@ from flatrec.domain.base import (
 from flatrec.domain.modes import FlatModes, ModeBins
 from flatrec.domain.simulated import InternalSimulations, SkyModel, Split, TileMaps
 from flatrec.domain.windows import flat_windows
-from flatrec.io.catalogue import Catalogue
-from flatrec.io.place import Place, SpherePlace
+from flatrec.io.catalogues.catalogue import Catalogue
 from flatrec.lazy import Lazy
+from flatrec.maps.place import Place, SpherePlace
 from flatrec.options.declare import Need, Settings
 from flatrec.options.simulations import MonteCarlo, Trial
 from flatrec.quadratic.filters import window

@@ -22,7 +22,7 @@ from flatrec.domain.pixels import Instrument, Pixels
 from flatrec.instrument.footprint import Footprint
 from flatrec.instrument.measured import MeasuredNoise
 from flatrec.io.geometry import Geometry
-from flatrec.io.place import Place
+from flatrec.maps.place import Place
 from flatrec.sky import fft
 from flatrec.sky.edges import Inpainting
 from flatrec.sky.grid import ARCMIN, Band, Grid

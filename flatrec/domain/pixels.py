@@ -12,7 +12,7 @@ from flatrec.domain.layout import Tile
 from flatrec.instrument.experiment import Experiment
 from flatrec.instrument.footprint import Footprint
 from flatrec.instrument.measured import MeasuredNoise
-from flatrec.io.place import Place, SpherePlace
+from flatrec.maps.place import Place, SpherePlace
 from flatrec.simulation.telescope import Telescope
 from flatrec.sky.fields import T
 from flatrec.sky.grid import Grid

@@ -13,10 +13,10 @@ from flatrec.diagnostics.remedies import recalibrated
 from flatrec.domain.layout import Tile, angles
 from flatrec.domain.pixels import Instrument, Pixels
 from flatrec.domain.sphere_telescope import SphereTelescope, own_wavevectors
-from flatrec.io.harmonics import interpolate
 from flatrec.io.healpix import Healpix, chunks
-from flatrec.io.place import SpherePlace
-from flatrec.io.resampling import Band, Signal, probes, spins
+from flatrec.maps.harmonics import interpolate
+from flatrec.maps.place import SpherePlace
+from flatrec.maps.resampling import Band, Signal, probes, spins
 from flatrec.options.maps import Corrections
 from flatrec.sky.grid import Grid
 

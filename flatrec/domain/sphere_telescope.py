@@ -17,8 +17,8 @@ from flatrec.domain import join
 from flatrec.domain.pixels import Instrument, TileCoverage, relative_rms
 from flatrec.instrument.draws import NoiseDraws, noise_draws
 from flatrec.instrument.smoothing import filled
-from flatrec.io.harmonics import analyse
 from flatrec.io.healpix import Healpix
+from flatrec.maps.harmonics import analyse
 from flatrec.simulation.telescope import OnPlane, Telescope
 from flatrec.sky.fields import E, T
 

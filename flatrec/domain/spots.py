@@ -9,11 +9,11 @@ from scipy.spatial import KDTree
 from flatrec.arrays import Array
 from flatrec.diagnostics.clouds import FALSE_ALARMS
 from flatrec.diagnostics.result import Cloud, Diagnosis, Source
-from flatrec.io.catalogue import Catalogue, in_frame
+from flatrec.io.catalogues.catalogue import Catalogue, in_frame
 from flatrec.io.celestial import unit_vectors
 from flatrec.io.geometry import Geometry
 from flatrec.io.healpix import Healpix
-from flatrec.io.place import Place, SpherePlace
+from flatrec.maps.place import Place, SpherePlace
 from flatrec.sky.grid import ARCMIN
 
 _BLOCK = 16  # pixels: only the blocks near a hole are looked into

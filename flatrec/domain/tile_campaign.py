@@ -16,7 +16,7 @@ from flatrec.diagnostics.result import Diagnosis
 from flatrec.domain import join
 from flatrec.domain.base import DATA_B, TEMPLATE_B, JoinedTemplate, K, TileJob, TileResults, TileTemplate, TileUnlensing
 from flatrec.domain.diagnoses import merged
-from flatrec.io.records import Record
+from flatrec.io.store.records import Record
 from flatrec.lazy import Lazy
 from flatrec.solvers.estimate import Estimate
 

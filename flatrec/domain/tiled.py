@@ -27,10 +27,10 @@ from flatrec.domain.tile_campaign import run_tiles
 from flatrec.domain.windows import sphere_windows
 from flatrec.errors import InputError
 from flatrec.instrument.experiment import Experiment
-from flatrec.io.catalogue import Catalogue, in_frame
+from flatrec.io.catalogues.catalogue import Catalogue, in_frame
 from flatrec.io.celestial import unit_vectors
-from flatrec.io.place import Place, SpherePlace
 from flatrec.lazy import Lazy
+from flatrec.maps.place import Place, SpherePlace
 from flatrec.options.declare import Need, Settings, as_settings
 from flatrec.options.simulations import MonteCarlo, Trial
 from flatrec.report.picture import Picture

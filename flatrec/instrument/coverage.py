@@ -12,11 +12,11 @@ from flatrec.arrays import Array
 from flatrec.errors import FlatrecWarning, InputError
 from flatrec.instrument.experiment import Experiment
 from flatrec.instrument.footprint import Footprint
-from flatrec.io.frames import Frame
+from flatrec.io.fits.frames import Frame
 from flatrec.io.geometry import Geometry
-from flatrec.io.maps import Maps, read_depth, read_geometry, read_weights
 from flatrec.io.text import PathLike
-from flatrec.io.weights import Matrix, Weights
+from flatrec.maps.reading import Maps, read_depth, read_geometry, read_weights
+from flatrec.maps.weights import Matrix, Weights
 from flatrec.options.declare import Given
 from flatrec.options.kinds import Images
 from flatrec.options.maps import Coverage

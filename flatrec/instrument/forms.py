@@ -4,9 +4,9 @@ from collections.abc import Callable
 from functools import partial
 from typing import Literal
 
+from flatrec.curves.reading import read_beam, read_foreground
 from flatrec.errors import InputError
 from flatrec.instrument.noise import Noise, as_noise, as_profile, as_transfer, number_or_curve
-from flatrec.io.tables import read_beam, read_foreground
 from flatrec.options import kinds
 from flatrec.options.declare import Options
 from flatrec.sky.curve import Curve

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from flatrec.arrays import Array
+from flatrec.curves.reading import read_noise, read_profile, read_transfer
 from flatrec.errors import InputError
 from flatrec.instrument.plane import Noise2D, Transfer2D
-from flatrec.io.binary_tables import is_npz_table
-from flatrec.io.selection import Field
-from flatrec.io.tables import read_noise, read_profile, read_transfer
+from flatrec.io.tables.binary import is_npz_table
+from flatrec.io.tables.selection import Field
 from flatrec.sky.curve import Curve
 from flatrec.sky.grid import ARCMIN, modulus
 

@@ -8,7 +8,7 @@ from scipy.ndimage import map_coordinates
 
 from flatrec.arrays import Array
 from flatrec.errors import InputError
-from flatrec.io.records import DAMAGED
+from flatrec.io.store.records import DAMAGED
 from flatrec.io.text import PathLike
 from flatrec.sky.curve import fingerprint
 

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from flatrec.arrays import Array
 from flatrec.errors import InputError
-from flatrec.io.hdus import Header
+from flatrec.io.fits.hdus import Header
 from flatrec.io.sky_frames import frame_name
 
 _KEYS = r"(CTYPE|CUNIT|CRVAL|CRPIX|CDELT|CROTA)[12]|(PC|CD)[12]_[12]|PV[12]_\d+|L(ON|AT)POLE|RADESYS|EQUINOX"

@@ -13,7 +13,7 @@ from flatrec.diagnostics.diagnose import diagnose
 from flatrec.diagnostics.result import Diagnosis
 from flatrec.domain.base import TileResults
 from flatrec.errors import InputError
-from flatrec.io.catalogue import pixel_positions
+from flatrec.io.catalogues.catalogue import pixel_positions
 from flatrec.observation.dataset import Dataset
 from flatrec.observation.plausibility import gross_faults, warn_of, wrong_unit
 from flatrec.options.declare import Settings

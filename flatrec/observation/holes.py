@@ -10,7 +10,7 @@ from flatrec.diagnostics.remedies import find_sources
 from flatrec.errors import InputError
 from flatrec.filtering.model import Covariance
 from flatrec.instrument.footprint import Footprint
-from flatrec.io.catalogue import Catalogue, catalogue_pixels, read_catalogue
+from flatrec.io.catalogues.catalogue import Catalogue, catalogue_pixels, read_catalogue
 from flatrec.io.geometry import Geometry
 from flatrec.observation.observation import Observation
 from flatrec.options.maps import Reading

@@ -20,8 +20,8 @@ from flatrec.instrument.choice import experiment_of
 from flatrec.instrument.coverage import files_in
 from flatrec.instrument.experiment import Experiment
 from flatrec.instrument.footprint import Footprint
-from flatrec.io.maps import read_scalar
-from flatrec.io.place import Place
+from flatrec.maps.place import Place
+from flatrec.maps.reading import read_scalar
 from flatrec.observation.dataset import CutTracer, Dataset
 from flatrec.observation.holes import catalogue_holes, source_catalogue, without_sources
 from flatrec.observation.observation import Observation, Reader

@@ -16,10 +16,10 @@ from flatrec.instrument.coverage import depth_of, files_in, footprint_of, warn_u
 from flatrec.instrument.experiment import Experiment
 from flatrec.instrument.footprint import Footprint
 from flatrec.instrument.splits import measure_noise
-from flatrec.io.maps import Maps, as_maps, read_geometry, read_maps
 from flatrec.io.options import paths_among
-from flatrec.io.place import Place
-from flatrec.io.resampling import Band
+from flatrec.maps.place import Place
+from flatrec.maps.reading import Maps, as_maps, read_geometry, read_maps
+from flatrec.maps.resampling import Band
 from flatrec.observation.dataset import Origin
 from flatrec.options.kinds import Images
 from flatrec.options.maps import Corrections, Reading

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from flatrec.campaigns.store import begun_with
 from flatrec.errors import InputError
 from flatrec.instrument.coverage import NOT_FLAT, files_in, listed
-from flatrec.io.maps import read_geometry
-from flatrec.io.sphere import is_sphere
+from flatrec.maps.reading import read_geometry
+from flatrec.maps.sphere import is_sphere
 from flatrec.observation.checks import require_right_unit
 from flatrec.observation.dataset import Dataset
 from flatrec.observation.image import open_image_in_tiles, open_patch

@@ -25,13 +25,13 @@ from flatrec.instrument.choice import experiment_of, spectra_of
 from flatrec.instrument.coverage import files_in, footprint_of, listed
 from flatrec.instrument.experiment import Experiment
 from flatrec.instrument.footprint import Footprint
-from flatrec.io.catalogue import Catalogue, pixel_positions
-from flatrec.io.depth import mask_images
+from flatrec.io.catalogues.catalogue import Catalogue, pixel_positions
 from flatrec.io.healpix import Healpix
 from flatrec.io.options import paths_among
-from flatrec.io.place import SpherePlace
-from flatrec.io.resampling import Signal, with_system
-from flatrec.io.sphere import Sphere, is_sphere
+from flatrec.maps.depth import mask_images
+from flatrec.maps.place import SpherePlace
+from flatrec.maps.resampling import Signal, with_system
+from flatrec.maps.sphere import Sphere, is_sphere
 from flatrec.observation.dataset import CutTracer, Dataset, Origin
 from flatrec.observation.holes import found_note, hole_radii, source_catalogue
 from flatrec.observation.observation import on_band, require_own_gain

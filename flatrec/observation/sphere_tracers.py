@@ -10,10 +10,10 @@ from flatrec.domain.sphere import SpherePixels
 from flatrec.domain.tiled import TiledDomain
 from flatrec.errors import InputError
 from flatrec.instrument.coverage import files_in, listed
-from flatrec.io.depth import mask_images
-from flatrec.io.resampling import column_of, pixels_of, with_system
-from flatrec.io.sphere import is_sphere
-from flatrec.io.sphere_maps import single_image
+from flatrec.maps.depth import mask_images
+from flatrec.maps.resampling import column_of, pixels_of, with_system
+from flatrec.maps.sphere import is_sphere
+from flatrec.maps.sphere_maps import single_image
 from flatrec.observation.dataset import CutTracer
 from flatrec.options.kinds import Images
 from flatrec.tracers.cleaning import no_signal

@@ -11,8 +11,8 @@ from flatrec.errors import InputError
 from flatrec.filtering.model import STOKES
 from flatrec.instrument.coverage import files_in, warn_unless_flat
 from flatrec.instrument.experiment import Experiment
-from flatrec.io.place import Place
-from flatrec.io.sphere import Sphere, is_sphere
+from flatrec.maps.place import Place
+from flatrec.maps.sphere import Sphere, is_sphere
 from flatrec.observation.image import require_placed, surveyed_image
 from flatrec.observation.observation import on_band
 from flatrec.observation.opening import is_tiled

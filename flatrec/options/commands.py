@@ -41,9 +41,8 @@ _SKIES = {name: each for name, each in MonteCarlo.declared().items() if Need.SPE
 _SETS = SkyMaps.declared("kappa", "foreground_map", "lognormal")
 _CLEANED = ReconstructOptions.declared("cleaned")
 # They are taken only to be refused for their reason, in `refusals.py`.
-_NOT_FOR_DELENSING = {
-    name: replace(each, help="") for name, each in ReconstructOptions.declared("splits", "sim_maps").items()
-}
+_OF_SPECTRA = ReconstructOptions.declared("splits", "sim_maps", "sim_kappas")
+_NOT_FOR_DELENSING = {name: replace(each, help="") for name, each in _OF_SPECTRA.items()}
 _TRIED = {name: each for name, each in MonteCarlo.declared().items() if name != "descents"}
 
 VALIDATE = declarations(

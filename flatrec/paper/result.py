@@ -8,7 +8,7 @@ from typing import Self
 
 import numpy as np
 
-from flatrec.io.output import read_ecsv, write_ecsv
+from flatrec.io.store.output import read_ecsv, write_ecsv
 from flatrec.options.declare import Settings
 from flatrec.paper.claims import Claim, claims
 from flatrec.paper.curves import PaperCurves, paper_curves

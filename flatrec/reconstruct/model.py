@@ -16,9 +16,9 @@ from flatrec.estimators.catalogue import Catalogue, EstimatorOptions
 from flatrec.filtering.model import Covariance
 from flatrec.instrument.experiment import Experiment
 from flatrec.instrument.plane import Noise2D, Plane, Transfer2D
-from flatrec.io.columns import require_known_format
-from flatrec.io.output import plain, write_atomically
-from flatrec.io.records import DAMAGED, read_arrays
+from flatrec.io.store.output import plain, write_atomically
+from flatrec.io.store.records import DAMAGED, read_arrays
+from flatrec.io.tables.columns import require_known_format
 from flatrec.options.declare import Options, Settings
 from flatrec.options.names import Name, parse
 from flatrec.sky.curve import Curve

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from flatrec.arrays import Array
-from flatrec.io.records import Record
+from flatrec.io.store.records import Record
 from flatrec.report.page import Section
 from flatrec.report.plots import colour, label, panels, points, power_label
 

@@ -9,10 +9,10 @@ from typing import Self
 from flatrec.arrays import Array
 from flatrec.biases.result import NoiseCurves
 from flatrec.errors import InputError
-from flatrec.io.output import read_ecsv, write_ecsv
-from flatrec.io.place import Place, SpherePlace, read_written
-from flatrec.io.records import Record
+from flatrec.io.store.output import read_ecsv, write_ecsv
+from flatrec.io.store.records import Record
 from flatrec.lazy import Lazy
+from flatrec.maps.place import Place, SpherePlace, read_written
 from flatrec.reconstruct.model import MODEL, RunModel
 from flatrec.reconstruct.report import RawSpectra, convergence_section, raw_section
 from flatrec.report.page import About, Section

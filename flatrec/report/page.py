@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import jinja2
 
-from flatrec.io.output import write_atomically
+from flatrec.io.store.output import write_atomically
 from flatrec.options.declare import Settings
 from flatrec.report.settings import those_with_a_part
 from flatrec.version import FORMAT_VERSION, __version__

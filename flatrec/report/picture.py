@@ -10,10 +10,10 @@ from astropy.io import fits
 from flatrec.arrays import Array
 from flatrec.io.celestial import ECLIPTIC, EQUATORIAL, GALACTIC
 from flatrec.io.geometry import Geometry
-from flatrec.io.place import Place, SpherePlace
 from flatrec.io.projection import Projection
-from flatrec.io.records import Record
 from flatrec.io.sky_frames import frame_cards
+from flatrec.io.store.records import Record
+from flatrec.maps.place import Place, SpherePlace
 from flatrec.report.plots import sky_maps
 
 if TYPE_CHECKING:

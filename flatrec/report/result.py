@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, ClassVar, Self, TypeVar
 
 from flatrec.arrays import Array
 from flatrec.errors import InputError, unknown
-from flatrec.io.output import Output, plain
-from flatrec.io.records import DAMAGED, Record, read_arrays, write_records
+from flatrec.io.store.output import Output, plain
+from flatrec.io.store.records import DAMAGED, Record, read_arrays, write_records
 from flatrec.options.declare import Settings
 from flatrec.options.kinds import FilePath
 from flatrec.report.page import REPORT, About, Section, Table, render, write_report

@@ -12,8 +12,8 @@ from flatrec.arrays import Array
 from flatrec.errors import FlatrecWarning, InputError
 from flatrec.instrument.coverage import files_in
 from flatrec.io.geometry import Geometry
-from flatrec.io.maps import read_maps, read_scalar
 from flatrec.io.options import expanded
+from flatrec.maps.reading import read_maps, read_scalar
 from flatrec.options.declare import Settings, as_settings
 from flatrec.options.kinds import Images
 from flatrec.options.maps import Patch

@@ -4,7 +4,7 @@ import numpy as np
 
 from flatrec.arrays import Array
 from flatrec.errors import InputError
-from flatrec.io.catalogue import Catalogue, catalogue_pixels
+from flatrec.io.catalogues.catalogue import Catalogue, catalogue_pixels
 from flatrec.io.geometry import Geometry
 from flatrec.options.stacking import Halo
 from flatrec.sky.grid import Band

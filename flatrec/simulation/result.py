@@ -11,8 +11,8 @@ import numpy as np
 
 from flatrec.arrays import Array
 from flatrec.errors import InputError
-from flatrec.io.place import Place, SpherePlace, read_written
 from flatrec.lazy import Lazy
+from flatrec.maps.place import Place, SpherePlace, read_written
 from flatrec.report.page import About, Section
 from flatrec.report.picture import Picture, shown_geometry
 from flatrec.report.result import Drawn, Files, Result

@@ -12,12 +12,12 @@ from flatrec.errors import InputError
 from flatrec.instrument.coverage import files_in, footprint_on, warn_unless_flat
 from flatrec.instrument.experiment import Experiment
 from flatrec.instrument.footprint import Footprint
-from flatrec.io.catalogue import read_catalogue
+from flatrec.io.catalogues.catalogue import read_catalogue
 from flatrec.io.geometry import Geometry
 from flatrec.io.healpix import Healpix
 from flatrec.io.options import paths_among, read_options
-from flatrec.io.place import Place, SpherePlace
 from flatrec.lazy import Lazy
+from flatrec.maps.place import Place, SpherePlace
 from flatrec.options.analysis import Method
 from flatrec.options.declare import Given, as_settings, declarations
 from flatrec.options.kinds import Images, Value

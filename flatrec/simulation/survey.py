@@ -11,7 +11,7 @@ from flatrec.instrument.coverage import depth_of, files_in, footprint_of
 from flatrec.instrument.experiment import Experiment
 from flatrec.instrument.footprint import Footprint
 from flatrec.io.geometry import Geometry
-from flatrec.io.maps import read_geometry
+from flatrec.maps.reading import read_geometry
 from flatrec.options.declare import Need
 from flatrec.options.kinds import Images
 from flatrec.options.maps import PlacedPatch

@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING, TypeAlias
 import numpy as np
 
 from flatrec.arrays import Array
+from flatrec.curves.spectra import SpectraTables
 from flatrec.errors import FlatrecWarning, InputError
-from flatrec.io.spectra import SpectraTables
 from flatrec.limits import MOST_CAMB_MULTIPOLE
 
 if TYPE_CHECKING:

@@ -10,10 +10,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from flatrec.arrays import Array
+from flatrec.curves.reading import read_curve
+from flatrec.curves.spectra import SpectraTables, read_spectra, write_spectra
 from flatrec.errors import InputError, unknown
-from flatrec.io.scaling import require_raw, require_raw_phi
-from flatrec.io.spectra import SpectraTables, read_spectra, write_spectra
-from flatrec.io.tables import read_curve
+from flatrec.io.tables.scaling import require_raw, require_raw_phi
 from flatrec.limits import MOST_MULTIPOLE
 from flatrec.sky.boltzmann import Cosmology, run_camb
 from flatrec.sky.curve import Curve, fingerprint

@@ -7,9 +7,9 @@ from scipy.ndimage import distance_transform_edt
 
 from flatrec.arrays import Array
 from flatrec.instrument.footprint import Footprint
-from flatrec.io.catalogue import Catalogue, catalogue_pixels
+from flatrec.io.catalogues.catalogue import Catalogue, catalogue_pixels
 from flatrec.io.geometry import Geometry
-from flatrec.io.records import Record
+from flatrec.io.store.records import Record
 from flatrec.options.stacking import Stacking
 from flatrec.simulation.gaussian import Stream, generator
 from flatrec.sky.points import at_points, modes_of_points

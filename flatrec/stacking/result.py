@@ -11,8 +11,8 @@ import numpy as np
 
 from flatrec.arrays import Array
 from flatrec.io.geometry import Geometry
-from flatrec.io.output import read_ecsv, write_ecsv
-from flatrec.io.place import Place, read_written
+from flatrec.io.store.output import read_ecsv, write_ecsv
+from flatrec.maps.place import Place, read_written
 from flatrec.report.page import About, Section, Table
 from flatrec.report.plots import colour, panels, points
 from flatrec.report.result import Drawn, Files, Result

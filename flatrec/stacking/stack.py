@@ -13,14 +13,14 @@ import numpy as np
 from flatrec.arrays import Array
 from flatrec.biases.result import NoiseCurves
 from flatrec.campaigns.runner import Progress, Resources, Runs
+from flatrec.curves.reading import read_template
 from flatrec.domain.base import Domain
 from flatrec.errors import FlatrecWarning, InputError
 from flatrec.instrument.coverage import files_in, one_for_each
 from flatrec.instrument.experiment import Experiment
-from flatrec.io.catalogue import Catalogue, read_catalogue
+from flatrec.io.catalogues.catalogue import Catalogue, read_catalogue
 from flatrec.io.options import read_options
-from flatrec.io.place import Place
-from flatrec.io.tables import read_template
+from flatrec.maps.place import Place
 from flatrec.observation.checks import DatasetJob
 from flatrec.observation.dataset import Dataset
 from flatrec.observation.opening import open_dataset

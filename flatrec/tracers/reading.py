@@ -10,14 +10,14 @@ from flatrec.arrays import Array
 from flatrec.errors import InputError
 from flatrec.instrument.coverage import files_in
 from flatrec.io.celestial import system_of
-from flatrec.io.depth import mask_images
 from flatrec.io.geometry import Geometry
-from flatrec.io.maps import read_scalar, read_weights
-from flatrec.io.place import Place
-from flatrec.io.resampling import column_of, pixels_of, with_system
-from flatrec.io.sphere import is_sphere
-from flatrec.io.sphere_files import unseen
-from flatrec.io.sphere_maps import single_image
+from flatrec.io.spheres.files import unseen
+from flatrec.maps.depth import mask_images
+from flatrec.maps.place import Place
+from flatrec.maps.reading import read_scalar, read_weights
+from flatrec.maps.resampling import column_of, pixels_of, with_system
+from flatrec.maps.sphere import is_sphere
+from flatrec.maps.sphere_maps import single_image
 from flatrec.options.kinds import Images
 from flatrec.tracers.adjacency import image_adjacency
 from flatrec.tracers.cleaning import clean, no_signal

@@ -7,10 +7,10 @@ import numpy as np
 
 from flatrec.arrays import Array
 from flatrec.errors import InputError
+from flatrec.io.fits.images import Image
 from flatrec.io.geometry import Geometry
 from flatrec.io.healpix import Healpix, chunks
-from flatrec.io.images import Image
-from flatrec.io.resampling import Band, Signal, band_limit, column_of, pixels_of, probes, scalar_signal
+from flatrec.maps.resampling import Band, Signal, band_limit, column_of, pixels_of, probes, scalar_signal
 from flatrec.tracers.adjacency import healpix_adjacency
 from flatrec.tracers.cleaning import clean
 

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from flatrec.arrays import Array
-from flatrec.io.resampling import Band
+from flatrec.maps.resampling import Band
 
 
 @dataclass(frozen=True, eq=False)

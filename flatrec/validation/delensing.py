@@ -14,7 +14,7 @@ from flatrec.delensing.forecast import BAND, binned_forecast
 from flatrec.delensing.plan import Plan
 from flatrec.domain.simulated import InternalSimulations, SimulatedSky, TileMaps
 from flatrec.instrument.footprint import Footprint
-from flatrec.io.records import Record
+from flatrec.io.store.records import Record
 from flatrec.report.picture import Picture
 from flatrec.report.plots import label
 from flatrec.sky.binning import Bins

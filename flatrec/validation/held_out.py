@@ -16,7 +16,7 @@ from flatrec.debiasing.internal_pairs import internal_pairs
 from flatrec.debiasing.pairs import PairWorker
 from flatrec.debiasing.records import DataEstimate, DataTruth
 from flatrec.domain.simulated import InternalSimulations
-from flatrec.io.records import Record
+from flatrec.io.store.records import Record
 from flatrec.options.declare import Need
 from flatrec.report.picture import Picture
 from flatrec.validation.campaign import Campaign

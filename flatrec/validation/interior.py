@@ -16,7 +16,7 @@ from flatrec.debiasing.power import amplitude_weights
 from flatrec.debiasing.reconstruction import QuadraticReconstruction, added
 from flatrec.debiasing.tile_estimators import TileEstimators, TileFields
 from flatrec.instrument.levels import Levels
-from flatrec.io.records import Record
+from flatrec.io.store.records import Record
 from flatrec.sky import fft
 from flatrec.sky.grid import potential_of
 from flatrec.validation.verdict import Summary

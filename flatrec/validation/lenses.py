@@ -12,7 +12,7 @@ import numpy as np
 from flatrec.arrays import Array
 from flatrec.campaigns.statistics import mean, ratio
 from flatrec.debiasing.power import BinnedPower, amplitude_weights
-from flatrec.io.records import Record
+from flatrec.io.store.records import Record
 from flatrec.simulation.gaussian import Stream
 from flatrec.simulation.given import twin
 from flatrec.simulation.simulator import Realisation

@@ -19,7 +19,7 @@ from flatrec.campaigns.statistics import jackknife, mean, ratio
 from flatrec.debiasing.power import BinnedPower, binned_n1
 from flatrec.domain.modes import ModeBins
 from flatrec.estimators import effects
-from flatrec.io.records import Record
+from flatrec.io.store.records import Record
 from flatrec.quadratic.pipeline import Pipeline
 from flatrec.simulation.simulator import Realisation
 from flatrec.sky.lensed import lens_spectra

@@ -6,7 +6,7 @@ import numpy as np
 
 from flatrec.arrays import Array
 from flatrec.domain.base import Domain
-from flatrec.io.records import Record
+from flatrec.io.store.records import Record
 from flatrec.quadratic.normalisation import wiener_gain
 from flatrec.report.picture import Picture
 from flatrec.report.plots import label, symbol

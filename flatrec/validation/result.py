@@ -6,8 +6,8 @@ from functools import partial
 from pathlib import Path
 from typing import Self
 
-from flatrec.io.output import read_json, write_json
-from flatrec.io.records import Record
+from flatrec.io.store.output import read_json, write_json
+from flatrec.io.store.records import Record
 from flatrec.report.page import About, Section, Table
 from flatrec.report.picture import Picture
 from flatrec.report.result import Drawn, Files, Result

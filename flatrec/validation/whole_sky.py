@@ -11,7 +11,7 @@ from flatrec.campaigns.statistics import jackknife, mean, ratio
 from flatrec.campaigns.store import Store, tasks
 from flatrec.debiasing.power import Estimates, binned_n1
 from flatrec.debiasing.reconstructor import SimulationReconstructor
-from flatrec.io.records import Record
+from flatrec.io.store.records import Record
 from flatrec.quadratic.pipeline import Filtered
 from flatrec.report.picture import Picture
 from flatrec.simulation.gaussian import Stream

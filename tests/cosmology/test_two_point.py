@@ -12,7 +12,7 @@ from flatrec.cosmology.data import AUTO, DataVector
 from flatrec.cosmology.sacc_file import write_two_point
 from flatrec.cosmology.tracers import TracerDescription, described
 from flatrec.debiasing.cross_result import CrossSpectra
-from flatrec.io.ownership import is_foreign
+from flatrec.io.store.ownership import is_foreign
 
 Z = np.linspace(0, 2, 21)
 NZ = Z**2 * np.exp(-3 * Z)

@@ -6,7 +6,7 @@ from astropy.coordinates import SkyCoord
 from astropy.table import Table
 
 from flatrec import InputError
-from flatrec.io.catalogue import Catalogue, catalogue_pixels, read_catalogue
+from flatrec.io.catalogues.catalogue import Catalogue, catalogue_pixels, read_catalogue
 from flatrec.io.geometry import Geometry
 from flatrec.io.projection import Projection
 

@@ -12,8 +12,8 @@ from flatrec.diagnostics.result import Cloud, Diagnosis, Finding
 from flatrec.domain import spots
 from flatrec.io.geometry import Geometry
 from flatrec.io.healpix import Healpix
-from flatrec.io.place import Place
 from flatrec.io.projection import Projection
+from flatrec.maps.place import Place
 from tests.reference import curved, wide
 
 EXPERIMENT = fr.Experiment(noise_t=20, beam=15, lmin=50, lmax=400)

@@ -7,7 +7,7 @@ from astropy.io import fits
 
 from flatrec.errors import InputError
 from flatrec.io.geometry import Geometry
-from flatrec.io.maps import read_depth, read_maps, read_weights
+from flatrec.maps.reading import read_depth, read_maps, read_weights
 
 SHAPE = (12, 16)
 PATCH = Geometry.patch(SHAPE, 2.0)

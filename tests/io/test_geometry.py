@@ -10,7 +10,7 @@ from pixell import enmap
 
 from flatrec.errors import InputError
 from flatrec.io.geometry import Geometry
-from flatrec.io.maps import read_geometry, read_maps, write_map
+from flatrec.maps.reading import read_geometry, read_maps, write_map
 
 LMAX, SHAPE, STEP = 500, (56, 64), 0.25
 

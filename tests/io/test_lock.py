@@ -12,8 +12,8 @@ import filelock
 import pytest
 
 from flatrec.errors import FlatrecError, InputError
-from flatrec.io import lock
-from flatrec.io.lock import locked
+from flatrec.io.store import lock
+from flatrec.io.store.lock import locked
 
 fcntl = pytest.importorskip("fcntl")
 
@@ -26,7 +26,7 @@ if flock != "works":
     fcntl.flock = unsupported if flock == "missing" else lambda *arguments: None
 socket.gethostname = lambda: node
 import filelock
-from flatrec.io import lock
+from flatrec.io.store import lock
 lock.BEAT_SECONDS = 0.02
 with lock.locked(pathlib.Path(folder)) if how == "locked" else filelock.SoftFileLock(folder + "/.lock"):
     print("in", flush=True)

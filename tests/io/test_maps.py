@@ -12,7 +12,7 @@ from pixell import enmap
 
 from flatrec.errors import InputError
 from flatrec.io.geometry import Geometry
-from flatrec.io.maps import as_maps, read_geometry, read_maps, read_scalar, read_weights, write_map
+from flatrec.maps.reading import as_maps, read_geometry, read_maps, read_scalar, read_weights, write_map
 from flatrec.version import FORMAT_VERSION, __version__
 
 # Eighths, so that single precision and scaled integers hold them exactly.

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 from flatrec.errors import InputError
 from flatrec.io.geometry import Geometry
-from flatrec.io.maps import read_depth, read_maps, read_weights
+from flatrec.maps.reading import read_depth, read_maps, read_weights
 
 pytestmark = pytest.mark.filterwarnings("error")
 

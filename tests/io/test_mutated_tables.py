@@ -13,9 +13,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import flatrec as fr
+from flatrec.curves.reading import read_beam, read_foreground, read_noise, read_profile, read_table, read_transfer
+from flatrec.curves.spectra import read_spectra
 from flatrec.errors import InputError
-from flatrec.io.spectra import read_spectra
-from flatrec.io.tables import read_beam, read_foreground, read_noise, read_profile, read_table, read_transfer
 from flatrec.io.toml import read_toml
 
 pytestmark = pytest.mark.filterwarnings("ignore::flatrec.errors.FlatrecWarning")

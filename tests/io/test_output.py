@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 from astropy.table import Table
 
+from flatrec.curves.reading import read_curve, read_table
 from flatrec.errors import FlatrecError, InputError
-from flatrec.io.output import Output, write_atomically, write_ecsv, write_json
-from flatrec.io.tables import read_curve, read_table
+from flatrec.io.store.output import Output, write_atomically, write_ecsv, write_json
 from flatrec.version import FORMAT_VERSION, __version__
 
 STAMP = {"flatrec_version": __version__, "format_version": FORMAT_VERSION}

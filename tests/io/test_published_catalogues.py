@@ -12,7 +12,7 @@ from astropy.wcs import WCS
 
 from flatrec import FlatrecWarning, InputError
 from flatrec.domain.layout import Range, Tile
-from flatrec.io.catalogue import Catalogue, catalogue_pixels, pixel_positions, read_catalogue
+from flatrec.io.catalogues.catalogue import Catalogue, catalogue_pixels, pixel_positions, read_catalogue
 from flatrec.io.geometry import Geometry
 from flatrec.io.projection import Projection
 from flatrec.options.catalogues import CatalogueColumns

@@ -12,11 +12,11 @@ from scipy.ndimage import maximum_filter, minimum_filter
 
 import flatrec as fr
 from flatrec import FlatrecWarning, InputError
-from flatrec.io import healsparse as our_healsparse
+from flatrec.io.fits.images import open_images
 from flatrec.io.geometry import Geometry
-from flatrec.io.images import open_images
-from flatrec.io.maps import as_maps, read_maps, read_scalar, read_weights
-from flatrec.io.sphere import Sphere
+from flatrec.io.spheres import healsparse as our_healsparse
+from flatrec.maps.reading import as_maps, read_maps, read_scalar, read_weights
+from flatrec.maps.sphere import Sphere
 from flatrec.observation.observation import Reader
 from flatrec.options.maps import Reading
 

@@ -3,8 +3,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from flatrec.curves.spectra import SpectraTables, read_spectra, write_spectra
 from flatrec.errors import FlatrecWarning, InputError
-from flatrec.io.spectra import SpectraTables, read_spectra, write_spectra
 
 T0 = 2.7255e6
 L = np.arange(1201.0)

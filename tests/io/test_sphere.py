@@ -13,9 +13,9 @@ from flatrec.campaigns.scratch import load_mapped, save_mapped
 from flatrec.errors import FlatrecWarning, InputError
 from flatrec.io.geometry import Geometry
 from flatrec.io.healpix import Healpix, pixel_window
-from flatrec.io.healpix_output import read_healpix, write_healpix
-from flatrec.io.maps import as_maps, read_depth, read_geometry, read_maps, read_scalar, read_weights, write_map
-from flatrec.io.sphere import Sphere, is_sphere
+from flatrec.maps.healpix_output import read_healpix, write_healpix
+from flatrec.maps.reading import as_maps, read_depth, read_geometry, read_maps, read_scalar, read_weights, write_map
+from flatrec.maps.sphere import Sphere, is_sphere
 from flatrec.version import FORMAT_VERSION
 from tests.reference import curved
 

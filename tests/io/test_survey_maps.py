@@ -7,10 +7,10 @@ from astropy.wcs import WCS
 from scipy.ndimage import gaussian_filter
 
 from flatrec.errors import InputError
-from flatrec.io.frames import Frame
+from flatrec.io.fits.frames import Frame
+from flatrec.io.fits.images import unseen
 from flatrec.io.geometry import Geometry
-from flatrec.io.images import unseen
-from flatrec.io.maps import as_maps, read_depth, read_maps, read_weights, write_map
+from flatrec.maps.reading import as_maps, read_depth, read_maps, read_weights, write_map
 
 SHAPE = (24, 32)
 TQU = np.random.default_rng(0).normal(size=(3, *SHAPE)) * [[[100]], [[4]], [[4]]]

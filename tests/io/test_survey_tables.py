@@ -10,8 +10,8 @@ from astropy.table import Table
 
 import flatrec as fr
 from flatrec import limits
+from flatrec.curves.reading import read_beam, read_curve, read_foreground, read_noise, read_table, read_transfer
 from flatrec.errors import FlatrecWarning, InputError
-from flatrec.io.tables import read_beam, read_curve, read_foreground, read_noise, read_table, read_transfer
 from flatrec.io.toml import read_toml
 from flatrec.sky.curve import Curve
 

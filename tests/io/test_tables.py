@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from flatrec.curves.reading import read_beam, read_curve, read_noise, read_profile, read_table
 from flatrec.errors import FlatrecWarning, InputError
-from flatrec.io.tables import read_beam, read_curve, read_noise, read_profile, read_table
 
 L, NOISE = [100, 1000, 3000], [1.5e-3, 2.5e-5, 4e-4]
 PLAIN = "# l N_l\n100 1.5e-3\n1000 2.5e-5\n3000 4e-4\n"

@@ -11,7 +11,7 @@ from scipy.ndimage import gaussian_filter, map_coordinates
 import flatrec as fr
 from flatrec.cli.main import run
 from flatrec.io.geometry import Geometry
-from flatrec.io.place import Place
+from flatrec.maps.place import Place
 from flatrec.tracers.reading import read_tracers
 
 pytestmark = pytest.mark.filterwarnings("error::flatrec.FlatrecWarning")

@@ -11,6 +11,30 @@ from tests.release.compare import SINGLE, SOLVED, assert_same_file
 from tests.release.v0_2.cases import CASES, FLAGGED, GROWING, MORE_SIMS, PLAIN, TILED, run_case, with_more_lensing
 
 CAMPAIGNS = TILED | GROWING
+# All that the release's pickles of the stored results refer to.
+PICKLED = {
+    "biases.result": "NoiseCurves",
+    "cosmology.data": "DataVector",
+    "cosmology.result": "Likelihood",
+    "cosmology.theory": "Linear",
+    "debiasing.cross_result": "CrossSpectra",
+    "debiasing.result": "Bandpowers",
+    "delensing.result": "Delensing",
+    "delensing.spectra": "BSpectra Residual TensorRatio",
+    "diagnostics.report": "Check",
+    "diagnostics.result": "Binned Diagnosis Fit",
+    "io.geometry": "Geometry Layout",
+    "io.healpix": "Healpix",
+    "io.place": "Place SpherePlace",
+    "io.projection": "Projection",
+    "lazy": "Lazy",
+    "reconstruct.report": "RawSpectra",
+    "reconstruct.result": "Lensing",
+    "report.page": "About",
+    "report.picture": "Picture",
+    "simulation.result": "Simulation",
+    "stacking.result": "Stack",
+}
 # These need no cut-sky solve and no descent, but simulations are lensed, and N1 is summed, in single precision.
 UNSOLVED = "rotation cleaned delens_tracer likelihood_forecast reconstruct_filtered reconstruct_tau reconstruct_cross"
 # Their simulations are whole skies.
@@ -87,6 +111,12 @@ def test_a_result_opens(name, archive):
     result = fr.read(archive / name)
     assert isinstance(result, kind_of(name))
     assert str(pickle.loads(pickle.dumps(result))) == str(result)
+
+
+@pytest.mark.parametrize("module", PICKLED)
+def test_the_classes_that_its_pickles_name_are_found(module):
+    for name in PICKLED[module].split():
+        assert isinstance(pickle.loads(f"cflatrec.{module}\n{name}\n.".encode()), type)
 
 
 @pytest.mark.parametrize("name", tiered(CAMPAIGNS | PLAIN, "tiled_reconstruct tracer delens stack"))

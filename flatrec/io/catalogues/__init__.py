@@ -1,0 +1,1 @@
+"""Catalogues of objects, as surveys publish them."""

@@ -1,0 +1,1 @@
+"""FITS files of images: their headers, their planes, and what those say of units and of Q and U."""

@@ -1,0 +1,1 @@
+"""Files of HEALPix maps, HealSparse maps and alm."""

@@ -1,0 +1,1 @@
+"""Tables of numbers, as text or binary: spectra, noise curves and beams."""
