@@ -1,0 +1,1 @@
+"""Foregrounds in frequency bands: bandpasses, SEDs and spectra."""
