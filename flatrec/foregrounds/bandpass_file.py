@@ -65,7 +65,8 @@ def _transmission_column(table: Table, axis: int) -> int:
     """The only column that is not the frequency, an error bar or the unnamed index that pandas writes."""
     columns = [index for index in range(table.values.shape[1]) if index != axis]
     if table.names:
-        columns = [index for index in columns if table.names[index] and not is_error(table.names[index])]
+        columns = [index for index in columns if not is_error(table.names[index])]
+        columns = [index for index in columns if table.names[index] or index > axis]
     if not columns:
         raise InputError(f"{table.source} has no column of transmission. A bandpass is GHz and transmission.")
     if len(columns) > 1:

@@ -38,6 +38,8 @@ def test_a_pair_is_stored_by_its_shape():
         ("Frequency (THz), Transmission", (GHZ / 1e3, TRANSMISSION)),
         ("wavenumber[cm^-1] transmission uncertainty", (GHZ / 29.9792458, TRANSMISSION, 0.1 * TRANSMISSION)),
         ("transmission GHz", (TRANSMISSION, GHZ)),
+        ("A title from a spreadsheet\t", (GHZ, TRANSMISSION)),
+        (",GHz,transmission", (np.arange(4), GHZ, TRANSMISSION)),
         ("f 93GHz", (GHZ, TRANSMISSION)),
         ("A band, in steps of 10000 MHz", (GHZ, TRANSMISSION)),
     ],
