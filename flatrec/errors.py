@@ -1,6 +1,8 @@
 """What flatrec raises and warns about. Each message names the cause and the remedy."""
 
-from collections.abc import Iterable
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from difflib import get_close_matches
 
 
@@ -18,6 +20,20 @@ class ConvergenceError(FlatrecError, RuntimeError):
 
 class FlatrecWarning(UserWarning):
     """The job goes on, but its result may not mean what the user expects."""
+
+
+@contextmanager
+def concerning(subject: str) -> Iterator[None]:
+    """Put the subject, such as "Band f090", before each of flatrec's errors and warnings from within."""
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", FlatrecWarning)
+            yield
+    except InputError as error:
+        raise InputError(f"{subject}: {error}") from error
+    for each in caught:
+        prefix = f"{subject}: " if each.category is FlatrecWarning else ""
+        warnings.warn(f"{prefix}{each.message}", each.category, 4)
 
 
 def missing_pixels(count: int) -> InputError:

@@ -23,7 +23,7 @@ from flatrec.sky.grid import ARCMIN, Grid, around, modulus
 
 _FAINTEST_BEAM = 1e-8
 _FAINTEST_TRANSFER = 1e-4
-_USABLE_TRANSFER = 0.1
+USABLE_TRANSFER = 0.1
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -122,7 +122,7 @@ class Experiment(ExperimentOptions):
 
     def used(self, field: int, lx: Array, ly: Array) -> Array:
         """Those of them of which the map-maker has left enough to trust."""
-        return self.selected(field, lx, ly) & (self.kept(field, lx, ly) > _USABLE_TRANSFER)
+        return self.selected(field, lx, ly) & (self.kept(field, lx, ly) > USABLE_TRANSFER)
 
     def kept(self, field: int, lx: Array, ly: Array) -> Array:
         """The transfer function, with 0 where it is too faint to divide by."""
@@ -133,12 +133,19 @@ class Experiment(ExperimentOptions):
 
     def window(self, field: int, lx: Array, ly: Array, grid: Grid | None = None) -> Array:
         """The factor on the sky's modes: the beam, the transfer function, and any window of the grid's pixels."""
-        window = self._beam_at(field, modulus(lx, ly)) * self.kept(field, lx, ly)
+        window = self.beam_at(field, modulus(lx, ly)) * self.kept(field, lx, ly)
         return window * self._pixel_window(lx, ly, grid)
+
+    def beam_at(self, field: int, l: Array) -> Array:
+        """B_l alone; 0 beyond the end of a table."""
+        beam = self._beam(field)
+        if isinstance(beam, Curve):
+            return beam.cut(l)
+        return np.exp(-l * (l + 1) * (beam * ARCMIN) ** 2 / (16 * np.log(2)))
 
     def isotropic_window(self, field: int, l: Array) -> Array:
         """The part of that which depends on |l| alone."""
-        beam = self._beam_at(field, l)
+        beam = self.beam_at(field, l)
         return beam if isinstance(self._transfer(field), Plane) else beam * self.kept(field, l, 0 * l)
 
     def directional_window(self, field: int, lx: Array, ly: Array, grid: Grid | None = None) -> Array:
@@ -209,12 +216,6 @@ class Experiment(ExperimentOptions):
     def _beam(self, field: int) -> float | Curve:
         return cast(float | Curve, self.beam if field == T or self.beam_p is None else self.beam_p)
 
-    def _beam_at(self, field: int, l: Array) -> Array:
-        beam = self._beam(field)
-        if isinstance(beam, Curve):
-            return beam.cut(l)
-        return np.exp(-l * (l + 1) * (beam * ARCMIN) ** 2 / (16 * np.log(2)))
-
     def _transfer(self, field: int) -> Curve | Plane | None:
         return cast(Curve | Plane | None, self.transfer if field == T or self.transfer_p is None else self.transfer_p)
 
@@ -239,12 +240,12 @@ class Experiment(ExperimentOptions):
             last = self._choose("lmax", field)
             if isinstance(noise, Curve):
                 l = np.arange(min(noise.lmax, last) + 1.0)
-                noises[field] = Curve(noise(l) * self._beam_at(field, l) ** 2, noise.lmin)
+                noises[field] = Curve(noise(l) * self.beam_at(field, l) ** 2, noise.lmin)
             elif isinstance(noise, Noise2D):
                 l = modulus(noise.lx, noise.ly[:, None])
                 inward = np.minimum(1, last / np.maximum(l, 1))
                 power = noise(inward * noise.lx, inward * noise.ly[:, None])
-                noises[field] = Noise2D(noise.lx, noise.ly, power * self._beam_at(field, np.minimum(l, last)) ** 2)
+                noises[field] = Noise2D(noise.lx, noise.ly, power * self.beam_at(field, np.minimum(l, last)) ** 2)
         return noises
 
     def _choose(self, stem: str, field: int) -> int:
@@ -268,7 +269,7 @@ class Experiment(ExperimentOptions):
         l = np.arange(first, last + 1.0)
         if not self.used(field, *around(l)).any():
             raise InputError(f"The transfer function and the cuts leave {name} no mode from l = {first} to {last}.")
-        faint = self._beam_at(field, l) < _FAINTEST_BEAM
+        faint = self.beam_at(field, l) < _FAINTEST_BEAM
         if faint.any():
             remedy = "Lower lmax"
             if l[faint][-1] < (first + last) / 2:

@@ -6,7 +6,7 @@ from typing import Literal
 
 from flatrec.curves.reading import read_beam, read_foreground
 from flatrec.errors import InputError
-from flatrec.instrument.noise import Noise, as_noise, as_profile, as_transfer, number_or_curve
+from flatrec.instrument.noise import Noise, as_cross, as_noise, as_profile, as_transfer, number_or_curve
 from flatrec.options import kinds
 from flatrec.options.declare import Options
 from flatrec.sky.curve import Curve
@@ -16,9 +16,14 @@ _LOUDEST = (300 * ARCMIN) ** 2  # µK²: noise or foregrounds that never fall be
 
 
 def load(options: Options) -> None:
-    """Put its content in the place of each option that is a table, while the group is being made."""
+    """Put its content in the place of each option that is a table, while the group is being made.
+
+    A power spectrum that is a `Curve` already was checked when it was read, or else flatrec has worked it out.
+    """
     for name, declared in options.declared().items():
-        if declared.kind in _READERS and (value := options.value(name)) is not None:
+        value = options.value(name)
+        is_loaded = isinstance(value, Curve) and declared.kind in (kinds.NOISE, kinds.CROSS, kinds.SPECTRUM)
+        if declared.kind in _READERS and value is not None and not is_loaded:
             options.assign(name, _READERS[declared.kind](name, value))
 
 
@@ -44,6 +49,7 @@ def _raw(name: str, power: Noise, first: int) -> Noise:
 
 _READERS: dict[kinds.Kind, Callable[[str, object], object]] = {
     kinds.NOISE: lambda name, value: _raw(name, as_noise(name, value), 30),
+    kinds.CROSS: lambda name, value: _raw(name, as_cross(name, value), 30),
     kinds.BEAM: lambda name, value: number_or_curve(name, value, partial(read_beam, field=_field(name))),
     kinds.TRANSFER: as_transfer,
     kinds.SPECTRUM: _spectrum,

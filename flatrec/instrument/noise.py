@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from numbers import Real
 from typing import Any
@@ -9,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from flatrec.arrays import Array
-from flatrec.curves.reading import read_noise, read_profile, read_transfer
+from flatrec.curves.reading import read_foreground, read_noise, read_profile, read_transfer
 from flatrec.errors import InputError
 from flatrec.instrument.plane import Noise2D, Transfer2D
 from flatrec.io.tables.binary import is_npz_table
@@ -33,6 +34,19 @@ def as_noise(name: str, value: Any) -> Noise:
     if isinstance(noise, Curve) and (noise.table < 0).any():
         raise InputError(f"{name} is negative at l = {(noise.table < 0).argmax()}. Give a power, N_l in µK².")
     return noise
+
+
+def as_cross(name: str, value: Any) -> Noise:
+    """The same for the cross-spectrum of two maps' noise and foregrounds, which as a curve may be negative."""
+    is_plane = (
+        _is_plane_file(value) or isinstance(value, Noise2D) or (isinstance(value, tuple | list) and len(value) == 3)
+    )
+    if not is_plane:
+        with suppress(InputError):  # what is wrong is said below
+            signed = number_or_curve(name, value, read_foreground)
+            if isinstance(signed, Curve) and (signed.table < 0).any():
+                return signed
+    return as_noise(name, value)
 
 
 def as_transfer(name: str, value: Any) -> Curve | Transfer2D:

@@ -1,5 +1,6 @@
 """Functions of the wavevector, tabulated on a lattice: 2-D noise spectra and transfer functions."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar, Self
 
@@ -11,6 +12,9 @@ from flatrec.errors import InputError
 from flatrec.io.store.records import DAMAGED
 from flatrec.io.text import PathLike
 from flatrec.sky.curve import fingerprint
+
+OnPlane = Callable[[Array, Array], Array]
+"""A function of (lx, ly)."""
 
 _AXES = ("lx", "ell_x", "ellx"), ("ly", "ell_y", "elly")
 _EVEN_UP_TO = 150  # the multipole beyond which the steps of a stretched axis grow with it

@@ -17,13 +17,13 @@ def read_options(path: PathLike | None, declared: Mapping[str, Option], changes:
     """Those of a TOML file, if there is one, with `changes` on top. The file's paths are relative to itself."""
     for name in changes.keys() - declared.keys():
         raise unknown("setting", name, declared)
-    values = {}
-    if path is not None:
-        values = {
-            name: _located(value, declared[name].kind, Path(path).parent)
-            for name, value in read_toml(path, declared).items()
-        }
+    values = {} if path is None else located(read_toml(path, declared), declared, Path(path).parent)
     return overridden(values, changes, declared)
+
+
+def located(values: Given, declared: Mapping[str, Option], folder: Path) -> dict[str, Any]:
+    """With their paths taken from this folder."""
+    return {name: _located(value, declared[name].kind, folder) for name, value in values.items()}
 
 
 def paths_among(given: Given, declared: Mapping[str, Option]) -> Iterator[Path]:

@@ -2,7 +2,7 @@
 
 import re
 import tomllib
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
 from flatrec.errors import InputError, unknown
@@ -12,28 +12,46 @@ from flatrec.limits import MOST_TOML_BYTES
 
 def read_toml(path: PathLike, known: Iterable[str]) -> dict[str, Any]:
     """The file's flat keys, in lower case and with `_` for `-`. Each must be one of `known`."""
+    return checked_keys(read_document(path), known, str(path))
+
+
+def read_document(path: PathLike) -> dict[str, Any]:
+    """The file as it stands, with its tables."""
     text = read_text(path, MOST_TOML_BYTES)
     try:
-        document = tomllib.loads(_respelt(text))
+        return tomllib.loads(_respelt(text))
     except (ValueError, RecursionError) as error:
         raise InputError(
             f"{path} is not valid TOML: {error}. Write one `key = value` a line, with text in straight "
             "quotes, and paths with / or in single quotes."
         ) from None
+
+
+def checked_keys(
+    table: Mapping[str, Any], known: Iterable[str], where: str, *, tables: Collection[str] = ()
+) -> dict[str, Any]:
+    """As `read_toml` gives them, of the table that is `where`. Only the keys in `tables` may hold tables."""
     choices = [_normal(key) for key in known]
     settings: dict[str, Any] = {}
-    for spelling, value in document.items():
+    for spelling, value in table.items():
         key = _normal(spelling)
-        if isinstance(value, dict):
-            raise InputError(f"{path} has a section [{spelling}]. Put every key at the top, in no section.")
+        if isinstance(value, Mapping) and key not in tables:
+            remedy = (
+                f"Its only sections are: {', '.join(tables)}." if tables else "Put every key at the top, in no section."
+            )
+            raise InputError(f"{where} has a section [{spelling}]. {remedy}")
         if key not in choices:
-            raise InputError(f"{path}: {unknown('key', key, choices)}")
+            raise InputError(f"{where}: {unknown('key', key, choices)}")
         if key in settings:
-            raise InputError(f"{path} sets {key} twice, the second time as {spelling}. Keep one of them.")
-        if "\ufffd" in str(value):
-            raise InputError(f"The value of {spelling} in {path} is not UTF-8. Save the file as UTF-8.")
+            raise InputError(f"{where} sets {key} twice, the second time as {spelling}. Keep one of them.")
+        if isinstance(value, str | list) and "\ufffd" in str(value):
+            raise InputError(f"The value of {spelling} in {where} is not UTF-8. Save the file as UTF-8.")
         settings[key] = value
     return settings
+
+
+def has_section(document: Mapping[str, Any], name: str) -> bool:
+    return any(_normal(key) == name and isinstance(value, Mapping) for key, value in document.items())
 
 
 def _normal(key: str) -> str:

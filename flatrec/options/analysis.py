@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from flatrec.options import kinds
 from flatrec.options.declare import Need, Options, option
-from flatrec.options.kinds import FLAG, MULTIPOLE, NOISE, PROFILE, SWITCH, FilePath, Images, Kind, Tabulated
+from flatrec.options.kinds import CROSS, FLAG, MULTIPOLE, NOISE, PROFILE, SWITCH, FilePath, Images, Kind, Tabulated
 from flatrec.options.names import HARDENINGS, MAP, QUADRATIC, Name, parse, parse_list
 
 WEIGHTS = ("gradient", "lensed", "unlensed")
@@ -52,7 +52,7 @@ class Robustness(Options):
         None, NOISE, "Noise of the second temperature map of NAME+cleaned.", Need.CLEANED
     )
     cleaned_cross: float | Tabulated | None = option(
-        None, NOISE, "Cross-spectrum of the two maps' noise and foregrounds, in place of --shared-noise.", Need.CLEANED
+        None, CROSS, "Cross-spectrum of the two maps' noise and foregrounds, in place of --shared-noise.", Need.CLEANED
     )
     shared_noise: bool = option(
         True, SWITCH, "Whether that map holds the first one's noise too.", Need.CLEANED, stored="always"

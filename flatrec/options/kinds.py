@@ -180,4 +180,5 @@ BINS = Kind("N|EDGES", _bins)
 REGION = Kind("RA0,RA1,DEC0,DEC1", _region)
 
 # Each of these has its reader in `instrument/forms.py`.
-NOISE, BEAM, TRANSFER, SPECTRUM, PROFILE = files("NOISE"), files("BEAM"), files(), files(), files()
+NOISE, CROSS, BEAM = files("NOISE"), files("NOISE"), files("BEAM")
+TRANSFER, SPECTRUM, PROFILE = files(), files(), files()
