@@ -4,7 +4,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from flatrec.arrays import Array
+from flatrec.arrays import Array, Normals
 
 
 @lru_cache(maxsize=2)
@@ -32,7 +32,7 @@ def power_of(first: Array, second: Array) -> Array:
     return (2 * np.bincount(l, product) - product[: lmax + 1]) / (2 * np.arange(lmax + 1) + 1)
 
 
-def white_alm(rng: np.random.Generator, lmax: int) -> Array:
+def white_alm(rng: Normals, lmax: int) -> Array:
     """With C_l = 1. Those with m = 0 come first, and are real."""
     alm = rng.standard_normal((lmax + 1) * (lmax + 2)).view(complex) / np.sqrt(2)
     alm[: lmax + 1] = alm[: lmax + 1].real * np.sqrt(2)

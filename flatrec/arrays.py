@@ -1,7 +1,7 @@
 """Names for the array types in signatures."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol
 
 from numpy.typing import NDArray
 
@@ -12,3 +12,9 @@ LARGEST_VALUE = 1e15
 
 Radial = Callable[[Array], Array]
 """A function of the multipole |l|, evaluated element by element."""
+
+
+class Normals(Protocol):
+    """A source of unit Gaussians, such as numpy's generator."""
+
+    def standard_normal(self, size: int | tuple[int, ...], /) -> Array: ...

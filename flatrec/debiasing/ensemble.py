@@ -67,7 +67,7 @@ class Ensemble:
         if analysis.measured != "kappa" and (self.sources or self.trial.data_lensing != 1):
             raise InputError("Sources and data_lensing test the spectrum of lensing. Leave them out, or use gmv.")
         analysis.footprint.grid.require(max(analysis.covariance.lmax, analysis.lmax_phi))
-        if self.second_map is not None:
+        if self.second_map is not None and self.domain.combination is None:
             self.second_map.require_possible(analysis.covariance.grid)
         if not self.domain.modes.bins(self.edges).modes.any():
             spacing = max(analysis.out.grid.fundamental)

@@ -83,11 +83,11 @@ class UserSimulations:
 
         together = splits * (2 if paired else 1)
         maps, cleaned = _in_turn(files.maps, together), _in_turn(files.cleaned, together)
-        wanted = len(maps) if domain.analysis.names[0].cleaned else 0
+        wanted = len(maps) if domain.analysis.names[0].cleaned and not dataset.bands else 0
         if len(cleaned) != wanted:
             raise InputError(
                 f"There are {len(cleaned)} cleaned maps for your simulations, where {wanted} are needed: one for each "
-                "of their files if the estimator has a cleaned leg. Give them as --sim-cleaned."
+                "of their files if the estimator has a cleaned leg that no bands make. Give them as --sim-cleaned."
             )
         correlation = _correlation(domain, *dataset.splits[:2]) if dataset.splits else None
         return cls(
@@ -122,11 +122,9 @@ class UserSimulations:
     def _observed(self, domain: Domain, index: int) -> list[Split]:
         analysis = domain.tile(domain.best_tile)
         chosen = range(index * self.splits, (index + 1) * self.splits)
-        splits = []
-        for number in chosen:
-            maps = self.reader.stokes(domain, self.maps[number], analysis.covariance.stokes)
-            cleaned = self.reader.stokes(domain, self.cleaned[number], "t") if self.cleaned else None
-            splits.append(Split(maps, cleaned))
+        splits = [
+            self.reader.simulation(domain, self.maps[i], self.cleaned[i] if self.cleaned else None) for i in chosen
+        ]
         on_best_tile = np.mean([split.maps[domain.best_tile] for split in splits], axis=0)
         warn_of(gross_faults(on_best_tile, analysis.footprint, analysis.covariance), refuse=True)
         if self.split_correlation is not None and self.split_correlation > _CLEAR_SKY:

@@ -1,7 +1,7 @@
 """What every domain does: it cuts maps into tiles, and joins the tiles' estimates. A flat patch is one tile."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from typing import ClassVar, NamedTuple, Protocol, Self, TypeVar
@@ -10,12 +10,16 @@ from flatrec.arrays import Array
 from flatrec.biases.result import NoiseCurves
 from flatrec.campaigns.runner import Progress, Runs
 from flatrec.diagnostics.result import Cloud, Diagnosis, Source
+from flatrec.domain.band_simulations import BandSimulations
+from flatrec.domain.combination import Combination
+from flatrec.domain.layout import Tile
 from flatrec.domain.modes import ModeBins, Modes
-from flatrec.domain.simulated import InternalSimulations, SkyModel, Split, TileMaps
+from flatrec.domain.simulated import BandTelescope, InternalSimulations, SkyModel, Split, TileMaps
+from flatrec.instrument.footprint import Footprint
 from flatrec.io.catalogues.catalogue import Catalogue
 from flatrec.lazy import Lazy
 from flatrec.maps.place import Place, SpherePlace
-from flatrec.options.declare import Need, Settings
+from flatrec.options.declare import Given, Need, Settings
 from flatrec.options.names import Name
 from flatrec.options.simulations import MonteCarlo, Trial
 from flatrec.report.picture import Picture
@@ -109,11 +113,13 @@ class Domain(ABC):
     place: the data's own pixels.
     modes: the harmonic space of joined estimates.
     best_tile: the number of the one with the most data.
+    combination: where the data are of several bands, what makes one map of them. `analysis` is that map's.
     """
 
     analysis: Analysis
     place: Place | SpherePlace
     best_tile: int
+    combination: Combination | None
 
     SHARED_BY_FILE: ClassVar[bool]
     """Whether it is so large that workers should map it from a file, and not each be sent a copy."""
@@ -129,14 +135,27 @@ class Domain(ABC):
         """The maps and their area, in a sentence."""
 
     @property
-    @abstractmethod
     def notes(self) -> tuple[str, ...]:
         """What flatrec has made of the options, in sentences."""
+        return *(self.combination.notes if self.combination else ()), *self._notes
+
+    @property
+    def settings(self) -> Settings:
+        """What its results depend on."""
+        return self.combination.settings_with(self._settings) if self.combination else self._settings
+
+    @property
+    def meets(self) -> Iterator[Need]:
+        yield from self._meets
+        yield from self.combination.meets if self.combination else ()
 
     @property
     @abstractmethod
-    def settings(self) -> Settings:
-        """What its results depend on."""
+    def _notes(self) -> tuple[str, ...]: ...
+
+    @property
+    @abstractmethod
+    def _settings(self) -> Settings: ...
 
     @abstractmethod
     def settings_with(self, solved: Analysis) -> Settings:
@@ -152,7 +171,7 @@ class Domain(ABC):
 
     @property
     @abstractmethod
-    def meets(self) -> Iterator[Need]: ...
+    def _meets(self) -> Iterator[Need]: ...
 
     @property
     @abstractmethod
@@ -172,6 +191,25 @@ class Domain(ABC):
 
     @abstractmethod
     def with_exact_filter(self) -> Self: ...
+
+    # Several bands
+
+    @property
+    @abstractmethod
+    def layout(self) -> Sequence[Tile] | None:
+        """What another band must be opened with, to get the same tiles."""
+
+    @abstractmethod
+    def restricted(self, numbers: Sequence[int]) -> Self:
+        """With these of its tiles alone, and the same mean depth."""
+
+    @abstractmethod
+    def combining(self, combination: Combination, analysis_of: Callable[[Footprint, Given], Analysis]) -> Self:
+        """That of the combined map, from the first band's. `analysis_of` takes a footprint and default options."""
+
+    @abstractmethod
+    def telescope(self, sky: SkyModel, simulations: InternalSimulations) -> BandTelescope:
+        """This band's, for the skies of the combined map's `simulations`."""
 
     # Its tiles
 
@@ -213,9 +251,17 @@ class Domain(ABC):
     def cut_weight(self, weight: Array) -> TileMaps:
         """A mask. A tile's pixel is 0 if it touches one that is."""
 
-    @abstractmethod
     def simulations(self, sky: SkyModel, draw: MonteCarlo) -> InternalSimulations:
-        """flatrec's own, observed on the data's pixels and then cut."""
+        """flatrec's own, observed on the data's pixels and then cut. Bands are each observed, and then combined."""
+        plain = self._simulations(sky, draw)
+        if self.combination is None:
+            return plain
+        bands = self.combination.domains
+        telescopes = [band.telescope(sky._replace(experiment=band.analysis.experiment), plain) for band in bands]
+        return BandSimulations(plain.simulator, plain.cut, plain.on_tiles, self.combination, telescopes)
+
+    @abstractmethod
+    def _simulations(self, sky: SkyModel, draw: MonteCarlo) -> InternalSimulations: ...
 
     @abstractmethod
     def simulation_bytes(self, draw: MonteCarlo) -> float:
@@ -297,6 +343,10 @@ class Domain(ABC):
     @abstractmethod
     def restored(self, maps: TileMaps) -> Array:
         """The Stokes maps that these were cut from, and nothing where there are no data."""
+
+    @abstractmethod
+    def mask_and_ivar(self) -> tuple[Array, Array | None]:
+        """Those of its tiles, with ivar in µK⁻² for T and for P."""
 
     @abstractmethod
     def masked(self, maps: Array) -> Array:

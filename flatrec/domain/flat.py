@@ -1,6 +1,6 @@
 """One flat patch: a domain of a single tile, whose pixels are the data's own."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -24,16 +24,19 @@ from flatrec.domain.base import (
     TileTemplate,
     TileUnlensing,
 )
+from flatrec.domain.combination import Combination
 from flatrec.domain.modes import FlatModes, ModeBins
-from flatrec.domain.simulated import InternalSimulations, SkyModel, Split, TileMaps
+from flatrec.domain.simulated import BandTelescope, InternalSimulations, SkyModel, Split, TileMaps
 from flatrec.domain.windows import flat_windows
+from flatrec.instrument.footprint import Footprint
 from flatrec.io.catalogues.catalogue import Catalogue
 from flatrec.lazy import Lazy
 from flatrec.maps.place import Place, SpherePlace
-from flatrec.options.declare import Need, Settings
+from flatrec.options.declare import Given, Need, Settings
 from flatrec.options.simulations import MonteCarlo, Trial
 from flatrec.quadratic.filters import window
 from flatrec.report.picture import Picture, thinned
+from flatrec.simulation.patch_telescope import PatchTelescope
 from flatrec.simulation.simulator import Simulator, simulation_bytes
 from flatrec.sky.binning import Bins
 from flatrec.sky.curve import Curve, fingerprint
@@ -48,6 +51,7 @@ _CHOSEN_BY_FILTER = ("gap_arcmin", "block", "phi_filter")
 class FlatDomain(Domain):
     analysis: Analysis
     place: Place
+    combination: Combination | None = None
     best_tile = 0
     SHARED_BY_FILE = False
 
@@ -71,11 +75,11 @@ class FlatDomain(Domain):
         return f"{self.analysis.covariance.stokes.upper()} on {pixels}, {shape}; {area:.4g} deg² are observed."
 
     @property
-    def notes(self) -> tuple[str, ...]:
+    def _notes(self) -> tuple[str, ...]:
         return self.analysis.notes
 
     @property
-    def settings(self) -> Settings:
+    def _settings(self) -> Settings:
         return self.analysis.settings
 
     def settings_with(self, solved: Analysis) -> Settings:
@@ -85,6 +89,8 @@ class FlatDomain(Domain):
         return draw.on(self.analysis.coverage.periodic).stored | (trial.stored if trial else {})
 
     def identify(self, data: Sequence[Split]) -> Settings:
+        if self.combination is not None:
+            return {}  # its settings have each band's data
         covariance = self.analysis.covariance
         known = np.isfinite(self.analysis.footprint.variance(covariance.experiment, covariance.fields))
         splits = []
@@ -96,7 +102,7 @@ class FlatDomain(Domain):
         return {"data": fingerprint(np.array(splits))}
 
     @property
-    def meets(self) -> Iterator[Need]:
+    def _meets(self) -> Iterator[Need]:
         return self.analysis.meets
 
     @property
@@ -112,6 +118,22 @@ class FlatDomain(Domain):
 
     def with_exact_filter(self) -> Self:
         return replace(self, analysis=replace(self.analysis, method=replace(self.analysis.method, filter="cutsky")))
+
+    @property
+    def layout(self) -> None:
+        return None
+
+    def restricted(self, numbers: Sequence[int]) -> Self:
+        return self
+
+    def combining(self, combination: Combination, analysis_of: Callable[[Footprint, Given], Analysis]) -> Self:
+        analysis = combination.described(analysis_of(combination.footprint(0), {}), 0)
+        return replace(self, analysis=analysis, combination=combination)
+
+    def telescope(self, sky: SkyModel, simulations: InternalSimulations) -> BandTelescope:
+        assert isinstance(simulations.simulator, Simulator)
+        analysis = self._simulated(sky)
+        return PatchTelescope(analysis.footprint, analysis.experiment, simulations.simulator)
 
     def __len__(self) -> int:
         return 1
@@ -145,11 +167,11 @@ class FlatDomain(Domain):
     def cut_weight(self, weight: Array) -> TileMaps:
         return [weight]
 
-    def simulations(self, sky: SkyModel, draw: MonteCarlo) -> InternalSimulations:
+    def _simulations(self, sky: SkyModel, draw: MonteCarlo) -> InternalSimulations:
         simulator = self.simulator(sky, draw)
         return InternalSimulations(simulator, self.cut, lambda modes: [simulator.maps(modes)])
 
-    def simulator(self, sky: SkyModel, draw: MonteCarlo) -> Simulator:
+    def _simulated(self, sky: SkyModel) -> Analysis:
         analysis = replace(self.analysis, spectra=sky.spectra, experiment=sky.experiment)
         if sky.noise_factor != 1:
             footprint = self.analysis.footprint
@@ -157,6 +179,10 @@ class FlatDomain(Domain):
                 footprint = replace(footprint, ivar=footprint.ivar / sky.noise_factor)
             noisier = sky.experiment.with_noise_scaled(sky.noise_factor, sky.noise_factor)
             analysis = replace(analysis, coverage=footprint, experiment=noisier)
+        return analysis
+
+    def simulator(self, sky: SkyModel, draw: MonteCarlo) -> Simulator:
+        analysis = self._simulated(sky)
         return Simulator(
             analysis.footprint.with_gap(draw.on(analysis.coverage.periodic).margin_arcmin),
             analysis.spectra,
@@ -225,6 +251,9 @@ class FlatDomain(Domain):
 
     def restored(self, maps: TileMaps) -> Array:
         return self.masked(maps[0])
+
+    def mask_and_ivar(self) -> tuple[Array, Array | None]:
+        return self.analysis.coverage.seen, self.analysis.footprint.ivar
 
     def masked(self, maps: Array) -> Array:
         return np.where(self.analysis.coverage.seen, maps, 0.0)

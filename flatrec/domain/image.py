@@ -202,8 +202,20 @@ class ImagePixels(Pixels[Filled]):
             maps[:, first : first + step][:, on_sky] = join.at(alm, spin, directions[:, on_sky], threads)
         return self.geometry.to_grid(maps) if spin else maps
 
-    def masked(self, maps: Array) -> Array:
-        return np.where(self.seen(), maps, 0)
+    def masked(self, maps: Array, seen: Array | None = None) -> Array:
+        return np.where(self.seen() if seen is None else seen, maps, 0)
+
+    def within(self, tile: Tile) -> tuple[tuple[Array, ...], Array]:
+        lines = []
+        for bordered, border, n in zip(self._around(tile), self.border, self.place.shape, strict=True):
+            own = bordered - border
+            lines.append(own[(own >= 0) & (own < n)] if border else own % n)
+        directions = directions_of(self.geometry, *lines)
+        rows, columns = np.nonzero(tile.covers(directions))
+        return (lines[0][rows], lines[1][columns]), directions[:, rows, columns]
+
+    def areas(self) -> Array:
+        return pixel_areas(self.geometry)
 
     def pixels_at(self, tile: Tile) -> Grid:
         geometry, layout = self.geometry, self.geometry.layout

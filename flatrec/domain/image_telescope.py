@@ -10,15 +10,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from flatrec.arrays import Array
+from flatrec.arrays import Array, Normals
 from flatrec.domain import join
 from flatrec.domain.image_geometry import directions_of, pixel_areas, wrapped_axes
 from flatrec.domain.pixels import Instrument, relative_rms
 from flatrec.instrument.draws import NoiseDraws, coloured, noise_draws
 from flatrec.instrument.footprint import Footprint
 from flatrec.instrument.measured import MeasuredNoise
+from flatrec.instrument.plane import OnPlane
 from flatrec.io.geometry import Geometry
-from flatrec.simulation.telescope import OnPlane, Telescope
+from flatrec.simulation.telescope import Telescope
 from flatrec.sky import fft
 from flatrec.sky.fields import T
 from flatrec.sky.grid import ARCMIN, Grid
@@ -61,13 +62,13 @@ class ImageTelescope(Telescope):
         self._measured: NoiseDraws | None = None
         if measured is not None:
             footprint = Footprint(self.grid, seen, ivar, periodic=False, anisotropy=anisotropy, measured=measured)
-            self._measured = noise_draws(footprint.padded, self.experiment, self.fields)
+            self._measured = noise_draws(footprint.padded_whole, self.experiment, self.fields)
 
-    def noise(self, rng: np.random.Generator) -> Array:
+    def noise(self, rng: np.random.Generator, atmosphere: Normals | None = None) -> Array:
         if self._measured is None:
-            return super().noise(rng)
+            return super().noise(rng, atmosphere)
         ny, nx = self._geometry.shape
-        return self._measured(rng)[:, :ny, :nx]
+        return self._measured(rng, atmosphere)[:, :ny, :nx]
 
     def _synthesised(self, teb: Array, fields: tuple[int, ...]) -> Array:
         return self._at(self._points, teb, fields)

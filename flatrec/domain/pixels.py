@@ -115,7 +115,16 @@ class Pixels(ABC, Generic[P]):
         """The same, from the alm of a scalar (1, ...) or of E and B."""
 
     @abstractmethod
-    def masked(self, maps: Array) -> Array: ...
+    def masked(self, maps: Array, seen: Array | None = None) -> Array:
+        """With nothing where there are no data, or where not `seen`."""
+
+    @abstractmethod
+    def within(self, tile: Tile) -> tuple[tuple[Array, ...], Array]:
+        """The index of the place's pixels that the tile covers, and their directions."""
+
+    @abstractmethod
+    def areas(self) -> Array | float:
+        """Of the place's pixels, in steradians."""
 
     @abstractmethod
     def pixels_at(self, tile: Tile) -> Grid | None:

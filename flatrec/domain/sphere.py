@@ -12,7 +12,7 @@ from flatrec.arrays import Array
 from flatrec.diagnostics.remedies import recalibrated
 from flatrec.domain.layout import Tile, angles
 from flatrec.domain.pixels import Instrument, Pixels
-from flatrec.domain.sphere_telescope import SphereTelescope, own_wavevectors
+from flatrec.domain.sphere_telescope import SphereTelescope, covered_pixels, own_wavevectors
 from flatrec.io.healpix import Healpix, chunks
 from flatrec.maps.harmonics import interpolate
 from flatrec.maps.place import SpherePlace
@@ -136,8 +136,18 @@ class SpherePixels(Pixels[SphereMaps]):
             maps[:, self.missing] = np.nan
         return self._in_order(maps)
 
-    def masked(self, maps: Array) -> Array:
-        return maps if self.missing is None else np.where(self.seen(), maps, np.float32(np.nan))
+    def masked(self, maps: Array, seen: Array | None = None) -> Array:
+        if seen is None and self.missing is None:
+            return maps
+        return np.where(self.seen() if seen is None else seen, maps, np.float32(np.nan))
+
+    def within(self, tile: Tile) -> tuple[tuple[Array, ...], Array]:
+        place = self.place.pixels
+        pixels, directions = covered_pixels(Healpix(place.nside), tile)
+        return (place.base.ring2nest(pixels) if place.nested else pixels,), directions
+
+    def areas(self) -> float:
+        return self.place.pixels.area
 
     def pixels_at(self, tile: Tile) -> Grid | None:
         return None

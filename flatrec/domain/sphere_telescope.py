@@ -12,14 +12,16 @@ import ducc0
 import numpy as np
 
 from flatrec.alm import lmax_of, multipoles, orders
-from flatrec.arrays import Array
+from flatrec.arrays import Array, Normals
 from flatrec.domain import join
+from flatrec.domain.layout import Tile
 from flatrec.domain.pixels import Instrument, TileCoverage, relative_rms
 from flatrec.instrument.draws import NoiseDraws, noise_draws
+from flatrec.instrument.plane import OnPlane
 from flatrec.instrument.smoothing import filled
 from flatrec.io.healpix import Healpix
 from flatrec.maps.harmonics import analyse
-from flatrec.simulation.telescope import OnPlane, Telescope
+from flatrec.simulation.telescope import Telescope
 from flatrec.sky.fields import E, T
 
 _FAINTEST_SHARE = 1e-12  # of a tile in a pixel, below which it adds nothing
@@ -29,6 +31,15 @@ def own_wavevectors(l: Array, m: Array, latitude: float, side: Array | float) ->
     """(lx, ly) of a harmonic, with ly on this `side` of 0."""
     lx = np.clip(m / np.cos(latitude), -l, l)
     return lx, side * np.sqrt(l**2 - lx**2)
+
+
+def covered_pixels(healpix: Healpix, tile: Tile) -> tuple[Array, Array]:
+    """Those that the tile covers, and their directions."""
+    corner = tile.plane.directions(*(axis.max() for axis in tile.positions()))
+    pixels = healpix.disc(tile.plane.centre, np.arccos(corner @ tile.plane.centre))
+    directions = healpix.directions(pixels)
+    inside = tile.covers(directions)
+    return pixels[inside], directions[:, inside]
 
 
 class SphereTelescope(Telescope):
@@ -45,16 +56,16 @@ class SphereTelescope(Telescope):
             if instrument.anisotropic:
                 self.anisotropy = depth[-2:]
 
-    def noise(self, rng: np.random.Generator) -> Array:
+    def noise(self, rng: np.random.Generator, atmosphere: Normals | None = None) -> Array:
         if self._instrument.coverages[0].measured is None:
-            return super().noise(rng)
+            return super().noise(rng, atmosphere)
         # Each tile draws from its own measurement. Independent draws keep their power under the roots of the weights.
         pieces = []
         for coverage, draw in zip(self._instrument.coverages, self._tile_noises, strict=True):
             tile = coverage.tile
             ny, nx = tile.geometry.shape
             weight = np.maximum(tile.weight(tile.directions()), _FAINTEST_SHARE)
-            pieces.append((tile, (draw(rng)[:, :ny, :nx] / np.sqrt(weight)).astype("f")))
+            pieces.append((tile, (draw(rng, atmosphere)[:, :ny, :nx] / np.sqrt(weight)).astype("f")))
         return self._synthesised(join.joined_stokes(pieces, self.lmax, self._instrument.threads), self.fields)
 
     def _synthesised(self, teb: Array, fields: tuple[int, ...]) -> Array:
@@ -85,7 +96,7 @@ class SphereTelescope(Telescope):
             footprint = coverage.footprint(self._instrument.mean_ivar)
             if not self._instrument.anisotropic:
                 footprint = replace(footprint, anisotropy=None)
-            draws.append(noise_draws(footprint.padded, self.experiment, self.fields))
+            draws.append(noise_draws(footprint.padded_whole, self.experiment, self.fields))
         return draws
 
     def _depth(self, mean_ivar: Array) -> Array:
@@ -93,11 +104,7 @@ class SphereTelescope(Telescope):
         total = np.zeros((len(mean_ivar) + 2, self._pixels.size), "f")
         for coverage in self._instrument.coverages:
             tile = coverage.tile
-            corner = tile.plane.directions(*(axis.max() for axis in tile.positions()))
-            pixels = self._pixels.disc(tile.plane.centre, np.arccos(corner @ tile.plane.centre))
-            directions = self._pixels.directions(pixels)
-            inside = tile.covers(directions)
-            pixels, directions = pixels[inside], directions[:, inside]
+            pixels, directions = covered_pixels(self._pixels, tile)
             rows, columns = tile.nearest_pixels(directions)
             total[:, pixels] += tile.weight(directions) * _tile_depth(coverage, mean_ivar)[:, rows, columns]
         return total

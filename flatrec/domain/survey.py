@@ -1,6 +1,6 @@
 """Laying tiles over a survey, and taking stock of what each one covers."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -10,8 +10,11 @@ from flatrec.arrays import Array
 from flatrec.domain.layout import Tile, layout
 from flatrec.domain.pixels import Pixels, TileCoverage
 from flatrec.errors import InputError
-from flatrec.instrument.footprint import Footprint
+from flatrec.instrument.footprint import GAP_ARCMIN, Footprint
 from flatrec.instrument.splits import measure_noise
+
+TILE_DEFAULTS = {"gap_arcmin": GAP_ARCMIN, "block": 1}
+"""Of the filter's options: a tile's pixels are no finer than it needs, and its edges count for nothing."""
 
 _LEAST_MEASURED = 0.25  # of the best tile's area. A tile with less takes that one's measured noise.
 
@@ -46,6 +49,12 @@ class Surveyed(NamedTuple):
         coverages = [each._replace(ivar=factor * np.asarray(each.ivar)) for each in self.coverages]
         return self._replace(coverages=tuple(coverages), ivar_sum=factor * self.ivar_sum)
 
+    def restricted(self, numbers: Sequence[int]) -> "Surveyed":
+        """With these tiles alone. The mean depth stays as it was."""
+        areas, mean = self.areas[list(numbers)], self.mean_ivar
+        coverages = tuple(self.coverages[number] for number in numbers)
+        return self._replace(coverages=coverages, areas=areas, ivar_sum=None if mean is None else mean * areas.sum())
+
     def with_holes(self, holed: Callable[[Tile, Footprint], Footprint]) -> "Surveyed":
         """The area and the mean depth stay as they were."""
         coverages = [
@@ -68,13 +77,20 @@ class Surveyed(NamedTuple):
 
 
 def survey(
-    pixels: Pixels, size: float, pixel_arcmin: float, footprint_of: Callable[[Tile], Footprint | None]
+    pixels: Pixels,
+    size: float,
+    pixel_arcmin: float,
+    footprint_of: Callable[[Tile], Footprint | None],
+    tiles: Sequence[Tile] | None = None,
 ) -> Surveyed:
-    """With tiles of this `size` in degrees. `footprint_of` gives None for one that has no data."""
-    tiles = [replace(tile, frame=pixels.frame) for tile in layout(*pixels.samples(), size, pixel_arcmin)]
+    """With tiles of this `size` in degrees, unless they are given. `footprint_of` gives None for one with no data."""
+    tiles = tiles or [replace(tile, frame=pixels.frame) for tile in layout(*pixels.samples(), size, pixel_arcmin)]
+    return take_stock(((tile, footprint_of(tile)) for tile in tiles), tiles[0].geometry.shape)
+
+
+def take_stock(footprints: Iterable[tuple[Tile, Footprint | None]], first_shape: tuple[int, int]) -> Surveyed:
     coverages, areas, ivar_sums = [], [], []
-    for tile in tiles:
-        footprint = footprint_of(tile)
+    for tile, footprint in footprints:
         if footprint is None:
             continue
         share = tile.weight(tile.directions()) * footprint.seen
@@ -86,4 +102,4 @@ def survey(
     if not coverages:
         raise InputError("Every pixel is masked. The mask and ivar must be positive where there are data.")
     ivar_sum = np.sum(ivar_sums, axis=0) if ivar_sums else None
-    return Surveyed(tuple(coverages), np.array(areas), ivar_sum, tiles[0].geometry.shape)
+    return Surveyed(tuple(coverages), np.array(areas), ivar_sum, first_shape)

@@ -137,11 +137,7 @@ class _Results(TileResults):
     def unlensing(self) -> Lazy[Array]:
         domain = self._domain
         pieces = list(zip(domain.tiles, self._read(StoredUnlensing, "unlensing"), strict=True))
-        teb = join.joined_stokes(pieces, domain.analysis.covariance.lmax, self._threads)
-        maps = [domain.pixels.synthesised(teb[1:], 2, self._threads)]
-        if len(pieces[0][1]) == 3:
-            maps.insert(0, domain.pixels.synthesised(teb[:1], 0, self._threads))
-        return Lazy.of(np.concatenate(maps))
+        return Lazy.of(domain.stokes_maps(pieces, domain.analysis.covariance.lmax))
 
     def each(self, kind: type[K]) -> list[K]:
         record = cast(Any, kind)

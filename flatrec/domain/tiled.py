@@ -1,6 +1,6 @@
 """A wide map or a sphere: flat tiles, each with the analysis of any patch, that are joined on the sphere."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
@@ -15,23 +15,25 @@ from flatrec.campaigns.runner import Runs
 from flatrec.diagnostics.result import Cloud, Source
 from flatrec.domain import join, spots, tables
 from flatrec.domain.base import Domain, TileJob, TileResults
+from flatrec.domain.combination import Combination
 from flatrec.domain.first_format import TileTelescope
 from flatrec.domain.join import TilePoints
 from flatrec.domain.layout import Tile
 from flatrec.domain.modes import ModeBins, SphereBins, SphereModes
 from flatrec.domain.overview import Overview
 from flatrec.domain.pixels import CutMaps, Instrument, Pixels
-from flatrec.domain.simulated import InternalSimulations, SkyModel, Split, TileMaps
-from flatrec.domain.survey import Surveyed
+from flatrec.domain.simulated import BandTelescope, InternalSimulations, SkyModel, Split, TileMaps
+from flatrec.domain.survey import TILE_DEFAULTS, Surveyed, take_stock
 from flatrec.domain.tile_campaign import run_tiles
 from flatrec.domain.windows import sphere_windows
 from flatrec.errors import InputError
 from flatrec.instrument.experiment import Experiment
+from flatrec.instrument.footprint import Footprint
 from flatrec.io.catalogues.catalogue import Catalogue, in_frame
 from flatrec.io.celestial import unit_vectors
 from flatrec.lazy import Lazy
 from flatrec.maps.place import Place, SpherePlace
-from flatrec.options.declare import Need, Settings, as_settings
+from flatrec.options.declare import Given, Need, Settings, as_settings
 from flatrec.options.simulations import MonteCarlo, Trial
 from flatrec.report.picture import Picture
 from flatrec.simulation.curved_simulator import CurvedSimulator
@@ -50,6 +52,7 @@ _LENSING_ACCURACY = 1e-4  # of simulations, which is far below their scatter
 _LEAST_OWN = 0.02  # of a tile's pixels, for it to have a part of its own
 _BYTES_PER_PIXEL = 250  # of the tiles, for the filtered maps of a pair of simulations
 _BYTES_OF_TRANSFORMS = 1e9
+_WHOLLY_COVERED = 0.999  # the sum of the tiles' weights, but for rounding
 _NEAR = 0.7  # the cosine of the largest distance from a tile's centre at which its projection is used
 
 
@@ -70,6 +73,7 @@ class TiledDomain(Domain):
     identity: Settings
     fuller_identity: Settings = field(default_factory=dict)
     first_format: bool = False
+    combination: Combination | None = None
     SHARED_BY_FILE = True
 
     def __getstate__(self) -> dict[str, object]:
@@ -105,11 +109,11 @@ class TiledDomain(Domain):
         )
 
     @property
-    def notes(self) -> tuple[str, ...]:
+    def _notes(self) -> tuple[str, ...]:
         return (self.analysis.covariance.describe(),)
 
     @cached_property
-    def settings(self) -> Settings:
+    def _settings(self) -> Settings:
         settings = self.identity | {name: value for name, value in self.analysis.settings.items() if name != "block"}
         settings["footprint"] = "tiles" if self.surveyed.mean_ivar is None else "tiles, ivar"
         settings["area"] = float(f"{self.area:.6g}")
@@ -139,7 +143,7 @@ class TiledDomain(Domain):
         return {}
 
     @property
-    def meets(self) -> Iterator[Need]:
+    def _meets(self) -> Iterator[Need]:
         yield from self.analysis.meets
         yield from (Need.SOLVE, Need.TASKS)
         if self.surveyed.mean_ivar is not None:
@@ -165,6 +169,33 @@ class TiledDomain(Domain):
         """A tile always has a mask, and so gets that filter by itself."""
         return self
 
+    @property
+    def layout(self) -> Sequence[Tile]:
+        return self.tiles
+
+    def restricted(self, numbers: Sequence[int]) -> Self:
+        return replace(self, surveyed=self.surveyed.restricted(numbers))
+
+    def combining(self, combination: Combination, analysis_of: Callable[[Footprint, Given], Analysis]) -> Self:
+        surveyed = take_stock(
+            [(tile, combination.footprint(number)) for number, tile in enumerate(self.tiles)], self.surveyed.first_shape
+        )
+        if surveyed.ivar_sum is not None:
+            surveyed = surveyed._replace(ivar_sum=np.full_like(surveyed.ivar_sum, surveyed.areas.sum()))
+        unmasked = replace(self.analysis.coverage, measured=None)
+        analysis = replace(analysis_of(unmasked, TILE_DEFAULTS), pixels=self.analysis.pixels)
+        return type(self)(
+            analysis,
+            analysis.experiment,
+            self.pixels,
+            surveyed,
+            {"tile": self.identity["tile"]},
+            combination=combination,
+        )
+
+    def telescope(self, sky: SkyModel, simulations: InternalSimulations) -> BandTelescope:
+        return self.pixels.telescope(self._instrument(sky))
+
     def __len__(self) -> int:
         return len(self.surveyed.coverages)
 
@@ -174,13 +205,10 @@ class TiledDomain(Domain):
         if self.first_format and isinstance(self.place, Place):
             footprint = replace(footprint, anisotropy=None)
         method = replace(self.analysis.method, lmax_phi=min(self.modes.lmax + _SPREAD, int(self.pixels.limit)))
-        return replace(
-            self.analysis,
-            coverage=footprint,
-            experiment=self._experiment_of(number),
-            method=method,
-            pixels=self.pixels.pixels_at(coverage.tile),
-        )
+        own = {"coverage": footprint, "method": method, "pixels": self.pixels.pixels_at(coverage.tile)}
+        if self.combination is not None:
+            return self.combination.described(replace(self.analysis, **own), number)  # type: ignore[arg-type]
+        return replace(self.analysis, experiment=self._experiment_of(number), **own)  # type: ignore[arg-type]
 
     def tile_place(self, number: int) -> Place:
         return Place.of(self.tiles[number].geometry)
@@ -221,14 +249,10 @@ class TiledDomain(Domain):
     def cut_weight(self, weight: Array) -> TileMaps:
         return [self.pixels.weight_on_tile(weight, tile).astype("f") for tile in self.tiles]
 
-    def simulations(self, sky: SkyModel, draw: MonteCarlo) -> InternalSimulations:
+    def _simulations(self, sky: SkyModel, draw: MonteCarlo) -> InternalSimulations:
         if sky.sources is not None:
             raise InputError("Poisson sources are simulated on whole, periodic skies. Leave them out.")
-        covariance, threads = self.analysis.covariance, self._threads
-        experiment = sky.experiment.with_noise_scaled(sky.noise_factor, sky.noise_factor)
-        instrument = Instrument(
-            experiment, covariance.fields, self.surveyed.coverages, self.surveyed.mean_ivar, self._anisotropic, threads
-        )
+        covariance, threads, instrument = self.analysis.covariance, self._threads, self._instrument(sky)
         skies = LensedSpheres(
             sky.spectra,
             covariance.lmax,
@@ -307,11 +331,39 @@ class TiledDomain(Domain):
         return self.pixels.synthesised(coefficients[None], 0, self._threads)[0]
 
     def restored(self, maps: TileMaps) -> Array:
-        assert isinstance(maps, CutMaps)
-        return self.pixels.restored(maps.prepared)
+        if isinstance(maps, CutMaps):
+            return self.pixels.restored(maps.prepared)
+        # These were made on the tiles, and so hold only the multipoles that tiles keep.
+        return self.masked(self.stokes_maps(list(zip(self.tiles, maps, strict=True)), int(self.pixels.limit)))
+
+    def stokes_maps(self, pieces: Sequence[tuple[Tile, Array]], lmax: int) -> Array:
+        """On the data's own pixels, from those of each tile."""
+        teb, count = join.joined_stokes(pieces, lmax, self._threads), len(pieces[0][1])
+        maps = [] if count == 2 else [self.pixels.synthesised(teb[:E], 0, self._threads)]
+        if count > 1:
+            maps.append(self.pixels.synthesised(teb[E:], 2, self._threads))
+        return np.concatenate(maps)
+
+    def mask_and_ivar(self) -> tuple[Array, Array | None]:
+        planes = 0 if self.surveyed.mean_ivar is None else len(self.surveyed.mean_ivar)
+        total = np.zeros((2 + planes, *self.pixels.seen().shape), "f")
+        for number, tile in enumerate(self.tiles):
+            footprint, (where, directions) = self.tile(number).footprint, self.pixels.within(tile)
+            images = [np.ones(footprint.grid.shape), ~footprint.seen]
+            if footprint.ivar is not None:
+                images += list(footprint.ivar / footprint.grid.pixel_area)
+            rows, columns = tile.nearest_pixels(directions)
+            weight = tile.weight(directions)
+            for plane, image in zip(total, images, strict=True):
+                plane[where] += weight * image[rows, columns]
+        covered, lacking, per_steradian = total[0], total[1], total[2:]
+        mask = (covered > _WHOLLY_COVERED) & (lacking == 0) & self.pixels.seen()
+        return mask, mask * per_steradian * self.pixels.areas() if planes else None
 
     def masked(self, maps: Array) -> Array:
-        return self.pixels.masked(maps)
+        if self.combination is None:
+            return self.pixels.masked(maps)
+        return self.pixels.masked(maps, self.mask_and_ivar()[0])
 
     def outside(self, found: Sequence[Source | Cloud]) -> Array | None:
         if not spots.are_placed(found):
@@ -319,8 +371,15 @@ class TiledDomain(Domain):
         return self.pixels.seen() & spots.outside_on_the_sky(found, self.place)
 
     def thumbnail(self, maps: TileMaps) -> Array:
-        assert isinstance(maps, CutMaps)
-        return self.pixels.nearest(maps.prepared, self._overview.directions).astype("f")
+        directions = self._overview.directions
+        if isinstance(maps, CutMaps):
+            return self.pixels.nearest(maps.prepared, directions).astype("f")
+        image = np.zeros(directions.shape[1:], "f")
+        for tile, stokes in zip(self.tiles, maps, strict=True):
+            near = np.nan_to_num(np.tensordot(tile.plane.centre, directions, 1)) > _NEAR
+            near[near] = tile.covers(directions[:, near])
+            image[near] += tile.weight(directions[:, near]) * stokes[0][tile.nearest_pixels(directions[:, near])]
+        return image
 
     def picture(self, thumbnails: Mapping[str, Array], fields: Mapping[str, Array]) -> Picture:
         directions, geometry, step = self._overview
@@ -350,6 +409,11 @@ class TiledDomain(Domain):
     @cached_property
     def _experiments(self) -> dict[int, Experiment]:
         return {}
+
+    def _instrument(self, sky: SkyModel) -> Instrument:
+        experiment, surveyed = sky.experiment.with_noise_scaled(sky.noise_factor, sky.noise_factor), self.surveyed
+        fields = self.analysis.covariance.fields
+        return Instrument(experiment, fields, surveyed.coverages, surveyed.mean_ivar, self._anisotropic, self._threads)
 
     def _experiment_of(self, number: int) -> Experiment:
         if self.first_format:

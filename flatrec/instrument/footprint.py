@@ -109,7 +109,17 @@ class Footprint:
             used = np.flatnonzero(self.seen.any(axis=1 - axis))
             least = max(n, used[-1] - used[0] + 1 + np.ceil(self.gap_arcmin / pixel))
             sizes.append(self.block * fft.fast_size(np.ceil(least / self.block)))
-        grid = Grid((sizes[0], sizes[1]), self.grid.pixel_arcmin)
+        return self.embedded(Grid((sizes[0], sizes[1]), self.grid.pixel_arcmin))
+
+    @property
+    def padded_whole(self) -> Self:
+        """The same, on a grid that does not depend on the mask, and so is that of any map of these pixels."""
+        return self.embedded(replace(self, mask=None, ivar=None).padded.grid)
+
+    def embedded(self, grid: Grid) -> Self:
+        """In the corner of this periodic grid."""
+        if self.periodic:
+            return self
         mask = _extended(np.ones(self.grid.shape) if self.mask is None else self.mask, grid)
         ivar, anisotropy = (None if maps is None else _extended(maps, grid) for maps in (self.ivar, self.anisotropy))
         return replace(self, grid=grid, mask=mask, ivar=ivar, periodic=True, anisotropy=anisotropy)

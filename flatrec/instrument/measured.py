@@ -28,11 +28,12 @@ class MeasuredNoise:
     def power(self, field: int, lx: Array, ly: Array) -> Array:
         return self.radial[field](modulus(lx, ly)) * self.shape[field](lx, ly)
 
-    def for_filter(self, field: int, first: int, last: int) -> Noise2D:
-        """The spectrum for a filter that uses these multipoles. It needs a white floor, so it is raised to one.
+    def floor(self, field: int, first: int, last: int) -> float:
+        """The lowest typical level of any ring. Below it are scatter, and modes that the map-maker removed."""
+        return np.median(self.power(field, *around(np.linspace(first, last, 100))), axis=0).min()
 
-        That is the lowest typical level of any ring. Below it are scatter, and modes that the map-maker removed.
-        """
-        floor = np.median(self.power(field, *around(np.linspace(first, last, 100))), axis=0).min()
+    def for_filter(self, field: int, first: int, last: int) -> Noise2D:
+        """The spectrum for a filter that uses these multipoles. It needs a white floor, so it is raised to one."""
+        floor = self.floor(field, first, last)
         axis = stretched_axis(self.radial[field].lmax)
         return Noise2D(axis, axis, np.maximum(self.power(field, axis[None, :], axis[:, None]), floor))

@@ -105,7 +105,8 @@ def measure_noise(maps: Array, splits: Sequence[Array], footprint: Footprint) ->
     modulations = {i: Modulation.measured(each, meter.seen, footprint.grid, meter.grid) for i, each in planes.items()}
     model, levels, rng = replace(model, modulations=modulations), rings, np.random.default_rng(0)
     for _ in range(_CHECKS):
-        draw = ModulatedNoise(meter.padded, {i: model.power(i, *meter.grid.half_plane()) for i in radial}, modulations)
+        power = {i: model.power(i, *meter.grid.half_plane()) for i in radial}
+        draw = ModulatedNoise(meter.padded, power, modulations, {})
         drawn = meter.rings([meter.flattened(draw(rng)) for _ in range(_DRAWS)])
         levels = {i: levels[i] * np.clip(rings[i] / drawn[i], 0.2, 5) for i in radial}
         model = replace(model, radial=meter.curves(levels))

@@ -19,6 +19,8 @@ from flatrec.maps.reading import read_geometry, write_map
 from flatrec.maps.sphere import is_sphere
 from flatrec.options.declare import Settings
 
+_SAME_PLACE = 0.02  # pixels, by which headers that were rounded can differ
+
 
 @dataclass(frozen=True)
 class Place:
@@ -73,6 +75,27 @@ class SpherePlace:
         """In the plate carrée, with its pixel size."""
         lon, lat = np.radians(np.meshgrid(np.arange(179.75, -180, -0.5), np.arange(-89.75, 90, 0.5)))
         return image[self.pixels.containing(unit_vectors(lon, lat), self.pixels.system)], (30.0, 30.0)
+
+
+def same_pixels(first: Place | SpherePlace, second: Place | SpherePlace) -> bool:
+    """Whether maps at both lie on the same points of the sky, however their files order them."""
+    if isinstance(first, SpherePlace) and isinstance(second, SpherePlace):
+        return (first.pixels.nside, first.pixels.system) == (second.pixels.nside, second.pixels.system)
+    if isinstance(first, SpherePlace) or isinstance(second, SpherePlace):
+        return False
+    if (first.shape, first.periodic) != (second.shape, second.periodic):
+        return False
+    if not all(place.header is not None and place.header.placed for place in (first, second)):
+        return bool(np.allclose(first.pixel_arcmin, second.pixel_arcmin, rtol=_SAME_PLACE / max(first.shape)))
+    if first.geometry.projection.frame != second.geometry.projection.frame:
+        return False
+    rows, columns = np.meshgrid(*(np.linspace(0, n - 1, 5) for n in first.shape))
+    one, other = [
+        each.projection.directions(*each.layout.file_pixel(rows, columns, each.shape))
+        for each in (first.geometry, second.geometry)
+    ]
+    tolerance = _SAME_PLACE * np.radians(min(first.pixel_arcmin) / 60)
+    return bool(np.allclose(one, other, rtol=0, atol=tolerance, equal_nan=True))
 
 
 class Written(NamedTuple):

@@ -1,6 +1,6 @@
 """A dataset: all the maps of one observation, cut into the tiles of its domain."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import NamedTuple, Protocol, Self
@@ -29,8 +29,8 @@ class CutTracer(NamedTuple):
 class FurtherMaps(Protocol):
     """Reads more maps of the same pixels, and cuts them as the data were cut."""
 
-    def stokes(self, domain: Domain, source: Images, fields: str) -> TileMaps:
-        """A simulation. It is masked as the data were, but has no error of calibration."""
+    def simulation(self, domain: Domain, source: Images, cleaned: Images | None) -> Split:
+        """With any second temperature map. It is masked as the data were, but has no error of calibration."""
 
     def scalar(self, domain: Domain, source: Images) -> TileMaps: ...
 
@@ -67,6 +67,8 @@ class Dataset:
     """`coadd` is the mean of any `splits`, whose noise is independent.
 
     checked: whether the maps have been compared with their model already.
+    bands: where the maps are a combination of bands, each one's own dataset by its name.
+    band_maps: and each one's coadd, on this dataset's tiles.
     """
 
     domain: Domain
@@ -75,6 +77,8 @@ class Dataset:
     origin: Origin
     further: FurtherMaps
     checked: bool = False
+    bands: Mapping[str, "Dataset"] = field(default_factory=dict)
+    band_maps: tuple[TileMaps, ...] = ()
 
     @property
     def versions(self) -> tuple[Split, ...]:

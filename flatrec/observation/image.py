@@ -71,7 +71,11 @@ class FurtherImages:
             apodization,
         )
 
-    def stokes(self, domain: Domain, source: Images, fields: str) -> TileMaps:
+    def simulation(self, domain: Domain, source: Images, cleaned: Images | None) -> Split:
+        maps = self._stokes(domain, source, domain.analysis.covariance.stokes)
+        return Split(maps, None if cleaned is None else self._stokes(domain, cleaned, "t"))
+
+    def _stokes(self, domain: Domain, source: Images, fields: str) -> TileMaps:
         grid = Grid(self.place.shape, self.place.pixel_arcmin)
         footprint = Footprint(grid, self.apodization, periodic=self.place.periodic)
         corrections = Corrections(apodized=self.apodization is not None)
@@ -105,7 +109,9 @@ def on_patch(observation: Observation, analysis: Analysis, reading: Reading | No
     return Dataset(domain, coadd, splits, observation.origin, FurtherImages.like(observation, reading))
 
 
-def open_image_in_tiles(versions: Sequence[Images], cleaned: Sequence[Images], given: Given, name: Name) -> Dataset:
+def open_image_in_tiles(
+    versions: Sequence[Images], cleaned: Sequence[Images], given: Given, name: Name, tiles: Sequence[Tile] | None
+) -> Dataset:
     reading, observation = Reading.take(given), _read(versions, cleaned, given)
     require_placed(observation.place)
     given = {**given, "fields": observation.stokes}
@@ -113,7 +119,7 @@ def open_image_in_tiles(versions: Sequence[Images], cleaned: Sequence[Images], g
     # Holes go in before the band is cut, or a source would ring beyond its own.
     whole = Analysis.of(given, observation.footprint, experiment, (name,))
     observation, whole = without_sources(observation, whole, reading)
-    pixels, surveyed = surveyed_image(observation.place, observation.footprint, experiment, given)
+    pixels, surveyed = surveyed_image(observation.place, observation.footprint, experiment, given, tiles)
 
     def cut(maps: Array) -> CutMaps:
         return CutMaps(pixels, pixels.prepared(maps), surveyed.tiles)
@@ -141,14 +147,14 @@ def open_image_in_tiles(versions: Sequence[Images], cleaned: Sequence[Images], g
 
 
 def surveyed_image(
-    place: Place, footprint: Footprint, experiment: Experiment, given: Given
+    place: Place, footprint: Footprint, experiment: Experiment, given: Given, tiles: Sequence[Tile] | None
 ) -> tuple[ImagePixels, Surveyed]:
     pixels, last = ImagePixels.of(place, footprint), last_multipole(experiment, given)
     limit = min(HEADROOM * last, PASSED * pixels.finest_band)
     if limit <= last:
         raise InputError(f"lmax = {last} is past the pixels' Nyquist frequency. Keep it below {limit:.0f}.")
     pixels = pixels.up_to(limit)
-    return pixels, survey(pixels, tile_size(given), tile_pixel(limit), pixels.footprint)
+    return pixels, survey(pixels, tile_size(given), tile_pixel(limit), pixels.footprint, tiles)
 
 
 def require_placed(place: Place) -> None:

@@ -97,7 +97,11 @@ class SphereReader:
             more = Catalogue(ra, dec, radius)
         return replace(self, holes=more)
 
-    def stokes(self, domain: Domain, source: Images, fields: str) -> TileMaps:
+    def simulation(self, domain: Domain, source: Images, cleaned: Images | None) -> Split:
+        maps = self._stokes(domain, source, domain.analysis.covariance.stokes)
+        return Split(maps, None if cleaned is None else self._stokes(domain, cleaned, "t"))
+
+    def _stokes(self, domain: Domain, source: Images, fields: str) -> TileMaps:
         assert isinstance(domain, TiledDomain)
         sphere = self.open(source)
         _require_like(sphere, domain.pixels, source)
@@ -129,7 +133,9 @@ class SphereReader:
         return weight
 
 
-def open_sphere(versions: Sequence[Images], cleaned: Sequence[Images], given: Given, name: Name) -> Dataset:
+def open_sphere(
+    versions: Sequence[Images], cleaned: Sequence[Images], given: Given, name: Name, tiles: Sequence[Tile] | None
+) -> Dataset:
     reading, corrections = Reading.take(given), Corrections.take(given)
     require_own_gain(corrections, len(cleaned))
     experiment = corrected_experiment(experiment_of(given), corrections)
@@ -142,13 +148,13 @@ def open_sphere(versions: Sequence[Images], cleaned: Sequence[Images], given: Gi
         radii = hole_radii(catalogue, Grid(4, pixel), Covariance.of(spectra_of(given), stated), reading)
         reader = reader.with_holes(Catalogue(catalogue.ra, catalogue.dec, radii))
         notes += [catalogue.note, f"The catalogue's {len(catalogue)} sources are masked."]
-    dataset = _opened(reader, versions, cleaned, experiment, given, name)
+    dataset = _opened(reader, versions, cleaned, experiment, given, name, tiles)
     if reading.mask_sources:
         found = _found_sources(dataset, reading)
         notes.append(found_note(len(found)))
         if len(found):
             del dataset
-            dataset = _opened(reader.with_holes(found), versions, cleaned, experiment, given, name)
+            dataset = _opened(reader.with_holes(found), versions, cleaned, experiment, given, name, tiles)
     return replace(dataset, origin=dataset.origin.noting(*notes))
 
 
@@ -164,7 +170,7 @@ def sphere_pixel(experiment: Experiment, given: Given) -> float | tuple[float, f
 
 
 def surveyed_sphere(
-    sphere: Sphere, experiment: Experiment, given: Given, holes: Catalogue | None = None
+    sphere: Sphere, experiment: Experiment, given: Given, tiles: Sequence[Tile] | None, holes: Catalogue | None = None
 ) -> tuple[SpherePixels, Surveyed]:
     """`given` must name the `fields`."""
     reading, stokes = Reading.take(given), given["fields"]
@@ -189,7 +195,7 @@ def surveyed_sphere(
         return corrected_footprint(footprint, corrections, stokes)
 
     pixel = float(f"{reading.pixel[0]:.4g}") if reading.pixel else tile_pixel(pixels.limit)
-    return pixels, survey(pixels, tile_size(given), pixel, footprint_on)
+    return pixels, survey(pixels, tile_size(given), pixel, footprint_on, tiles)
 
 
 def _opened(
@@ -199,6 +205,7 @@ def _opened(
     experiment: Experiment,
     given: Given,
     name: Name,
+    tiles: Sequence[Tile] | None,
 ) -> Dataset:
     reading, corrections = reader.reading, Corrections.take(given)
     spheres = [reader.open(source) for source in versions]
@@ -207,7 +214,7 @@ def _opened(
     experiment = on_band(experiment, coadd.band)
     stokes = Estimation.take(given).fields or STOKES[len(coadd.signal.rings)]
     given = {**given, "fields": stokes}
-    pixels, surveyed = surveyed_sphere(coadd, experiment, given, reader.holes)
+    pixels, surveyed = surveyed_sphere(coadd, experiment, given, tiles, reader.holes)
     if len(spheres) > 1 and reading.ivar is None:
         surveyed = surveyed.deeper(len(spheres))  # the weights are the first split's, and the splits are equally deep
     coadd.require_labelled_rightly(surveyed.tiles[surveyed.best].geometry)

@@ -9,12 +9,12 @@ import numpy as np
 from flatrec.arrays import Array
 from flatrec.domain.layout import TILE
 from flatrec.domain.pixels import Pixels
-from flatrec.domain.survey import Surveyed
+from flatrec.domain.survey import TILE_DEFAULTS, Surveyed
 from flatrec.domain.tiled import TiledDomain
 from flatrec.filtering.model import FIELDS
 from flatrec.instrument.coverage import files_in
 from flatrec.instrument.experiment import Experiment
-from flatrec.instrument.footprint import GAP_ARCMIN, Footprint
+from flatrec.instrument.footprint import Footprint
 from flatrec.options.declare import Given, Settings
 from flatrec.options.maps import Reading, Tiling
 from flatrec.options.names import Name
@@ -64,7 +64,7 @@ def tiled_domain(
         level = Footprint(Grid(4, grid.pixel_arcmin), ivar=surveyed.mean_ivar[:, None, None] * np.ones((4, 4)))
         experiment = level.calibrated(experiment, FIELDS[given["fields"]])
     unmasked = Footprint(grid, periodic=False, measured=best.measured)
-    analysis = Analysis.of({"gap_arcmin": GAP_ARCMIN, "block": 1, **given}, unmasked, experiment, names)
+    analysis = Analysis.of({**TILE_DEFAULTS, **given}, unmasked, experiment, names)
     analysis = replace(analysis, pixels=pixels.pixels_at(surveyed.tiles[len(surveyed.tiles) // 2]))
 
     ivar_sum = 0.0 if surveyed.ivar_sum is None else surveyed.ivar_sum

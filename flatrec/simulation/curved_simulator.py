@@ -43,6 +43,10 @@ class CurvedSimulator:
     def white_modes(self, rng: np.random.Generator) -> Array:
         return white_alm(rng, self.skies.lmax)
 
+    def from_teb(self, teb: Array) -> Array:
+        """A lensed sphere is held as those alm."""
+        return teb
+
     def noise(self, rng: np.random.Generator) -> Array:
         return self.telescope.noise(rng)
 

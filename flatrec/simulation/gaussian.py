@@ -32,11 +32,12 @@ class Stream(IntEnum):
     FOUND = 14
 
 
-def generator(seed: int, index: int, stream: Stream) -> np.random.Generator:
+def generator(seed: int, index: int, stream: Stream, *within: int) -> np.random.Generator:
+    """`within` picks one of several independent ones of that stream."""
     for name, value in ("seed", seed), ("index", index):
         if not isinstance(value, Integral) or value < 0:
             raise InputError(f"The {name} of a simulation must be a whole number, 0 or more, not {value!r}.")
-    return np.random.default_rng(np.random.SeedSequence(int(seed), spawn_key=(int(index), int(stream))))
+    return np.random.default_rng(np.random.SeedSequence(int(seed), spawn_key=(int(index), int(stream), *within)))
 
 
 def correlate(cmb: CMBSpectra, l: Array) -> tuple[Array, Array, Array, Array]:

@@ -17,7 +17,7 @@ from flatrec.simulation.lensing import Lens, LensedSkies
 from flatrec.simulation.sources import Sources
 from flatrec.sky import fft
 from flatrec.sky.distortions import scale_invariant
-from flatrec.sky.fields import T
+from flatrec.sky.fields import B, E, T
 from flatrec.sky.gaussian import StationaryPower, white_modes, whole_band
 from flatrec.sky.grid import Band, Grid, to_eb, to_qu
 from flatrec.sky.memory import require_memory
@@ -83,6 +83,10 @@ class Simulator:
 
     def white_modes(self, rng: np.random.Generator) -> Array:
         return white_modes(self.skies.band, rng)
+
+    def from_teb(self, teb: Array) -> Array:
+        """The modes of T, E and B, as those of a lensed sky are held: in T, Q and U."""
+        return np.array([teb[T], *to_qu(teb[E], teb[B], self.skies.band.phase(2).astype(teb.dtype))])
 
     def second_noise(self, second: SecondMap, first: Array, rng: np.random.Generator) -> Array:
         """That of the second temperature map, given the `first` one's. Its own part follows the depth alike."""

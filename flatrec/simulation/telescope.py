@@ -5,22 +5,19 @@ filter does; a subclass says what that frame is.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from functools import partial
 
 import numpy as np
 
 from flatrec.alm import lmax_of, multipoles, truncated, white_alm
-from flatrec.arrays import Array
+from flatrec.arrays import Array, Normals
 from flatrec.instrument.experiment import Experiment
-from flatrec.instrument.plane import Noise2D
+from flatrec.instrument.plane import Noise2D, OnPlane
 from flatrec.instrument.second_map import SecondMap
 from flatrec.sky.fields import E, T
 from flatrec.sky.grid import Grid, around
 from flatrec.sky.matrix import PixelMatrix
-
-OnPlane = Callable[[Array, Array], Array]
-"""A function of (lx, ly)."""
 
 _PROBED = np.geomspace(10, 10_000, 60)  # the multipoles at which a function is tried, to learn what it depends on
 
@@ -56,8 +53,11 @@ class Telescope(ABC):
         gains = {field: partial(self.experiment.directional_window, field, grid=self.grid) for field in fields}
         return self._synthesised_with(teb, gains)
 
-    def noise(self, rng: np.random.Generator) -> Array:
-        """A white floor that is drawn pixel by pixel at the local depth, and whatever the experiment has above it."""
+    def noise(self, rng: np.random.Generator, atmosphere: Normals | None = None) -> Array:
+        """A white floor that is drawn pixel by pixel at the local depth, and whatever the experiment has above it.
+
+        That is drawn from any `atmosphere`.
+        """
         experiment = self.experiment
         floors = np.array([experiment.white_noise(field) for field in self.fields])
         noise = self.rms * self._white(floors, rng)
@@ -65,7 +65,7 @@ class Telescope(ABC):
             return noise
         powers = {field: partial(self._excess, field) for field in self.fields}
         directional = any(isinstance(table, Noise2D) for table in experiment.planes.values())
-        excess = self._stationary(powers, rng, directional=directional)
+        excess = self._stationary(powers, atmosphere or rng, directional=directional)
         return noise + (self.rms * excess if experiment.noise_follows_ivar else excess)
 
     def second_noise(self, second: SecondMap, first: Array, rng: np.random.Generator) -> Array:
@@ -113,7 +113,7 @@ class Telescope(ABC):
     def _excess(self, field: int, lx: Array, ly: Array) -> Array:
         return self.experiment.noise(field, lx, ly) - self.experiment.white_noise(field)
 
-    def _stationary(self, powers: Mapping[int, OnPlane], rng: np.random.Generator, *, directional: bool) -> Array:
+    def _stationary(self, powers: Mapping[int, OnPlane], rng: Normals, *, directional: bool) -> Array:
         """Gaussian maps with this power in each field."""
         amplitudes = {field: partial(_amplitude, power) for field, power in powers.items()}
         teb = np.zeros((3, multipoles(self.lmax).size), np.complex64)

@@ -1,0 +1,144 @@
+"""The maps of several bands on one flat patch, combined mode by mode.
+
+Weights that depend on l ring about holes and edges. So every band's are first filled, in one way and under one mask:
+whatever has the same pattern in all bands then rings alike in all, and the weights keep it or null it as they do
+elsewhere. Beams make those patterns differ. The CMB is too smooth for that to matter, but the tSZ is not. So before
+anything is deprojected the sharper bands are smoothed to a common beam, and the rim that this spoils is masked.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+from scipy.ndimage import binary_dilation
+
+from flatrec.arrays import Array
+from flatrec.instrument.combined import Combined
+from flatrec.instrument.draws import field_modes, stokes_of
+from flatrec.instrument.footprint import Footprint
+from flatrec.instrument.ilc import Product
+from flatrec.sky import fft
+from flatrec.sky.edges import Inpainting
+from flatrec.sky.fields import E, T
+from flatrec.sky.grid import ARCMIN, Grid, modulus
+
+_FILL_ARCMIN = 16.0  # a fill falls to 0 this far from the data
+_WIDE_BEAM = 0.3  # of the combined map's at lmax. A band with less counts only at scales that a hole does not reach.
+_RIM_SIGMAS = 3.0  # of the smoothing. With 2, up to 2 % of the tSZ is left in the first pixel; with 3, under 1 %.
+
+
+def common_beam(combined: Combined) -> int | None:
+    """The band to whose beam the sharper ones are smoothed; None if none is."""
+    products = [*combined.products.values(), *filter(None, [combined.second])]
+    if not any(product.deproject for product in products):
+        return None
+    beams = _beams_at_lmax(combined)
+    widest = int(np.where(beams > _WIDE_BEAM * beams[combined.ilc.base], beams, np.inf).argmin())
+    return widest if beams[widest] < beams.max() else None
+
+
+def without_rim(seen: Array, grid: Grid, combined: Combined, *, periodic: bool) -> Array:
+    """The pixels of the combined map, from those in which every band has data."""
+    if (common := common_beam(combined)) is None:
+        return seen
+    beams = _beams_at_lmax(combined)
+    sigma = np.sqrt(2 * np.log(beams.max() / beams[common])) / combined.ilc.range(T)[1]
+    # A pixel's centre is half a pixel farther from the data's edge than the rim reaches.
+    rows, columns = (max(1.0, _RIM_SIGMAS * sigma / (side * ARCMIN) + 0.5) for side in grid.pixel_arcmin)
+    y, x = np.ogrid[-int(rows) : int(rows) + 1, -int(columns) : int(columns) + 1]
+    margins = (int(rows), int(rows)), (int(columns), int(columns))
+    lacking = ~np.pad(seen, margins, "wrap" if periodic else "constant")
+    spoilt = binary_dilation(lacking, np.hypot(y / rows, x / columns) <= 1)
+    return ~spoilt[int(rows) : -int(rows), int(columns) : -int(columns)]
+
+
+def _beams_at_lmax(combined: Combined) -> Array:
+    last = np.array(float(combined.ilc.range(T)[1]))
+    return np.array([each.beam_at(T, last) for each in combined.ilc.experiments])
+
+
+class Combiner:
+    """For bands that all have data where `common` does."""
+
+    def __init__(self, combined: Combined, common: Footprint):
+        self._combined, self._common = combined, common
+        self.grid = common.padded.grid
+        self._reach = [int(_FILL_ARCMIN / side) + 1 for side in self.grid.pixel_arcmin]
+        self._fill = Inpainting(common.padded.seen, self._reach)
+        self._gains: dict[Product, Array] = {}
+
+    @property
+    def nbytes(self) -> float:
+        """Once it has been used: the gains of T and of P, and about as much for the fills."""
+        return 8 * len(self._combined.ilc.experiments) * self.grid.shape[0] * self.grid.shape[1]
+
+    def __call__(self, bands: Sequence[Array]) -> tuple[Array, Array | None]:
+        """From each band's Stokes maps (n, ny, nx): the combined ones, and any second temperature map (1, ny, nx)."""
+        combined, total, second = self._combined, dict[int, Array](), None
+        for number, maps in enumerate(bands):
+            modes = self.modes(number, maps)
+            for field, values in modes.items():
+                total[field] = total.get(field, 0) + self._gains_of(combined.products[min(field, E)])[number] * values
+            if combined.second is not None and T in modes:
+                second = self._gains_of(combined.second)[number] * modes[T] + (0 if second is None else second)
+        return self._maps(total), None if second is None else self._maps({T: second})
+
+    def modes(self, number: int, maps: Array) -> dict[int, Array]:
+        """T, E and B on the half plane, of this band's maps with their holes filled."""
+        filled = self.filled(maps)
+        if len(maps) != 2 and self._smoothing is not None:
+            if (kernel := self._smoothing[number]) is not None:
+                filled[0] = fft.irfft2(kernel * fft.rfft2(filled[0]), self.grid.shape)
+            filled[0] *= self._kept
+            self._refill(filled[:1])
+        return field_modes(filled, self.grid)
+
+    def filled(self, maps: Array) -> Array:
+        """On the padded grid. T loses its mean, which differs from band to band and would fall to 0 with the fill."""
+        seen = self._common.seen
+        maps = np.where(seen, maps, 0.0)
+        if len(maps) != 2:
+            maps[0] -= seen * maps[0][seen].mean()
+        filled = self._common.pad(maps)
+        self._fill(filled)
+        return filled
+
+    def _maps(self, modes: dict[int, Array]) -> Array:
+        return np.ascontiguousarray(self._common.crop(stokes_of(modes, self.grid)))
+
+    def _gains_of(self, product: Product) -> Array:
+        """(bands, half plane), for the modes that `modes` gives."""
+        if product not in self._gains:
+            ilc, (lx, ly) = self._combined.ilc, self.grid.half_plane()
+            if ilc.isotropic:
+                table, l = ilc.gains(product, *ilc.along_a_ray()), modulus(lx, ly)
+                gains = np.array([np.interp(l, np.arange(len(table)), column) for column in table.T])
+            else:
+                gains = np.moveaxis(ilc.gains(product, lx, ly), -1, 0)
+            for number, kernel in enumerate(self._smoothing or () if product.field == T else ()):
+                gains[number] /= 1 if kernel is None else kernel
+            self._gains[product] = np.ascontiguousarray(gains, "f")
+        return self._gains[product]
+
+    @cached_property
+    def _smoothing(self) -> list[Array | None] | None:
+        """For each band that is sharper than the common beam, the factor on its modes of T."""
+        ilc = self._combined.ilc
+        if (common := common_beam(self._combined)) is None or self._common.padded.seen.all():
+            return None
+        l, beams = modulus(*ilc.within_reach(*self.grid.half_plane())), _beams_at_lmax(self._combined)
+        target = ilc.experiments[common].beam_at(T, l)
+        sharper = beams > beams[common]
+        return [
+            (target / each.beam_at(T, l)).astype("f") if is_sharper else None
+            for each, is_sharper in zip(ilc.experiments, sharper, strict=True)
+        ]
+
+    @cached_property
+    def _kept(self) -> Array:
+        common = self._common
+        return common.pad(without_rim(common.seen, common.grid, self._combined, periodic=common.periodic))
+
+    @cached_property
+    def _refill(self) -> Inpainting:
+        return Inpainting(self._kept, self._reach)

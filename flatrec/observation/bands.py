@@ -1,0 +1,209 @@
+"""Datasets of several bands. Each is opened as any map is, and their domains become that of the combined map."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from flatrec.arrays import Array
+from flatrec.domain.base import Domain
+from flatrec.domain.combination import Combination, common_footprint, kept_pixels
+from flatrec.domain.layout import Tile
+from flatrec.domain.simulated import Split, TileMaps
+from flatrec.errors import InputError, concerning
+from flatrec.instrument.band_file import KEYS, BandKeys
+from flatrec.instrument.bands import BandModel
+from flatrec.instrument.choice import require_own_second_map
+from flatrec.instrument.coverage import files_in
+from flatrec.instrument.experiment import Experiment
+from flatrec.maps.place import same_pixels
+from flatrec.observation.dataset import CutTracer, Dataset, FurtherMaps, Origin
+from flatrec.observation.measured_weights import with_measured_weights
+from flatrec.options.analysis import Robustness
+from flatrec.options.bands import BandOptions, Combining
+from flatrec.options.declare import Given, Settings
+from flatrec.options.kinds import Images
+from flatrec.options.names import Name
+from flatrec.solvers.analysis import Analysis
+
+Layout = Sequence[Tile] | None
+OpenBand = Callable[[Sequence[Images], Given, Layout], Dataset]
+"""From a band's maps or splits, its options, and any tiles that it must have."""
+
+# Of a band's settings, those that say nothing of the band itself.
+_OF_THE_ANALYSIS = {
+    *("estimator", "size", "pixel", "fields", "spectra", "weights", "filter", "precision", "tile", "tiling"),
+    *("gap_arcmin", "block", "lmax_phi", "phi_filter", "taper_arcmin", "foreground_t", "foreground_p"),
+    *Robustness.declared(),
+}
+_NOT_OF_MAPS = {*Combining.declared(), *BandOptions.declared(), *Experiment.declared()}
+
+
+def band_options(keys: BandKeys, model: BandModel, name: str, given: Given) -> Given:
+    """Those with which a band is opened alone. `given` are the command's."""
+    experiment = model.experiments[model.sky.names.index(name)]
+    lmax = max(each.range(field)[1] for each in model.experiments for field in each.fields)
+    of_maps = {key: value for key, value in keys.of_band(name).items() if key not in _NOT_OF_MAPS}
+    others = {key: value for key, value in given.items() if key not in KEYS}
+    # Its tiles must hold the multipoles of every band.
+    return others | of_maps | {"experiment": experiment, "lmax_phi": max(lmax, given.get("lmax_phi") or 0)}
+
+
+def open_bands(keys: BandKeys, given: Given, name: Name, open_band: OpenBand) -> Dataset:
+    """With the option `splits`, the dataset keeps them."""
+    require_own_second_map(given)
+    model, datasets = BandModel(keys), list[Dataset]()
+    (name,) = model.with_cleaned_leg((name,))
+    keep_splits = bool(given.get("splits"))
+    for band in model.sky.names:
+        with concerning(f"Band {band}"):
+            versions = _versions(BandOptions.take(keys.of_band(band)), keep_splits)
+            layout = datasets[0].domain.layout if datasets else None
+            datasets.append(open_band(versions, band_options(keys, model, band, given), layout))
+            require_alike(datasets[-1].domain, datasets[0].domain, model.sky.names[0])
+    if keep_splits and len({len(each.splits) for each in datasets}) > 1:
+        raise InputError("The bands have different numbers of splits. Give each as many.")
+
+    identity: Settings = {}
+    for band, each in zip(model.sky.names, datasets, strict=True):
+        identity |= of_band(band, each.settings | each.domain.identify(each.versions))
+    combination, numbers = combination_of(model, [each.domain for each in datasets], identity)
+
+    def on_common_tiles(splits: Sequence[Split]) -> list[TileMaps]:
+        return [_Chosen(split.maps, own) for split, own in zip(splits, numbers, strict=True)]
+
+    coadds = on_common_tiles([each.coadd for each in datasets])
+    if model.options.measure_weights:
+        combination = with_measured_weights(combination, coadds)
+    splits = zip(*(each.splits for each in datasets), strict=True) if keep_splits else ()
+    return Dataset(
+        combined_domain(combination, given, (name,)),
+        combination.maps(coadds),
+        tuple(combination.maps(on_common_tiles(bands)) for bands in splits),
+        _origin(keys, model, datasets),
+        FurtherBands(tuple(each.further for each in datasets)),
+        bands=dict(zip(model.sky.names, datasets, strict=True)),
+        band_maps=tuple(coadds),
+    )
+
+
+def of_band(band: str, settings: Settings) -> Settings:
+    return {f"{band}.{name}": value for name, value in settings.items() if name not in _OF_THE_ANALYSIS}
+
+
+def require_alike(domain: Domain, first: Domain, name: str) -> None:
+    """That a band can be combined with the first one, which has this name."""
+    if not same_pixels(domain.place, first.place):
+        raise InputError(
+            f"Its maps are not on the pixels of band {name}. Resample all bands to one grid, or cut one --region."
+        )
+    own, other = (each.tile(each.best_tile) for each in (domain, first))
+    if own.covariance.stokes != other.covariance.stokes:
+        raise InputError(
+            f"It has {own.covariance.stokes.upper()}, and band {name} has {other.covariance.stokes.upper()}. "
+            "Give the same Stokes maps for each, or choose those that all have with --fields."
+        )
+    for key, what in ("ivar", "ivar"), ("noise_split", "measured"):
+        if (getattr(own.coverage, what) is None) != (getattr(other.coverage, what) is None):
+            raise InputError(f"Only one of it and band {name} has {key}. Give that for every band, or for none.")
+
+
+class OnCommonTiles(NamedTuple):
+    """`numbers` are those that the combination's tiles have in each band's own domain."""
+
+    combination: Combination
+    numbers: list[list[int]]
+
+
+def combination_of(model: BandModel, domains: Sequence[Domain], identity: Settings) -> OnCommonTiles:
+    experiments = [domain.analysis.covariance.experiment for domain in domains]
+    survey = model.combined(experiments, domains[0].analysis.covariance.fields)
+    layouts: list[Sequence[Tile | None]] = [(None,) if each.layout is None else each.layout for each in domains]
+    rows = []
+    for tile in layouts[0]:
+        if all(tile in layout for layout in layouts):
+            row = [layout.index(tile) for layout in layouts]
+            bands = [domain.tile(number).coverage for domain, number in zip(domains, row, strict=True)]
+            if np.all([band.seen for band in bands], axis=0).any():
+                kept = kept_pixels(common_footprint(bands), survey)
+                rows += [row] if np.any(kept * domains[0].share(row[0])) else []
+    if not rows:
+        raise InputError("There is no pixel in which all bands have data. Check their masks, or leave out a band.")
+    numbers = [list(column) for column in zip(*rows, strict=True)]
+    restricted = tuple(domain.restricted(own) for domain, own in zip(domains, numbers, strict=True))
+    return OnCommonTiles(Combination(model, restricted, survey, model.settings | identity), numbers)
+
+
+def combined_domain(combination: Combination, given: Given, names: tuple[Name, ...]) -> Domain:
+    first, survey = combination.domains[0], combination.survey
+    chosen = {**given, **survey.cleaned_options(), "fields": first.analysis.covariance.stokes}
+    return first.combining(
+        combination, lambda footprint, more: Analysis.of({**more, **chosen}, footprint, survey.experiment, names)
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class FurtherBands:
+    """A simulation is given as the files of the first band. The others' have their own name in the place of its."""
+
+    bands: tuple[FurtherMaps, ...]
+
+    def simulation(self, domain: Domain, source: Images, cleaned: Images | None) -> Split:
+        combination = domain.combination
+        assert combination is not None
+        maps = []
+        for name, reader, own in zip(combination.names, self.bands, combination.domains, strict=True):
+            with concerning(f"Band {name}"):
+                files = [_file_of_band(Path(path), combination.names[0], name) for path in files_in(source)]
+                maps.append(reader.simulation(own, files, None).maps)
+        return combination.maps(maps)
+
+    def scalar(self, domain: Domain, source: Images) -> TileMaps:
+        return self.bands[0].scalar(domain, source)
+
+    def tracers(self, domain: Domain, images: Sequence[Images], masks: Sequence[Images]) -> tuple[CutTracer, ...]:
+        return self.bands[0].tracers(domain, images, masks)
+
+
+@dataclass(frozen=True, eq=False)
+class _Chosen(Sequence[Array]):
+    maps: TileMaps
+    numbers: Sequence[int]
+
+    def __len__(self) -> int:
+        return len(self.numbers)
+
+    def __getitem__(self, number: int) -> Array:  # type: ignore[override]
+        return self.maps[self.numbers[number]]
+
+
+def _versions(band: BandOptions, keep_splits: bool) -> Sequence[Images]:
+    if keep_splits and not len(band.splits):
+        raise InputError("It has no splits, which --splits needs. List their files as splits in its table.")
+    if band.map is None and not len(band.splits):
+        raise InputError("It names no map. Give map, or splits, in its table.")
+    return band.splits if keep_splits or band.map is None else [band.map]
+
+
+def _origin(keys: BandKeys, model: BandModel, datasets: Sequence[Dataset]) -> Origin:
+    files = [path for each in datasets for path in each.origin.files] if keys.path is None else [keys.path]
+    inputs = (*keys.paths(), *(path for each in datasets for path in each.origin.inputs))
+    notes = (
+        f"{name}: {note}" for name, each in zip(model.sky.names, datasets, strict=True) for note in each.origin.notes
+    )
+    return Origin(tuple(files), inputs, tuple(notes))
+
+
+def _file_of_band(path: Path, first: str, name: str) -> Path:
+    """The last part of the path that holds the first band's name gets this band's."""
+    parts = list(path.parts)
+    holding = [index for index, part in enumerate(parts) if first in part]
+    if not holding:
+        raise InputError(
+            f"The simulation {path} does not have {first} in its name. With bands, give the files of {first}: "
+            "those of each other band are found by putting its name in that place."
+        )
+    parts[holding[-1]] = parts[holding[-1]].replace(first, name)
+    return Path(*parts)
