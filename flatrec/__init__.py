@@ -14,6 +14,8 @@ if TYPE_CHECKING:
     from flatrec.biases.curves import noise_curves, pair_covariance
     from flatrec.biases.derivatives import noise_derivatives
     from flatrec.biases.result import NoiseCurves
+    from flatrec.combining.combine import combine
+    from flatrec.combining.result import CombinedMap
     from flatrec.cosmology.build import likelihood
     from flatrec.cosmology.result import Likelihood
     from flatrec.debiasing.on_patch import bandpowers
@@ -24,6 +26,7 @@ if TYPE_CHECKING:
     from flatrec.delensing.tracers import Tracers
     from flatrec.diagnostics.report import Check
     from flatrec.estimators.catalogue import EstimatorOptions
+    from flatrec.instrument.bands import Bands
     from flatrec.instrument.experiment import Experiment
     from flatrec.iterative.forecast import iterated_n0
     from flatrec.paper.result import Paper, redraw_paper
@@ -45,6 +48,9 @@ if TYPE_CHECKING:
 
 _HOMES = {
     "Bandpowers": "debiasing.result",
+    "Bands": "instrument.bands",
+    "CombinedMap": "combining.result",
+    "combine": "combining.combine",
     "Check": "diagnostics.report",
     "Delenser": "delensing.delenser",
     "Delensing": "delensing.result",
@@ -82,7 +88,9 @@ _HOMES = {
 
 __all__ = [
     "Bandpowers",
+    "Bands",
     "Check",
+    "CombinedMap",
     "ConvergenceError",
     "Delenser",
     "Delensing",
@@ -108,6 +116,7 @@ __all__ = [
     "__version__",
     "bandpowers",
     "check",
+    "combine",
     "delensing_forecast",
     "iterated_n0",
     "likelihood",

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from flatrec.biases.result import NoiseCurves
 from flatrec.campaigns.shelf import MANIFEST
+from flatrec.combining.result import CombinedMap
 from flatrec.cosmology.result import Likelihood
 from flatrec.debiasing.result import Bandpowers
 from flatrec.delensing.forecast import DelensingForecast
@@ -30,6 +31,7 @@ _KINDS: tuple[type[Result], ...] = (
     Check,
     Paper,
     Simulation,
+    CombinedMap,
     DelensingForecast,
     NoiseCurves,
 )

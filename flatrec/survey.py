@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from concurrent.futures import Executor
+from typing import Any
 
 from flatrec.campaigns.runner import Progress, Resources, Runs
 from flatrec.debiasing.measure import Measurement
@@ -15,6 +16,8 @@ from flatrec.delensing.tracers import Tracers
 from flatrec.diagnostics.report import Check
 from flatrec.domain.layout import TILE
 from flatrec.errors import InputError
+from flatrec.instrument.band_file import is_toml
+from flatrec.instrument.bands import Bands
 from flatrec.instrument.coverage import one_for_each
 from flatrec.instrument.experiment import Experiment
 from flatrec.io.options import read_options
@@ -34,7 +37,9 @@ class Survey:
     """Maps of any size, which are analysed in flat tiles that are joined on the sphere.
 
     maps: FITS images with a WCS, a pixell map, HEALPix maps or alm files. Results are on the same pixels.
+        Or `Bands`, which need no `experiment`.
     splits: in place of `maps`, four or more equally deep versions with independent noise, for cross-only bandpowers.
+        With bands, True takes those that they name.
     cleaned: the second temperature map of a `+cleaned` estimator; with splits, a list of one for each.
     tile: the side of a tile in degrees; 0 takes the maps as one flat patch.
     options: the others of `flatrec reconstruct`, such as `mask`, `ivar`, `noise_split` and `lmax_phi`.
@@ -43,12 +48,12 @@ class Survey:
 
     def __init__(
         self,
-        maps: Images | None,
+        maps: Images | Bands | None,
         spectra: Spectra,
-        experiment: Experiment,
+        experiment: Experiment | None = None,
         estimator: str = "gmv",
         *,
-        splits: Sequence[Images] = (),
+        splits: Sequence[Images] | bool = (),
         cleaned: Images | None = None,
         tile: float | None = None,
         workers: int | None = None,
@@ -56,11 +61,15 @@ class Survey:
         progress: Progress | None = None,
         **options: Value,
     ):
+        of_bands = splits is True
+        splits = () if isinstance(splits, bool) else splits
         if (maps is None) == (len(splits) == 0):
             raise InputError("Give either the maps or their splits.")
+        if of_bands and not (isinstance(maps, Bands) or is_toml(maps)):
+            raise InputError("splits=True takes those that bands name. For one band, give the list of its splits.")
         given = read_options(None, SURVEY, options | {"estimator": estimator, "tile": TILE if tile is None else tile})
-        given |= {"spectra": spectra, "experiment": experiment}
-        versions = list(splits) if maps is None else [maps]
+        given |= {"spectra": spectra, "experiment": experiment, "splits": of_bands}
+        versions: list[Any] = list(splits) if maps is None else [maps]
         seconds = one_for_each(cleaned, len(versions))
         name = Estimation.take(given).name(cleaned=bool(seconds))
         self._resources = Resources(workers, executor, progress)

@@ -44,12 +44,25 @@ COMMANDS = [
         common="experiment noise_t beam lmin lmax mask ivar unit noise_split",
     ),
     command(
+        "combine",
+        commands.COMBINE,
+        "Folder for the results. [default: out/combined]",
+        """Make one map of several frequency bands, with its mask, ivar and experiment.
+
+        BANDS is a TOML file with a table [band.NAME] for each band's frequency, beam, noise and map. The other commands
+        take that file in place of their maps, and so need this one only to look at the combination or to pass it on.
+        """,
+        files("BANDS", required=True),
+        common="combine deproject cleaned_deproject foregrounds bands measure_weights lmax mask splits",
+    ),
+    command(
         "reconstruct",
         commands.RECONSTRUCT,
         "Folder for the results. [default: out/reconstruction]",
         """Estimate φ and κ from CMB maps; with --sims, debiased bandpowers too.
 
-        MAP is a FITS, .npy or .npz file of T, of Q and U, or of T, Q and U; or one file for each.
+        MAP is a FITS, .npy or .npz file of T, of Q and U, or of T, Q and U; or one file for each; or a
+        TOML file of frequency bands, as for combine.
         To extend a finished run, or add a tracer to it, repeat its command with a larger --sims or with --tracer.
         """,
         _MAPS,
@@ -61,7 +74,8 @@ COMMANDS = [
         "Folder for the results. [default: out/delensing]",
         """Subtract a template of the lensing B modes from Q and U; with --sims, measure r too.
 
-        MAP is a FITS, .npy or .npz file of Q and U, or of T, Q and U; or one file for each.
+        MAP is a FITS, .npy or .npz file of Q and U, or of T, Q and U; or one file for each; or a TOML file of
+        frequency bands.
         """,
         _MAPS,
         common="experiment noise_t beam lmax mask ivar estimator lmax_template sims",

@@ -63,9 +63,11 @@ def command(
     return Command(name, ["out", *common.split()], params=parameters, callback=call, help=text)
 
 
-def files(metavar: str, *, several: bool = False) -> click.Argument:
+def files(metavar: str, *, several: bool = False, required: bool = False) -> click.Argument:
     path = click.Path(path_type=Path)
-    return click.Argument(["arguments"], metavar=metavar, nargs=-1 if several else 1, required=several, type=path)
+    return click.Argument(
+        ["arguments"], metavar=metavar, nargs=-1 if several else 1, required=several or required, type=path
+    )
 
 
 def _flag(name: str, option: Option) -> click.Option:

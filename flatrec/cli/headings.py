@@ -6,6 +6,7 @@ from typing import Any
 import click
 
 from flatrec.options.analysis import DelensOptions, Estimation, Method, Robustness, Template
+from flatrec.options.bands import Combining
 from flatrec.options.declare import declarations
 from flatrec.options.instrument import ExperimentOptions, Model
 from flatrec.options.maps import Corrections, Coverage, PlacedPatch, Reading, Tiling
@@ -24,6 +25,7 @@ _HEADINGS: dict[str, Collection[str]] = {
     "Corrections to the maps": Corrections.declared(),
     "Multipoles in use": (*_CUTS, "lmax_phi"),
     "Experiment and theory": declarations(Model, ExperimentOptions),
+    "Frequency bands": Combining.declared(),
     "Estimator": (*declarations(Estimation, Robustness), "cleaned", "iterations"),
     "Tracers": ("tracer", "tracer_mask", "tracer_spectra", "tracer_name", "tracer_nz"),
     "Delensing": declarations(Template, DelensOptions),

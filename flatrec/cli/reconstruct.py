@@ -16,6 +16,7 @@ from flatrec.debiasing.measure import Measurement
 from flatrec.debiasing.result import Bandpowers
 from flatrec.debiasing.user_simulations import SimulationFiles
 from flatrec.errors import InputError
+from flatrec.instrument.band_file import is_toml
 from flatrec.io.options import expanded
 from flatrec.io.store.output import Output
 from flatrec.observation.dataset import Dataset
@@ -39,7 +40,7 @@ def _reconstruct(call: Call, executor: Executor | None) -> None:
     options, draw = ReconstructOptions.take(call.given), MonteCarlo.take(call.given)
     files = _simulation_files(options)
     simulates = "sims" in call.given or bool(options.sim_maps)
-    if options.splits and simulates and len(call.arguments) == 1:
+    if options.splits and simulates and len(call.arguments) == 1 and not is_toml(call.arguments[0]):
         raise InputError("--splits takes one file for each split, four or more. Give them all as MAP.")
     name = Estimation.take(call.given).name(cleaned=bool(options.cleaned))
     folder = call.out or Path("out/reconstruction")

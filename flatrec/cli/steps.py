@@ -11,6 +11,7 @@ from flatrec.campaigns.runner import Resources, Runs
 from flatrec.cli.console import print_table, progress_bar, warned
 from flatrec.cli.flags import Call
 from flatrec.cli.renewal import has_campaign, require_same_run
+from flatrec.instrument.band_file import BandKeys, is_band_file
 from flatrec.io.options import paths_among
 from flatrec.io.store.output import Output
 from flatrec.observation.dataset import Dataset
@@ -27,6 +28,8 @@ def reserve(
 ) -> Output:
     """Learn before the work whether these files can be written. A run that `simulates` may renew its own."""
     inputs = [*call.arguments, *paths_among(call.given, call.declared)]
+    for path in filter(is_band_file, list(inputs)):
+        inputs += BandKeys.read(path).paths()
     renew = simulates and has_campaign(folder)
     return Output(folder, names, overwrite=call.overwrite, renew=renew, inputs=inputs, outdated=outdated)
 

@@ -19,6 +19,7 @@ from flatrec.cosmology.theory import PP, Linear
 from flatrec.cosmology.tracers import CMB_LENSING, TracerDescription, described
 from flatrec.debiasing.result import Bandpowers
 from flatrec.errors import FlatrecWarning, InputError
+from flatrec.instrument.bands import Bands
 from flatrec.instrument.experiment import Experiment
 from flatrec.io.options import read_options
 from flatrec.options.cosmology import CALIBRATION_ERROR, LIKELIHOOD, LikelihoodOptions
@@ -36,7 +37,7 @@ def likelihood(
     run: Bandpowers | FilePath | None = None,
     *,
     spectra: Spectra | FilePath | None = None,
-    experiment: Experiment | FilePath | None = None,
+    experiment: Experiment | Bands | FilePath | None = None,
     lensing_only: bool = False,
     progress: Progress | None = None,
     **more: Value | Sequence[Tabulated | None],

@@ -9,7 +9,7 @@ from flatrec.biases.curves import checked_multipoles, curve_catalogue
 from flatrec.cosmology.data import AUTO, DataVector, Source, Stage, silent
 from flatrec.errors import InputError
 from flatrec.estimators.catalogue import EstimatorOptions
-from flatrec.instrument.choice import experiment_of, spectra_of
+from flatrec.instrument.choice import as_one_map, experiment_of, spectra_of
 from flatrec.options.analysis import Estimation
 from flatrec.options.cosmology import LIKELIHOOD, LikelihoodOptions
 from flatrec.options.declare import Given, as_settings, report_idle
@@ -19,6 +19,7 @@ from flatrec.solvers.solver import solver_type
 
 
 def forecast(given: Given, stage: Stage = silent) -> Source:
+    typed, given = given, as_one_map(given, "gmv")
     own, chosen, options = LikelihoodOptions.take(given), Estimation.take(given), EstimatorOptions.take(given)
     if own.fsky is None:
         raise InputError("Name a run of `reconstruct --sims`; or for a forecast, give an experiment and fsky (--fsky).")
@@ -29,7 +30,7 @@ def forecast(given: Given, stage: Stage = silent) -> Source:
     covariance = catalogue.covariance
     if name.field != "kappa":
         raise InputError(f"The likelihood is that of lensing, which {name} does not measure. Use gmv.")
-    report_idle(given, LIKELIHOOD, {*covariance.meets, *name.meets})
+    report_idle(typed, LIKELIHOOD, {*covariance.meets, *name.meets})
     edges = _edges(own, covariance.lmax)
     L = checked_multipoles(np.arange(2, int(edges[-1]) + 1), covariance.lmax)
     spectra.require(L[-1])

@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 
 from flatrec.options import kinds
 from flatrec.options.analysis import DelensOptions, Estimation, Method, NoiseOptions, Robustness, Template
-from flatrec.options.declare import Need, Options, declarations, option
+from flatrec.options.bands import Combining
+from flatrec.options.declare import Need, Option, Options, declarations, option
 from flatrec.options.instrument import ExperimentOptions, Model
 from flatrec.options.kinds import FLAG, Kind
 from flatrec.options.maps import Corrections, Coverage, Patch, PlacedPatch, Reading, Tiling
@@ -31,8 +32,8 @@ class CambOptions(Options):
     tensor_template: bool = option(False, FLAG, "Also write PREFIX_tensorBB.txt, the BB of tensors with r = 1.")
 
 
-_MODEL = declarations(Model, ExperimentOptions)
-_STATED = {name: each for name, each in _MODEL.items() if name != "measure_noise"}
+_MODEL = declarations(Model, ExperimentOptions, Combining)
+_STATED = {name: each for name, each in _MODEL.items() if name not in ("measure_noise", "measure_weights")}
 _ESTIMATOR = declarations(Estimation, Robustness)
 _MAPS = declarations(Reading, Corrections, Tiling)
 _EXACT = {name: each for name, each in Method.declared().items() if name not in ("filter", "taper_arcmin")}
@@ -50,6 +51,11 @@ VALIDATE = declarations(
 )
 SIMULATE = declarations(OneSky, _STATED, PlacedPatch, SourceOptions, SkyMaps, Halo, Method.declared("threads"))
 CHECK = declarations(Estimation.declared("fields"), _MAPS, _MODEL, Machine)
+_OF_BANDS = {
+    name: each for name, each in declarations(_MAPS, _MODEL).items() if name not in ("experiment", "noise_split")
+}
+_KEEP_SPLITS = {"splits": Option(False, FLAG, "Also write each split of the bands, combined with the same weights.")}
+COMBINE = declarations(Estimation.declared("fields"), _OF_BANDS, _KEEP_SPLITS, Method.declared("threads"))
 SURVEY = declarations(_ESTIMATOR, _MAPS, Method)
 RECONSTRUCT = declarations(_ESTIMATOR, _MAPS, _MODEL, Method, MonteCarlo, ReconstructOptions, Machine)
 DELENS = declarations(

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from flatrec.limits import MOST_BINS, MOST_SIMS
 from flatrec.options import kinds
 from flatrec.options.analysis import Estimation, Robustness
+from flatrec.options.bands import Combining
 from flatrec.options.declare import Options, declarations, option
 from flatrec.options.instrument import ExperimentOptions, Model
 from flatrec.options.kinds import FLAG, FilePath, Kind, Tabulated
@@ -51,5 +52,5 @@ class LikelihoodOptions(Options):
     )
 
 
-LIKELIHOOD = declarations(LikelihoodOptions, Estimation, Robustness, Model, ExperimentOptions)
-del LIKELIHOOD["measure_noise"]
+LIKELIHOOD = declarations(LikelihoodOptions, Estimation, Robustness, Model, ExperimentOptions, Combining)
+del LIKELIHOOD["measure_noise"], LIKELIHOOD["measure_weights"]

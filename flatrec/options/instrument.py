@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from flatrec.options import kinds
+from flatrec.options.band_presets import BAND_PRESETS
 from flatrec.options.declare import Need, Options, option
 from flatrec.options.kinds import BEAM, FLAG, MULTIPOLE, NOISE, SPECTRUM, TRANSFER, Kind, Tabulated
 
@@ -29,7 +30,8 @@ class Model(Options):
     experiment: object = option(
         None,
         Kind("NAME", is_path=is_experiment_file),
-        f"{', '.join(PRESETS)}, or a TOML file. The experiment's other options override it.",
+        f"{', '.join(PRESETS)}; with bands, {', '.join(BAND_PRESETS)}; or a TOML file. "
+        "The experiment's other options override it.",
     )
     spectra: object = option(None, kinds.files("PREFIX"), "CAMB's or CLASS's files. [default: Planck 2018]")
 

@@ -7,6 +7,7 @@ from flatrec.diagnostics.report import Check, Mask
 from flatrec.diagnostics.result import Diagnosis
 from flatrec.domain.base import Domain
 from flatrec.errors import FlatrecWarning
+from flatrec.instrument.bands import Bands
 from flatrec.instrument.experiment import Experiment
 from flatrec.io.options import read_options
 from flatrec.observation.checks import CheckJob
@@ -23,9 +24,9 @@ _UNRECORDED = {"estimator", "weights", "filter", "precision", "gap_arcmin", "lma
 
 
 def check(
-    maps: Images,
+    maps: Images | Bands,
     spectra: Spectra,
-    experiment: Experiment,
+    experiment: Experiment | None = None,
     *,
     pixel_arcmin: float | tuple[float, float] | None = None,
     mask: Images | None = None,
@@ -37,10 +38,10 @@ def check(
     """Compare T, (Q, U) or (T, Q, U) with their model: files, a pixell map, or an array with its `pixel_arcmin`.
 
     The arguments are those of `Reconstructor.for_map`; `more` are the other options of `flatrec check`. A wide map
-    is checked in tiles.
+    is checked in tiles. `Bands` need no `experiment`.
     """
     given = read_options(None, declarations(Reading, Corrections, Tiling, Machine), more)
-    given = {"pixel": pixel_arcmin, "mask": mask, "ivar": ivar, "periodic": periodic, "fields": fields} | given
+    given = {"pixel": pixel_arcmin, "mask": mask, "ivar": ivar, "periodic": periodic or None, "fields": fields} | given
     dataset = open_dataset([maps], given | {"spectra": spectra, "experiment": experiment}, GMV, any_unit=True)
     return check_dataset(dataset, Runs(Resources(Machine.take(given).workers)))
 

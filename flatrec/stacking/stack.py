@@ -16,6 +16,7 @@ from flatrec.campaigns.runner import Progress, Resources, Runs
 from flatrec.curves.reading import read_template
 from flatrec.domain.base import Domain
 from flatrec.errors import FlatrecWarning, InputError
+from flatrec.instrument.bands import Bands
 from flatrec.instrument.coverage import files_in, one_for_each
 from flatrec.instrument.experiment import Experiment
 from flatrec.io.catalogues.catalogue import Catalogue, read_catalogue
@@ -44,10 +45,10 @@ _OWN_SHARE = 0.4  # of a tile's weight in a pixel, for random positions there: a
 
 
 def stack(
-    maps: Images,
+    maps: Images | Bands,
     catalogue: Positions,
     spectra: Spectra,
-    experiment: Experiment,
+    experiment: Experiment | None = None,
     estimator: str = "gmv",
     *,
     folder: FilePath | None = None,
@@ -60,7 +61,8 @@ def stack(
     """The stacked κ of the objects, with the mass of their halos or the amplitude of a `template`.
 
     maps: files with a WCS, a pixell map, or HEALPix; a wide one is tiled, and its tiles run as `Survey`'s do.
-        A bare array with its `pixel` is taken to be centred on RA = Dec = 0, as `simulate` has it.
+        A bare array with its `pixel` is taken to be centred on RA = Dec = 0, as `simulate` has it. `Bands` need
+        no `experiment`.
     catalogue: a file, or a mapping of columns: ra and dec in degrees, and any redshift and weight.
         `catalogue_columns`, such as {"redshift": "Z_LAMBDA"}, names the ones to take.
     options: the others of `flatrec stack`, such as `lmax_gradient`, `mass`, `template`, `mask` and `ivar`.

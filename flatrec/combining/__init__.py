@@ -1,0 +1,1 @@
+"""The combined map of several bands, as a product of its own."""
