@@ -14,6 +14,15 @@ class InputError(FlatrecError, ValueError):
     """A file or a setting that cannot be used. The command exits with status 2."""
 
 
+class AllMasked(InputError):
+    """No pixel has data."""
+
+    def __init__(
+        self, message: str = "Every pixel is masked. The mask and ivar must be positive where there are data."
+    ):
+        super().__init__(message)
+
+
 class ConvergenceError(FlatrecError, RuntimeError):
     """An iterative solve that did not reach its accuracy."""
 

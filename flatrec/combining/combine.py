@@ -1,11 +1,13 @@
 """From the dataset of several bands to their combined map, on their own pixels."""
 
 from flatrec.arrays import Array
-from flatrec.combining.result import EXPERIMENT, CombinedMap
+from flatrec.combining.result import EXPERIMENT, OF_CLEANED, CombinedMap
 from flatrec.domain.simulated import TileMaps
 from flatrec.errors import InputError
+from flatrec.estimators.catalogue import EstimatorOptions
 from flatrec.instrument.band_file import is_toml
 from flatrec.instrument.bands import Bands, weights_table
+from flatrec.instrument.experiment_files import table_file
 from flatrec.io.options import read_options
 from flatrec.observation.dataset import Dataset
 from flatrec.observation.opening import open_dataset
@@ -59,11 +61,20 @@ def combined_map(dataset: Dataset) -> CombinedMap:
 
     settings = {name: value for name, value in dataset.settings.items() if name not in _OF_AN_ESTIMATE}
     notes = (domain.describe(), *dataset.origin.notes, *domain.combination.notes, analysis.covariance.describe())
-    about = About(f"Combination of {dataset.origin.name}", _usage(list(maps)), settings, notes, dataset.origin.inputs)
+    about = About(
+        f"Combination of {dataset.origin.name}",
+        _usage(list(maps), analysis.options),
+        settings,
+        notes,
+        dataset.origin.inputs,
+    )
     weights, picture = weights_table(domain.combination.survey), domain.picture(shown, {})
     return CombinedMap(analysis.covariance.experiment, analysis.options, weights, about, maps, domain.place, picture)
 
 
-def _usage(names: list[str]) -> str:
+def _usage(names: list[str], options: EstimatorOptions) -> str:
     flags = "".join(f" --ivar {name}.fits" for name in names if name.startswith("ivar"))
+    if "cleaned" in names:
+        tables = (file for name in OF_CLEANED for file in table_file(name, options.value(name), ""))  # type: ignore[arg-type]
+        flags += " --cleaned cleaned.fits --cleaned-noise {} --cleaned-cross {}".format(*tables)
     return f"To analyse it as one map, give map.fits --experiment {EXPERIMENT} --mask mask.fits{flags}."

@@ -24,7 +24,7 @@ from flatrec.report.result import Drawn, Files, Result
 from flatrec.sky.curve import Curve
 
 EXPERIMENT = "experiment.toml"
-_OF_CLEANED = ("cleaned_noise", "cleaned_cross")
+OF_CLEANED = ("cleaned_noise", "cleaned_cross")
 _TABLES = ("noise_t", "noise_e", "noise_b", "foreground_t", "foreground_p", "beam", "beam_p", "transfer", "transfer_p")
 _CONTENTS = {
     "map": ("combined CMB map, with its beam and noise", "uK"),
@@ -46,7 +46,7 @@ class CombinedMap(Result):
 
     MARK = "weights.ecsv"
     FILES = ("map.fits", "mask.fits", EXPERIMENT, MARK)
-    OPTIONAL = ("ivar.fits", "ivar_p.fits", "cleaned.fits", *table_names(*_TABLES, *_OF_CLEANED))
+    OPTIONAL = ("ivar.fits", "ivar_p.fits", "cleaned.fits", *table_names(*_TABLES, *OF_CLEANED))
 
     experiment: Experiment = field(repr=False)
     options: EstimatorOptions = field(repr=False)
@@ -88,7 +88,7 @@ class CombinedMap(Result):
     def files(self) -> Files:
         files: Files = {f"{name}.fits": partial(self._write_map, name) for name in self._maps}
         files |= experiment_files(self.experiment, EXPERIMENT)
-        for name in _OF_CLEANED:
+        for name in OF_CLEANED:
             if isinstance(table := self.options.value(name), Curve | Plane):
                 files |= table_file(name, table, "N_l")
         files[self.MARK] = partial(write_ecsv, columns=self.weights, meta={"settings": self.about.settings})
@@ -116,7 +116,7 @@ class CombinedMap(Result):
             )
         written, place, settings = read_written(folder, ["map.fits", "mask.fits"], optional)
         maps = {name.removesuffix(".fits"): np.squeeze(values) for name, values in written.items()}
-        tables = {name: folder / file for name in _OF_CLEANED for file in table_names(name) if (folder / file).exists()}
+        tables = {name: folder / file for name in OF_CLEANED for file in table_names(name) if (folder / file).exists()}
         drawn = drawn.of_run(settings)
         first = maps["map"][0] if maps["map"].ndim > maps["mask"].ndim else maps["map"]
         return cls(

@@ -24,15 +24,7 @@ if TYPE_CHECKING:
 
 _KEPT = 0.1  # of the memory, for the tiles' gains and fills
 # They follow from the bands' own, through solves whose last bits differ between machines.
-_WORKED_OUT = {
-    *Experiment.declared(),
-    "cleaned_noise",
-    "cleaned_cross",
-    "footprint",
-    "data",
-    "all_data",
-    "noise_splits",
-}
+_WORKED_OUT = {*Experiment.declared(), "cleaned_noise", "cleaned_cross"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,15 +62,12 @@ class Combination:
 
     def settings_with(self, combined: Settings) -> Settings:
         """From those of the combined map's analysis."""
-        ranges = {name: self.survey.ilc.range(field) for field, name in enumerate("teb") if field in self.survey.fields}
-        return (
-            {name: value for name, value in combined.items() if name not in _WORKED_OUT}
-            | self.identity
-            | {
-                "lmin": min(first for first, _ in ranges.values()),
-                "lmax": max(last for _, last in ranges.values()),
-            }
-        )
+        settings = {name: value for name, value in combined.items() if name not in _WORKED_OUT}
+        firsts, lasts = zip(*map(self.survey.ilc.range, self.survey.fields), strict=True)
+        settings |= {"lmin": min(firsts), "lmax": max(lasts)}
+        if settings["footprint"] != "periodic":
+            settings["footprint"] = "that of the bands"
+        return settings | self.identity
 
     def maps(self, bands: Sequence[TileMaps]) -> Split:
         """From each band's Stokes maps. A tile is combined when it is asked for."""
@@ -135,7 +124,10 @@ class Combination:
 
     @cached_property
     def combiner(self) -> Kept[int, Combiner]:
-        return Kept(lambda number: Combiner(self.on_tile(number), self.common(number)), lambda each: each.nbytes, _KEPT)
+        def make(number: int) -> Combiner:
+            return Combiner(self.on_tile(number), self.common(number), resampled=self.domains[0].layout is not None)
+
+        return Kept(make, lambda each: each.nbytes, _KEPT)
 
     @cached_property
     def _tiles(self) -> dict[int, Combined]:

@@ -23,6 +23,7 @@ from flatrec.sky.fields import E, T
 from flatrec.sky.grid import ARCMIN, Grid, modulus
 
 _FILL_ARCMIN = 16.0  # a fill falls to 0 this far from the data
+_RESAMPLED_RIM = 2  # pixels under the mask of a tile, which still hold data or the fill that their ringing is of
 _WIDE_BEAM = 0.3  # of the combined map's at lmax. A band with less counts only at scales that a hole does not reach.
 _RIM_SIGMAS = 3.0  # of the smoothing. With 2, up to 2 % of the tSZ is left in the first pixel; with 3, under 1 %.
 
@@ -58,13 +59,13 @@ def _beams_at_lmax(combined: Combined) -> Array:
 
 
 class Combiner:
-    """For bands that all have data where `common` does."""
+    """For bands that all have data where `common` does. `resampled` maps run on a little way under its mask."""
 
-    def __init__(self, combined: Combined, common: Footprint):
-        self._combined, self._common = combined, common
+    def __init__(self, combined: Combined, common: Footprint, *, resampled: bool):
+        self._combined, self._common, self._resampled = combined, common, resampled
         self.grid = common.padded.grid
         self._reach = [int(_FILL_ARCMIN / side) + 1 for side in self.grid.pixel_arcmin]
-        self._fill = Inpainting(common.padded.seen, self._reach)
+        self._fill = _Fill(common, common.seen, self._reach)
         self._gains: dict[Product, Array] = {}
 
     @property
@@ -87,21 +88,15 @@ class Combiner:
         """T, E and B on the half plane, of this band's maps with their holes filled."""
         filled = self.filled(maps)
         if len(maps) != 2 and self._smoothing is not None:
+            temperature = self._fill_to_smooth(maps[:1])[0] if self._resampled else filled[0]
             if (kernel := self._smoothing[number]) is not None:
-                filled[0] = fft.irfft2(kernel * fft.rfft2(filled[0]), self.grid.shape)
-            filled[0] *= self._kept
-            self._refill(filled[:1])
+                temperature = fft.irfft2(kernel * fft.rfft2(temperature), self.grid.shape)
+            filled[:1] = self._refill(self._common.crop(temperature)[None])
         return field_modes(filled, self.grid)
 
     def filled(self, maps: Array) -> Array:
-        """On the padded grid. T loses its mean, which differs from band to band and would fall to 0 with the fill."""
-        seen = self._common.seen
-        maps = np.where(seen, maps, 0.0)
-        if len(maps) != 2:
-            maps[0] -= seen * maps[0][seen].mean()
-        filled = self._common.pad(maps)
-        self._fill(filled)
-        return filled
+        """On the padded grid."""
+        return self._fill(maps)
 
     def _maps(self, modes: dict[int, Array]) -> Array:
         return np.ascontiguousarray(self._common.crop(stokes_of(modes, self.grid)))
@@ -135,10 +130,31 @@ class Combiner:
         ]
 
     @cached_property
-    def _kept(self) -> Array:
-        common = self._common
-        return common.pad(without_rim(common.seen, common.grid, self._combined, periodic=common.periodic))
+    def _fill_to_smooth(self) -> "_Fill":
+        known = binary_dilation(self._common.seen, np.ones((3, 3)), _RESAMPLED_RIM)
+        return _Fill(self._common, known, self._reach)
 
     @cached_property
-    def _refill(self) -> Inpainting:
-        return Inpainting(self._kept, self._reach)
+    def _refill(self) -> "_Fill":
+        common = self._common
+        return _Fill(
+            common, without_rim(common.seen, common.grid, self._combined, periodic=common.periodic), self._reach
+        )
+
+
+class _Fill:
+    """From Stokes maps that are `known` in some pixels of a footprint, to smooth ones on its padded grid."""
+
+    def __init__(self, footprint: Footprint, known: Array, reach: Sequence[int]):
+        self._footprint, self._known = footprint, known
+        self._inpainting = Inpainting(footprint.pad(known), reach)
+
+    def __call__(self, maps: Array) -> Array:
+        """Far from the data T falls to its mean, since each band has a zero level of its own."""
+        mean = 0.0 if len(maps) == 2 else float(maps[0][self._known].mean())
+        maps = np.where(self._known, maps, 0.0)
+        maps[0] -= self._known * mean
+        filled = self._footprint.pad(maps)
+        self._inpainting(filled)
+        filled[0] += mean
+        return filled

@@ -9,7 +9,7 @@ import numpy as np
 from flatrec.arrays import Array
 from flatrec.domain.layout import Tile, layout
 from flatrec.domain.pixels import Pixels, TileCoverage
-from flatrec.errors import InputError
+from flatrec.errors import AllMasked
 from flatrec.instrument.footprint import GAP_ARCMIN, Footprint
 from flatrec.instrument.splits import measure_noise
 
@@ -100,6 +100,6 @@ def take_stock(footprints: Iterable[tuple[Tile, Footprint | None]], first_shape:
             if footprint.ivar is not None:
                 ivar_sums.append(np.sum(share * footprint.ivar, axis=(1, 2)))
     if not coverages:
-        raise InputError("Every pixel is masked. The mask and ivar must be positive where there are data.")
+        raise AllMasked
     ivar_sum = np.sum(ivar_sums, axis=0) if ivar_sums else None
     return Surveyed(tuple(coverages), np.array(areas), ivar_sum, first_shape)

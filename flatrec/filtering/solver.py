@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from flatrec.arrays import LARGEST_VALUE, Array
-from flatrec.errors import ConvergenceError, InputError, missing_pixels
+from flatrec.errors import AllMasked, ConvergenceError, InputError, missing_pixels
 from flatrec.filtering.preconditioner import Piece, preconditioner
 from flatrec.filtering.stationary import Stationary
 from flatrec.sky.crew import Crew, alone, crew_of
@@ -63,7 +63,7 @@ class CutSkySolver:
             raise InputError("Pixel variances must be positive, and the same for Q as for U.")
         self.observed = np.isfinite(variance)
         if not self.observed.any(axis=(1, 2)).all():
-            raise InputError("Every pixel is masked. The mask and ivar must be positive where there are data.")
+            raise AllMasked
         self.grid, self._threads, self._counts = grid, threads, self.observed.sum(axis=(1, 2))
         self._count = int(self._counts.sum())
         anisotropy = None if n == 1 else anisotropy

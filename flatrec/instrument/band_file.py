@@ -131,7 +131,7 @@ def _narrowed(name: str, table: Given, changes: Given) -> dict[str, Any]:
     table = dict(table)
     for key in table.keys() - _without(table, changes).keys() - {"mask"}:
         if key not in changes or not key.startswith(("lmin", "lmax")):
-            raise InputError(f"Band {name} has a {key} of its own, which no option replaces. Change it in a band file.")
+            raise InputError(f"Band {name} has its own {key}, which no option replaces. Change it in a band file.")
         both = [KEYS[key].kind.check(key, each[key]) for each in (table, changes)]
         table[key] = (max if key.startswith("lmin") else min)(both)  # type: ignore[type-var]
     return table

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.ndimage import distance_transform_edt
 
 from flatrec.arrays import Array
-from flatrec.errors import InputError
+from flatrec.errors import AllMasked, InputError
 from flatrec.instrument.experiment import Experiment
 from flatrec.instrument.measured import MeasuredNoise
 from flatrec.sky import fft
@@ -57,7 +57,7 @@ class Footprint:
             mask = self.mask[0] / max(self.mask.max(), np.finfo(float).tiny)
             object.__setattr__(self, "mask", None if (mask == 1).all() else mask)
         if not self.even and not self.seen.any():
-            raise InputError("Every pixel is masked. The mask and ivar must be positive where there are data.")
+            raise AllMasked
 
     def _checked(self, name: str, most: int) -> Array:
         if isinstance(getattr(self, name), str | os.PathLike):

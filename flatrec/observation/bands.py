@@ -12,19 +12,22 @@ from flatrec.domain.base import Domain
 from flatrec.domain.combination import Combination, common_footprint, kept_pixels
 from flatrec.domain.layout import Tile
 from flatrec.domain.simulated import Split, TileMaps
-from flatrec.errors import InputError, concerning
+from flatrec.errors import AllMasked, InputError, concerning
 from flatrec.instrument.band_file import KEYS, BandKeys
 from flatrec.instrument.bands import BandModel
 from flatrec.instrument.choice import require_own_second_map
-from flatrec.instrument.coverage import files_in
+from flatrec.instrument.coverage import files_in, listed
 from flatrec.instrument.experiment import Experiment
-from flatrec.maps.place import same_pixels
+from flatrec.maps.place import Place, SpherePlace, same_pixels
+from flatrec.maps.reading import read_geometry
+from flatrec.maps.sphere import is_sphere
 from flatrec.observation.dataset import CutTracer, Dataset, FurtherMaps, Origin
 from flatrec.observation.measured_weights import with_measured_weights
 from flatrec.options.analysis import Robustness
 from flatrec.options.bands import BandOptions, Combining
 from flatrec.options.declare import Given, Settings
-from flatrec.options.kinds import Images
+from flatrec.options.kinds import FilePath, Images
+from flatrec.options.maps import Reading
 from flatrec.options.names import Name
 from flatrec.solvers.analysis import Analysis
 
@@ -38,6 +41,7 @@ _OF_THE_ANALYSIS = {
     *("gap_arcmin", "block", "lmax_phi", "phi_filter", "taper_arcmin", "foreground_t", "foreground_p"),
     *Robustness.declared(),
 }
+_NO_OVERLAP = "There is no pixel in which all bands have data. Check their masks and ivar, or leave out a band."
 _NOT_OF_MAPS = {*Combining.declared(), *BandOptions.declared(), *Experiment.declared()}
 
 
@@ -46,9 +50,20 @@ def band_options(keys: BandKeys, model: BandModel, name: str, given: Given) -> G
     experiment = model.experiments[model.sky.names.index(name)]
     lmax = max(each.range(field)[1] for each in model.experiments for field in each.fields)
     of_maps = {key: value for key, value in keys.of_band(name).items() if key not in _NOT_OF_MAPS}
+    if masks := _all_masks(keys, model):
+        of_maps["mask"] = masks
     others = {key: value for key, value in given.items() if key not in KEYS}
     # Its tiles must hold the multipoles of every band.
     return others | of_maps | {"experiment": experiment, "lmax_phi": max(lmax, given.get("lmax_phi") or 0)}
+
+
+def _all_masks(keys: BandKeys, model: BandModel) -> list[FilePath]:
+    """Under the same mask, resampling makes every band ring alike. None if a band's own must be kept apart."""
+    bands = [keys.of_band(name) for name in model.sky.names]
+    masks = [mask for band in bands for mask in listed(band.get("mask"))]
+    if any(band.get("apodized") for band in bands) or not files_in(masks):
+        return []
+    return list(dict.fromkeys(masks))
 
 
 def open_bands(keys: BandKeys, given: Given, name: Name, open_band: OpenBand) -> Dataset:
@@ -57,11 +72,15 @@ def open_bands(keys: BandKeys, given: Given, name: Name, open_band: OpenBand) ->
     model, datasets = BandModel(keys), list[Dataset]()
     (name,) = model.with_cleaned_leg((name,))
     keep_splits = bool(given.get("splits"))
+    _require_same_headers(keys, model)
     for band in model.sky.names:
         with concerning(f"Band {band}"):
             versions = _versions(BandOptions.take(keys.of_band(band)), keep_splits)
             layout = datasets[0].domain.layout if datasets else None
-            datasets.append(open_band(versions, band_options(keys, model, band, given), layout))
+            try:
+                datasets.append(open_band(versions, band_options(keys, model, band, given), layout))
+            except AllMasked:
+                raise InputError(_NO_OVERLAP) from None
             require_alike(datasets[-1].domain, datasets[0].domain, model.sky.names[0])
     if keep_splits and len({len(each.splits) for each in datasets}) > 1:
         raise InputError("The bands have different numbers of splits. Give each as many.")
@@ -93,12 +112,30 @@ def of_band(band: str, settings: Settings) -> Settings:
     return {f"{band}.{name}": value for name, value in settings.items() if name not in _OF_THE_ANALYSIS}
 
 
-def require_alike(domain: Domain, first: Domain, name: str) -> None:
-    """That a band can be combined with the first one, which has this name."""
-    if not same_pixels(domain.place, first.place):
+def _require_same_headers(keys: BandKeys, model: BandModel) -> None:
+    """Of images, before any is read: else a band's mask would be blamed for not fitting another's map."""
+    places: dict[str, Place] = {}
+    for band in model.sky.names:
+        with concerning(f"Band {band}"):
+            given = keys.of_band(band)
+            reading, files = Reading.take(given), files_in(_versions(BandOptions.take(given), keep_splits=False)[0])
+            if files and not is_sphere(files[0]):
+                where = {"region": reading.region, "pixel_arcmin": reading.pixel, "periodic": reading.periodic}
+                places[band] = Place.of(read_geometry(files[0], **where))  # type: ignore[arg-type]
+                first = next(iter(places))
+                _require_same_pixels(places[band], places[first], first)
+
+
+def _require_same_pixels(place: Place | SpherePlace, first: Place | SpherePlace, name: str) -> None:
+    if not same_pixels(place, first):
         raise InputError(
             f"Its maps are not on the pixels of band {name}. Resample all bands to one grid, or cut one --region."
         )
+
+
+def require_alike(domain: Domain, first: Domain, name: str) -> None:
+    """That a band can be combined with the first one, which has this name."""
+    _require_same_pixels(domain.place, first.place, name)
     own, other = (each.tile(each.best_tile) for each in (domain, first))
     if own.covariance.stokes != other.covariance.stokes:
         raise InputError(
@@ -130,7 +167,7 @@ def combination_of(model: BandModel, domains: Sequence[Domain], identity: Settin
                 kept = kept_pixels(common_footprint(bands), survey)
                 rows += [row] if np.any(kept * domains[0].share(row[0])) else []
     if not rows:
-        raise InputError("There is no pixel in which all bands have data. Check their masks, or leave out a band.")
+        raise InputError(_NO_OVERLAP)
     numbers = [list(column) for column in zip(*rows, strict=True)]
     restricted = tuple(domain.restricted(own) for domain, own in zip(domains, numbers, strict=True))
     return OnCommonTiles(Combination(model, restricted, survey, model.settings | identity), numbers)

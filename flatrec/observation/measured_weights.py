@@ -47,7 +47,8 @@ def _add_tile(
     """By l, add its independent modes to the `counts`, and their whitened products to the `sums`."""
     combiner, common, ilc = combination.combiner(number), combination.common(number), combination.on_tile(number).ilc
     grid, window = combiner.grid, tile_window(combination, number)
-    modes = [field_modes(window * combiner.filled(maps), grid) for maps in bands]
+    filled = (combiner.filled(maps) for maps in bands)
+    modes = [field_modes(window * (maps - maps.mean(axis=(1, 2), keepdims=True)), grid) for maps in filled]
     square = np.mean(window**2 * common.padded.seen)
     if square == 0:
         return
