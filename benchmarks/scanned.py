@@ -87,23 +87,27 @@ def main(route, sims=24, skies=24):
     campaign.result.write(OUT / route, overwrite=True)
     print(campaign.result, f"{len(warned)} warning(s)", *(each.message for each in warned), sep="\n")
     print(f"Done after {time.process_time() - start:.0f} s", flush=True)
-    summarise(campaign, *map(np.array, zip(*held_out(campaign, fields), strict=True)))
+
+    def as_data(field):
+        versions = field.splits if dataset.splits else [field.coadd]
+        return [Split(dataset.domain.cut(maps)) for maps in versions], field.tracer
+
+    summarise(campaign, *map(np.array, zip(*held_out(campaign, map(as_data, fields)), strict=True)))
 
 
-def held_out(campaign, fields):
-    """Each sky's raw power less its RDN0; the same less the N0 that its own power gives; and its C^κg."""
+def held_out(campaign, skies):
+    """For each sky's splits and tracer: its raw power less its RDN0; the same less its own power's N0; and its C^κg."""
     debiasing, domain, pairs = campaign.debiasing, campaign.ensemble.domain, campaign.pairs
     (first,), cross = campaign.measurement.tracers, campaign.result.cross
     meter = CrossMeter(campaign.ensemble, debiasing, [first])
     n0_per_own = debiasing.disconnected.n0.mean(axis=0) / debiasing.disconnected.diagonal_n0.mean(axis=(0, 1))
-    for number, field in enumerate(fields):
-        versions = field.splits if campaign.measurement.dataset.splits else [field.coadd]
-        sky = campaign.worker.reconstructor.reconstruct([Split(domain.cut(maps)) for maps in versions])
+    for number, (versions, image) in enumerate(skies):
+        sky = campaign.worker.reconstructor.reconstruct(versions)
         estimate = campaign.worker.data_record(sky)
         chosen = [pairs[(PAIRS_FOR_RDN0 * number + i) % len(pairs)] for i in range(PAIRS_FOR_RDN0)]
         rdn0 = np.mean([sky.realised_n0(pair.skies[:2], pair.n0) for pair in chosen], axis=0)
         raw = debiasing.raw_power(estimate)
-        tracer = CutTracer(first.whole, domain.cut_scalar(field.tracer, np.ones(field.tracer.shape, bool)), first.mask)
+        tracer = CutTracer(first.whole, domain.cut_scalar(image, np.ones(image.shape, bool)), first.mask)
         with_tracer = meter(debiasing.without_mean_field(estimate), meter.seen([tracer.values]))[0, 0]
         yield raw - rdn0, raw - sky.own_n0() * n0_per_own, with_tracer * meter.overlap[0] / cross.normalisation[0]
 

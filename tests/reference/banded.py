@@ -11,6 +11,7 @@ import numpy as np
 from astropy.constants import h, k_B
 from astropy.io import fits
 from astropy.modeling.physical_models import BlackBody
+from scipy.ndimage import binary_erosion
 
 from tests.reference import curved, wide
 
@@ -85,23 +86,22 @@ class BandedSurvey:
         phi = self.spectra.phi.table * (L / (L + 1)) ** 2  # flatrec keeps the flat sky's
         headroom = min(500, self.spectra.phi.lmax - self.band)
         teb, kappa = curved.lensed_sky(self.spectra.unlensed.table, phi, self.band, seed, headroom=headroom, lens=lens)
-        per_d_l = 2 * np.pi * (l >= 2) / np.maximum(l * (l + 1.0), 1)
-        tsz = np.sqrt(self.tsz_power * (l / 3000) ** 0.6 * per_d_l) * curved.white_alm(rng, self.band)
-        cib = np.sqrt(self.cib_power * 2 * np.pi / (3000 * 3001)) * (l >= 2) * curved.white_alm(rng, self.band)
-
         step = 2 * np.pi / count
         where = np.array([np.add(self.where, [0, number * step]) % [np.inf, 2 * np.pi] for number in range(count)])
-        cmb, tszs, cibs, ghz = [], [], [], list(GHZ.values())
-        for fwhm, of_tsz, of_cib in zip(self.beams, tsz_sed(ghz), cib_sed(ghz), strict=True):
-            beam = curved.gaussian_beam(fwhm, self.band)[l]
-            cmb.append(wide.stokes(teb * beam, where))
-            tszs.append(of_tsz * wide.at((tsz * beam)[None], 0, where)[0])
-            cibs.append(of_cib * wide.at((cib * beam)[None], 0, where)[0])
-        cmb, tszs, cibs, kappas = np.array(cmb), np.array(tszs), np.array(cibs), wide.at(kappa[None], 0, where)[0]
+        tszs = self.tsz(rng, where)
+        cib = np.sqrt(self.cib_power * 2 * np.pi / (3000 * 3001)) * (l >= 2) * curved.white_alm(rng, self.band)
+        cibs, kappas = self._in_bands(cib, cib_sed, where), wide.at(kappa[None], 0, where)[0]
+        cmb = np.array([wide.stokes(teb * curved.gaussian_beam(fwhm, self.band)[l], where) for fwhm in self.beams])
         noises = np.array([splits**0.5 * self._noise(rng, where) for _ in range(splits)])
         for i in range(count):
             noise = np.swapaxes(noises[:, :, :, i], 0, 1)
             yield Field(cmb[:, :, i], tszs[:, i], tszs[:, i] + cibs[:, i], noise, kappas[i])
+
+    def tsz(self, rng, where):
+        """A Gaussian one in each band, at these places."""
+        l = curved.multipoles(self.band)
+        power = self.tsz_power * (l / 3000) ** 0.6 * 2 * np.pi * (l >= 2) / np.maximum(l * (l + 1.0), 1)
+        return self._in_bands(np.sqrt(power) * curved.white_alm(rng, self.band), tsz_sed, where)
 
     def keys(self):
         """Those of a band file, without the maps."""
@@ -130,6 +130,11 @@ class BandedSurvey:
                 ]
         return write_band_file(folder / f"{name}.toml", stated | common, bands)
 
+    def _in_bands(self, alm, sed, where):
+        beams = [curved.gaussian_beam(fwhm, self.band)[curved.multipoles(self.band)] for fwhm in self.beams]
+        maps = np.array([wide.at((alm * beam)[None], 0, where)[0] for beam in beams])
+        return (sed(list(GHZ.values())) * maps.T).T
+
     def _noise(self, rng, where):
         """(band, Stokes, field, ny, nx): white at the local depth, and in T an atmosphere that is the same all over."""
         rms = np.sqrt([1, 2, 2])[None, :, None, None, None] / np.sqrt(self.ivars)[:, None, None]
@@ -140,6 +145,27 @@ class BandedSurvey:
                 alm = CORRELATION**0.5 * common + (1 - CORRELATION) ** 0.5 * curved.white_alm(rng, self.band)
                 band[0] += wide.at((level * curved.ARCMIN * (l / knee) ** (SLOPE / 2) * alm)[None], 0, where)[0]
         return noise
+
+
+def combined(dataset, bands):
+    """The `Split` that these maps of each band give, in the place of the dataset's own."""
+    combination = dataset.domain.combination
+    return combination.maps([domain.cut(maps) for domain, maps in zip(combination.domains, bands, strict=True)])
+
+
+def tsz_left(dataset, tsz):
+    """The rms that is left of the tSZ, over that at 150 GHz: next to holes and edges, and in all pixels."""
+    alone = np.zeros((3, 3, *tsz.shape[1:]))
+    alone[:, 0] = tsz
+    domain, rims, inner, whole = dataset.domain, [], [], []
+    at_150 = domain.combination.domains[1].cut(alone[1])
+    for number, maps in enumerate(combined(dataset, alone).maps):
+        seen = domain.tile(number).coverage.seen
+        own = seen & (domain.share(number) >= 0.5)
+        rims.append(maps[0][own & ~binary_erosion(seen)])
+        inner.append(maps[0][own])
+        whole.append(at_150[number][0][own])
+    return [np.concatenate(each).std() / np.concatenate(whole).std() for each in (rims, inner)]
 
 
 def write_band_file(path, common, bands):
