@@ -19,7 +19,8 @@ from scipy.ndimage import distance_transform_edt
 import flatrec as fr
 from benchmarks.scanned import held_out, summarise
 from flatrec.debiasing.ensemble import Ensemble
-from flatrec.debiasing.reconstructor import reconstructor_for
+from flatrec.debiasing.internal_pairs import internal_pairs
+from flatrec.debiasing.pairs import PairWorker
 from flatrec.observation.unobserved import domain_without_maps
 from flatrec.options.names import GMV
 from flatrec.options.simulations import MonteCarlo
@@ -87,28 +88,35 @@ def response(campaign, fields):
 
 
 def cost():
-    """A simulation is lensed, observed, combined, filtered and reconstructed."""
+    """Of a pair of simulations in a campaign for bandpowers: past its first 24 pairs, and in one of those."""
     patches = {
-        "a masked patch of 512²": {"size": 512, "pixel": 2, "periodic": False, "holes": 160, "depth_variation": 0.5},
-        "tiles, 20° × 30°": {"size": (240, 360), "pixel": 5, "holes": 100, "depth_variation": 0.5, "tile": 16},
+        "A masked patch of 512²": {"size": 512, "pixel": 2, "periodic": False, "holes": 160, "depth_variation": 0.5},
+        "Tiles, 20° × 30°": {"size": (240, 360), "pixel": 5, "holes": 100, "depth_variation": 0.5, "tile": 16},
     }
     for title, place in patches.items():
         for deproject in "none", "tsz":
             lmax = 1000 if "tile" in place else 3000
             bands = fr.Bands.preset("so-baseline", bands="f090,f150,f220", deproject=deproject, lmax=lmax)
-            times = [one_simulation(place, experiment, bands.experiment) for experiment in (bands.experiment, bands)]
-            print(f"{title}, deprojecting {deproject}: {times[0]:.2f} s for one map, {times[1]:.2f} s for three bands")
-            print(f"  ratio {times[1] / times[0]:.2f}", flush=True)
+            workers = [pair_worker(place, experiment, bands.experiment) for experiment in (bands.experiment, bands)]
+            for kind, number in ("a usual pair", 25), ("one that exchanges its lenses", 0):
+                # By turns, so that a busy spell of the machine falls on both.
+                rounds = [[timed(worker.pair, number) for worker in workers] for _ in range(2)]
+                one, three = np.min(rounds, axis=0)
+                print(f"{title}, deprojecting {deproject}, {kind}: {three:.2f} s / {one:.2f} s = {three / one:.2f}")
 
 
-def one_simulation(place, given, experiment):
+def pair_worker(place, given, experiment):
     domain = domain_without_maps(place | {"experiment": given}, experiment, (GMV,), (), None)
-    reconstructor, times = reconstructor_for(Ensemble(domain, domain.analysis.experiment, MonteCarlo())), []
-    for index in range(4):
-        start = process_time()
-        assert reconstructor.observed(reconstructor.simulations(0, index)).estimate.any()
-        times.append(process_time() - start)
-    return min(times[1:])  # the first has the set-up in it
+    ensemble = Ensemble(domain, domain.analysis.experiment, MonteCarlo())
+    worker = PairWorker(ensemble, internal_pairs(ensemble), ensemble.simulations()(1, 0).observed())
+    worker.data(0)  # which sets up its tiles
+    return worker
+
+
+def timed(call, *arguments):
+    start = process_time()
+    call(*arguments)
+    return process_time() - start
 
 
 if __name__ == "__main__":

@@ -34,7 +34,7 @@ def power_of(first: Array, second: Array) -> Array:
 
 def white_alm(rng: Normals, lmax: int) -> Array:
     """With C_l = 1. Those with m = 0 come first, and are real."""
-    alm = rng.standard_normal((lmax + 1) * (lmax + 2)).view(complex) / np.sqrt(2)
+    alm = rng.standard_normal((lmax + 1) * (lmax + 2)).astype(float, copy=False).view(complex) / np.sqrt(2)
     alm[: lmax + 1] = alm[: lmax + 1].real * np.sqrt(2)
     return alm
 

@@ -4,6 +4,7 @@ import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import count
 
 import numpy as np
 
@@ -32,29 +33,46 @@ class BandSimulations(InternalSimulations):
         return self.combination.maps([domain.cut(maps) for domain, maps in zip(domains, bands, strict=True)])
 
     @cached_property
+    def rounded_multipoles(self) -> Array:
+        return np.rint(self.simulator.multipoles).astype(np.intp)
+
+    @cached_property
     def foreground_roots(self) -> dict[int, Array]:
-        """By field, the symmetric root (l from 0, bands, bands) of the foregrounds' power, unless that is 0."""
-        sky, lmax = self.combination.model.sky, int(np.rint(self.simulator.multipoles.max()))
+        """By field, the symmetric root (bands, bands, l from 0) of the foregrounds' power, unless that is 0."""
+        sky, lmax = self.combination.model.sky, int(self.rounded_multipoles.max())
         roots = {}
         for field in self.combination.survey.fields:
             values, vectors = np.linalg.eigh(sky.power(field, lmax))
             if values.any():
                 root = (vectors * np.sqrt(np.maximum(values, 0))[:, None]) @ np.swapaxes(vectors, 1, 2)
-                roots[field] = root.astype("f")
+                roots[field] = np.ascontiguousarray(np.moveaxis(root, 0, -1), "f")
         return roots
 
 
-@dataclass(frozen=True)
-class SharedAtmosphere:
-    """Unit Gaussians that have this `share` of their variance in common with those of the array's other bands."""
+class ArraysDraws:
+    """Unit Gaussians that the bands of one array have in common. Each asks for them in the same order."""
 
-    common: np.random.Generator
-    own: np.random.Generator
-    share: float
+    def __init__(self, rng: np.random.Generator):
+        self._rng, self._drawn = rng, list[Array]()
+
+    def __call__(self, number: int, size: int | tuple[int, ...]) -> Array:
+        if number == len(self._drawn):
+            self._drawn.append(self._rng.standard_normal(size, np.float32))
+        return self._drawn[number].reshape(size)
+
+
+class SharedAtmosphere:
+    """One band's unit Gaussians, which have this `share` of their variance from those of its array."""
+
+    def __init__(self, array: ArraysDraws, own: np.random.Generator, share: float):
+        self._array, self._own, self._share, self._numbers = array, own, share, count()
 
     def standard_normal(self, size: int | tuple[int, ...]) -> Array:
-        values = np.sqrt(self.share) * self.common.standard_normal(size)
-        return values + np.sqrt(1 - self.share) * self.own.standard_normal(size)
+        values = self._own.standard_normal(size, np.float32)
+        if self._share:
+            values *= (1 - self._share) ** 0.5
+            values += self._share**0.5 * self._array(next(self._numbers), size)
+        return values
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,12 +89,13 @@ class BandDraws:
 
     def drawn_noise(self, stream: Stream, split: int = 0) -> list[Array]:
         model, noises = self.source.combination.model, []
-        for name, (array, share), telescope in zip(
-            model.sky.names, model.atmospheres, self.source.telescopes, strict=True
-        ):
+        arrays = {
+            array: ArraysDraws(self._generator(stream, split, f"array {array}")) for array, _ in model.atmospheres
+        }
+        bands = zip(model.sky.names, model.atmospheres, self.source.telescopes, strict=True)
+        for name, (array, share), telescope in bands:
             own = self._generator(stream, split, f"band {name}")
-            atmosphere = SharedAtmosphere(self._generator(stream, split, f"array {array}"), own, share)
-            noises.append(telescope.noise(own, atmosphere if share else None))
+            noises.append(telescope.noise(own, SharedAtmosphere(arrays[array], own, share)))
         return noises
 
     @cached_property
@@ -85,14 +104,14 @@ class BandDraws:
         simulator, roots = self.source.simulator, self.source.foreground_roots
         if not roots:
             return None
-        rng, l = generator(self.seed, self.index, Stream.FOREGROUNDS), np.rint(simulator.multipoles).astype(int)
-        bands = len(self.source.telescopes)
+        rng, bands = generator(self.seed, self.index, Stream.FOREGROUNDS), len(self.source.telescopes)
+        l = self.source.rounded_multipoles
         teb = np.zeros((bands, 3, *l.shape), np.complex64)
         for field, root in roots.items():
             for column in range(bands):
-                white = simulator.white_modes(rng).astype(np.complex64)
+                white = simulator.white_modes(rng, np.complex64)
                 for band in range(bands):
-                    teb[band, field] += root[:, band, column][l] * white
+                    teb[band, field] += root[band, column].take(l) * white
         return [simulator.from_teb(each) for each in teb]
 
     def _generator(self, stream: Stream, split: int, name: str) -> np.random.Generator:

@@ -14,7 +14,6 @@ from scipy.ndimage import binary_dilation
 
 from flatrec.arrays import Array
 from flatrec.instrument.combined import Combined
-from flatrec.instrument.draws import field_modes, stokes_of
 from flatrec.instrument.footprint import Footprint
 from flatrec.instrument.ilc import Product
 from flatrec.sky import fft
@@ -75,34 +74,37 @@ class Combiner:
 
     def __call__(self, bands: Sequence[Array]) -> tuple[Array, Array | None]:
         """From each band's Stokes maps (n, ny, nx): the combined ones, and any second temperature map (1, ny, nx)."""
-        combined, total, second = self._combined, dict[int, Array](), None
+        combined, shape = self._combined, (self.grid.shape[0], self.grid.shape[1] // 2 + 1)
+        total, second = np.zeros((len(combined.fields), *shape), np.complex64), np.zeros((1, *shape), np.complex64)
+        # E and B share their gains, and so Q and U can take those themselves.
+        products = [combined.products[min(field, E)] for field in combined.fields]
         for number, maps in enumerate(bands):
-            modes = self.modes(number, maps)
-            for field, values in modes.items():
-                total[field] = total.get(field, 0) + self._gains_of(combined.products[min(field, E)])[number] * values
-            if combined.second is not None and T in modes:
-                second = self._gains_of(combined.second)[number] * modes[T] + (0 if second is None else second)
-        return self._maps(total), None if second is None else self._maps({T: second})
-
-    def modes(self, number: int, maps: Array) -> dict[int, Array]:
-        """T, E and B on the half plane, of this band's maps with their holes filled."""
-        filled = self.filled(maps)
-        if len(maps) != 2 and self._smoothing is not None:
-            temperature = self._fill_to_smooth(maps[:1])[0] if self._resampled else filled[0]
-            if (kernel := self._smoothing[number]) is not None:
-                temperature = fft.irfft2(kernel * fft.rfft2(temperature), self.grid.shape)
-            filled[:1] = self._refill(self._common.crop(temperature)[None])
-        return field_modes(filled, self.grid)
+            modes = fft.rfft2(self._prepared(number, maps))
+            if combined.second is not None:
+                second += self._gains_of(combined.second)[number] * modes[:1]
+            for sum_so_far, plane, product in zip(total, modes, products, strict=True):
+                sum_so_far += self._gains_of(product)[number] * plane
+        return self._maps(total), None if combined.second is None else self._maps(second)
 
     def filled(self, maps: Array) -> Array:
         """On the padded grid."""
         return self._fill(maps)
 
-    def _maps(self, modes: dict[int, Array]) -> Array:
-        return np.ascontiguousarray(self._common.crop(stokes_of(modes, self.grid)))
+    def _prepared(self, number: int, maps: Array) -> Array:
+        """This band's maps with their holes filled, and with T at any common beam."""
+        if len(maps) == 2 or self._smoothing is None:
+            return self._fill(maps)
+        temperature = self._fill_to_smooth(maps[:1])
+        if (kernel := self._smoothing[number]) is not None:
+            temperature = fft.irfft2(kernel * fft.rfft2(temperature), self.grid.shape)
+        temperature = self._refill(self._common.crop(temperature))
+        return temperature if len(maps) == 1 else np.concatenate([temperature, self._fill(maps[1:])])
+
+    def _maps(self, modes: Array) -> Array:
+        return self._common.crop(fft.irfft2(modes, self.grid.shape)).astype(float)
 
     def _gains_of(self, product: Product) -> Array:
-        """(bands, half plane), for the modes that `modes` gives."""
+        """(bands, half plane), for the modes of the prepared maps."""
         if product not in self._gains:
             ilc, (lx, ly) = self._combined.ilc, self.grid.half_plane()
             if ilc.isotropic:
@@ -131,6 +133,8 @@ class Combiner:
 
     @cached_property
     def _fill_to_smooth(self) -> "_Fill":
+        if not self._resampled:
+            return self._fill
         known = binary_dilation(self._common.seen, np.ones((3, 3)), _RESAMPLED_RIM)
         return _Fill(self._common, known, self._reach)
 
@@ -152,9 +156,9 @@ class _Fill:
     def __call__(self, maps: Array) -> Array:
         """Far from the data T falls to its mean, since each band has a zero level of its own."""
         mean = 0.0 if len(maps) == 2 else float(maps[0][self._known].mean())
-        maps = np.where(self._known, maps, 0.0)
-        maps[0] -= self._known * mean
-        filled = self._footprint.pad(maps)
+        filled = np.zeros((len(maps), *self._footprint.padded.grid.shape), "f")
+        for plane, image, level in zip(self._footprint.crop(filled), maps, (mean, 0, 0), strict=False):
+            np.subtract(image, level, out=plane, where=self._known)
         self._inpainting(filled)
         filled[0] += mean
         return filled

@@ -48,6 +48,7 @@ class PixelNoise:
 
     def __init__(self, footprint: Footprint, experiment: Experiment, fields: tuple[int, ...]):
         self._footprint, self._shape = footprint, (len(fields), *footprint.grid.shape)
+        self._experiment, self._fields = experiment, fields
         variance = footprint.variance(experiment, fields)
         self._sigma = np.sqrt(variance[:, :1, :1] if footprint.even else np.where(np.isinf(variance), 0, variance))
         self._even = np.sqrt([experiment.white_noise(i) / footprint.grid.pixel_area for i in fields])[:, None, None]
@@ -58,11 +59,19 @@ class PixelNoise:
             self._coloured = StationaryPower(band, excess)
 
     def __call__(self, rng: np.random.Generator, atmosphere: Normals | None = None) -> Array:
-        maps = self._footprint.correlated(rng.standard_normal(self._shape))
+        # Stored campaigns of one map need their random numbers in double precision.
+        maps = self._footprint.correlated(rng.standard_normal(self._shape, float if atmosphere is None else np.float32))
         maps *= self._sigma
         if self._coloured is not None:
-            maps += self._coloured(atmosphere or rng)
+            maps += self._coloured(rng) if atmosphere is None else self._excess(atmosphere.standard_normal(self._shape))
         return maps
+
+    @cached_property
+    def _excess(self) -> "Colouring":
+        """From unit white noise to what is above the floor."""
+        experiment, grid = self._experiment, self._footprint.grid
+        power = {i: experiment.noise(i, *grid.half_plane()) - experiment.white_noise(i) for i in self._fields}
+        return Colouring({i: np.sqrt(np.maximum(each, 0) / grid.pixel_area) for i, each in power.items()}, grid)
 
     def coupled(self, white: Array) -> tuple[Array, Array]:
         return self._sigma * self._footprint.correlated(white), self._even * white
@@ -96,20 +105,20 @@ class ModulatedNoise:
         white = rng.standard_normal((len(self._terms), *grid.shape))
         if atmosphere is not None:
             floor, above = self._parts
-            white = coloured(white, floor, grid) + coloured(atmosphere.standard_normal(white.shape), above, grid)
+            white = floor(white) + above(atmosphere.standard_normal(white.shape))
         return self._local(white)
 
     def coupled(self, white: Array) -> tuple[Array, Array]:
         return self._local(white), coloured(white, self._amplitudes, self._footprint.grid)
 
     @cached_property
-    def _parts(self) -> tuple[dict[int, Array], dict[int, Array]]:
-        """By field, the roots of the shares of the power that are in its floor and above that."""
-        area = self._footprint.grid.pixel_area
-        shares = {i: floor / np.maximum(self._amplitudes[i] ** 2 * area, floor) for i, floor in self._floors.items()}
-        return {i: np.sqrt(share) for i, share in shares.items()}, {
-            i: np.sqrt(1 - share) for i, share in shares.items()
-        }
+    def _parts(self) -> tuple["Colouring", "Colouring"]:
+        """They keep the shares of the power that are in its floor and above that."""
+        grid = self._footprint.grid
+        power = {i: amplitude**2 * grid.pixel_area for i, amplitude in self._amplitudes.items()}
+        shares = {i: floor / np.maximum(power[i], floor) for i, floor in self._floors.items()}
+        floor = Colouring({i: np.sqrt(share) for i, share in shares.items()}, grid)
+        return floor, Colouring({i: np.sqrt(1 - share) for i, share in shares.items()}, grid)
 
     def _local(self, white: Array) -> Array:
         maps = white.copy()
@@ -131,12 +140,24 @@ def field_modes(maps: Array, grid: Grid) -> dict[int, Array]:
 
 def coloured(maps: Array, gains: Mapping[int, Array], grid: Grid) -> Array:
     """Stokes maps with the modes of T, E and B multiplied by these gains."""
-    return stokes_of({field: values * gains[field] for field, values in field_modes(maps, grid).items()}, grid)
-
-
-def stokes_of(modes: Mapping[int, Array], grid: Grid) -> Array:
-    """The inverse of `field_modes`."""
+    modes = {field: values * gains[field] for field, values in field_modes(maps, grid).items()}
     stokes = [modes[T]] if T in modes else []
     if E in modes:
         stokes += to_qu(modes[E], modes[B], direction(*grid.half_plane()) ** 2)
     return fft.irfft2(np.stack(stokes), grid.shape)
+
+
+class Colouring:
+    """`coloured`, for gains that serve many maps. It keeps their precision, and is quicker if E and B are alike."""
+
+    def __init__(self, gains: Mapping[int, Array], grid: Grid):
+        self._gains, self._grid = {field: np.asarray(gain, "f") for field, gain in gains.items()}, grid
+        self._by_stokes = E not in gains or np.array_equal(gains[E], gains[B])
+
+    def __call__(self, maps: Array) -> Array:
+        if not self._by_stokes:
+            return coloured(maps, self._gains, self._grid)
+        modes = fft.rfft2(maps)
+        for plane, gain in zip(modes, self._gains.values(), strict=True):
+            plane *= gain
+        return fft.irfft2(modes, self._grid.shape)

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from flatrec.alm import white_alm
 from flatrec.arrays import Array
@@ -40,8 +41,8 @@ class CurvedSimulator:
     def convergence(self, phi: Array) -> Array:
         return self.skies.convergence(phi)
 
-    def white_modes(self, rng: np.random.Generator) -> Array:
-        return white_alm(rng, self.skies.lmax)
+    def white_modes(self, rng: np.random.Generator, dtype: DTypeLike = complex) -> Array:
+        return white_alm(rng, self.skies.lmax).astype(dtype, copy=False)
 
     def from_teb(self, teb: Array) -> Array:
         """A lensed sphere is held as those alm."""

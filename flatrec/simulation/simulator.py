@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from flatrec.arrays import Array
 from flatrec.errors import InputError
@@ -81,12 +82,16 @@ class Simulator:
     def convergence(self, phi: Array) -> Array:
         return self.multipoles**2 / 2 * phi
 
-    def white_modes(self, rng: np.random.Generator) -> Array:
-        return white_modes(self.skies.band, rng)
+    def white_modes(self, rng: np.random.Generator, dtype: DTypeLike = complex) -> Array:
+        return white_modes(self.skies.band, rng, dtype)
 
     def from_teb(self, teb: Array) -> Array:
         """The modes of T, E and B, as those of a lensed sky are held: in T, Q and U."""
-        return np.array([teb[T], *to_qu(teb[E], teb[B], self.skies.band.phase(2).astype(teb.dtype))])
+        return np.array([teb[T], *to_qu(teb[E], teb[B], self._phase)])
+
+    @cached_property
+    def _phase(self) -> Array:
+        return self.skies.band.phase(2).astype(np.complex64)
 
     def second_noise(self, second: SecondMap, first: Array, rng: np.random.Generator) -> Array:
         """That of the second temperature map, given the `first` one's. Its own part follows the depth alike."""

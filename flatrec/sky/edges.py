@@ -53,19 +53,22 @@ class Inpainting:
     """
 
     def __init__(self, seen: Array, reach: Sequence[int]):
-        self._free = free = maximum_filter(seen, [2 * n + 1 for n in reach], mode="wrap") & ~seen
-        if not free.any():
+        free = maximum_filter(seen, [2 * n + 1 for n in reach], mode="wrap") & ~seen
+        self._has_holes = free.any()
+        if not self._has_holes:
             return
         (ny, nx), (rows, columns) = seen.shape, np.nonzero(maximum_filter(free, 3, mode="wrap"))
         steps, weights = ((0, 0), (1, 0), (-1, 0), (0, 1), (0, -1)), np.array([-4.0, 1, 1, 1, 1])
         nodes = np.column_stack([(rows + y) % ny * nx + (columns + x) % nx for y, x in steps])
         stencil = np.tile(weights, len(nodes)), nodes.ravel(), np.arange(0, nodes.size + 1, 5)
-        self._laplacian = sparse.csr_array(stencil, shape=(len(nodes), ny * nx))
-        self._own = self._laplacian[:, np.flatnonzero(free)]
+        laplacian = sparse.csr_array(stencil, shape=(len(nodes), ny * nx))
+        self._unknown, self._around = np.nonzero(free), np.unravel_index(used := np.unique(nodes), seen.shape)
+        self._laplacian, self._own = laplacian[:, used], laplacian[:, np.flatnonzero(free)]
         self._factors = splu((self._own.T @ self._own).tocsc(), "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True})
 
     def __call__(self, maps: Array) -> None:
         """In place, on maps (n, ny, nx)."""
-        if self._free.any():
-            curvature = self._laplacian @ maps.reshape(len(maps), -1).T
-            maps[:, self._free] -= self._factors.solve(self._own.T @ curvature).T
+        if self._has_holes:
+            (rows, columns), (near_rows, near_columns) = self._unknown, self._around
+            curvature = self._laplacian @ maps[:, near_rows, near_columns].T
+            maps[:, rows, columns] -= self._factors.solve(self._own.T @ curvature).T

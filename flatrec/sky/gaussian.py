@@ -5,12 +5,12 @@ from collections.abc import Mapping
 import numpy as np
 from numpy.typing import DTypeLike
 
-from flatrec.arrays import Array, Normals
+from flatrec.arrays import Array
 from flatrec.sky.fields import B, E, T
 from flatrec.sky.grid import Band, Grid, to_qu
 
 
-def white_modes(band: Band, rng: Normals, dtype: DTypeLike = complex) -> Array:
+def white_modes(band: Band, rng: np.random.Generator, dtype: DTypeLike = complex) -> Array:
     """The modes of a real Gaussian field with C_l = 1. The field is the same in either precision."""
     draws, modes = rng.standard_normal(band.shape), np.empty(band.shape, dtype)
     draws *= 1 / (2 * np.sqrt(band.grid.area))
@@ -29,7 +29,7 @@ class StationaryPower:
     def __init__(self, band: Band, power: Mapping[int, Array]):
         self._band, self._amplitudes = band, {field: np.sqrt(np.maximum(p, 0)) for field, p in power.items()}
 
-    def __call__(self, rng: Normals) -> Array:
+    def __call__(self, rng: np.random.Generator) -> Array:
         modes = {field: amplitude * white_modes(self._band, rng) for field, amplitude in self._amplitudes.items()}
         stokes = [modes[T]] if T in modes else []
         if E in modes:
