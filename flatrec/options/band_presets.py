@@ -78,18 +78,3 @@ BAND_PRESETS: dict[str, dict[str, Any]] = {
         ),
     },
 }
-
-SOURCES: dict[str, str] = {
-    "so-baseline": "simonsobs/so_noise_models v3.1.1: the LAT at baseline sensitivity, five years on 40 % of the sky",
-    "so-goal": "simonsobs/so_noise_models v3.1.1: the LAT at goal sensitivity, five years on 40 % of the sky",
-    "act-dr6": (
-        "Approximate: achieved depths from simonsobs/PSpipe; beams and T knees from simonsobs/sotrplib, which cites "
-        "arXiv:2503.14451 for the knees; the rest of the 1/f noise as for SO"
-    ),
-    "spt3g": (
-        "Achieved depths of 2019–2020 from Quan et al. 2026 (arXiv:2603.20163); approximate beams and 1/f noise from "
-        "sriniraghunathan/CMB-S4_DRAFT"
-    ),
-    "s4-wide": "sriniraghunathan/CMB-S4_DRAFT, products/20220726: the forecast for CMB-S4's wide survey",
-}
-"""One line for each preset, for the manual."""

@@ -3,17 +3,13 @@
 import numpy as np
 import pytest
 
-from flatrec.options.band_presets import BAND_PRESETS, SOURCES
+from flatrec.options.band_presets import BAND_PRESETS
 
 DRAFT_COLUMNS = ("frequency", "beam", "noise_t", "knee_t", "slope_t", "noise_p", "knee_p", "slope_p")
 
 
 def column(preset, key):
     return np.array([band[key] for band in BAND_PRESETS[preset]["band"].values()])
-
-
-def test_every_preset_cites_its_source():
-    assert SOURCES.keys() == BAND_PRESETS.keys()
 
 
 @pytest.mark.parametrize(
