@@ -1,6 +1,7 @@
 """The manual lists the whole interface, and its links and names lead somewhere. `make docs` runs the notebooks."""
 
 import ast
+import dataclasses
 import inspect
 import json
 import re
@@ -14,7 +15,10 @@ import pytest
 
 import flatrec as fr
 from flatrec.cli.main import flatrec
+from flatrec.foregrounds.model import Foregrounds
+from flatrec.options.band_presets import BAND_PRESETS
 from flatrec.options.commands import VALIDATE
+from flatrec.options.refusals import REFUSALS
 
 ROOT = Path(__file__).parents[1]
 
@@ -50,6 +54,25 @@ def test_the_reference_names_everything_public():
     for command in flatrec.commands.values():
         for option in command.params:
             assert not option.opts[0].startswith("-") or re.search(rf"{option.opts[0]}\b", reference), option.opts
+
+
+def test_the_manual_prints_the_table_of_refusals():
+    section = text("docs/reference.md").partition("## What does not go together")[2].partition("\n## ")[0]
+    rows = [[cell.strip() for cell in row.split("|")[1:-1]] for row in re.findall(r"^\|.*", section, re.MULTILINE)[2:]]
+    assert rows == [[each.first.value, each.second.value, f"{each.reason}.", f"{each.remedy}."] for each in REFUSALS]
+
+
+def test_the_manual_names_each_presets_source_and_each_parameter_of_the_foregrounds():
+    page = text("docs/bands.md")
+    for name in BAND_PRESETS:
+        assert f"| `{name}` |" in page
+    for parameter in dataclasses.fields(Foregrounds):
+        assert f"`{parameter.name}`" in page
+
+
+def test_the_architecture_names_files_that_exist():
+    for name in re.findall(r"`(\w+/[\w/]*(?:\.py)?)`", text("docs/architecture.md")):
+        assert any((ROOT / folder / name).exists() for folder in ("", "flatrec", "flatrec/io")), name
 
 
 def test_a_campaigns_keys_are_the_options_of_validate():

@@ -11,7 +11,7 @@ from astropy.io import fits
 
 import flatrec as fr
 from flatrec.cli.main import run
-from tests.reference import curved, wide
+from tests.reference import banded, curved, wide
 
 ROOT = Path(__file__).parents[1]
 PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if page.stem != "architecture"]
@@ -48,6 +48,8 @@ def files(spectra, tmp_path_factory):
     wide.write(folder / "wide.fits", wide.stokes(teb, wide.places(header)), header)
     hp = pytest.importorskip("healpy")
     hp.write_map(folder / "healpix.fits", hp.alm2map(teb, 128), coord="C", dtype=np.float32)
+    survey = banded.BandedSurvey(spectra, wide.car(-4, 4, 8, 10), 400, holes=1, noise=4)
+    survey.write(folder, next(survey.fields(0)).maps, "bands")
     shutil.copytree(ROOT / "sims", folder / "sims")
     assert fits.getdata(folder / "coadd.fits").shape == (3, 48, 48)
     return folder
@@ -61,7 +63,8 @@ def smaller(line):
     more = {
         "simulate": ["--size=64"] * ("--size" in words),
         "validate": ["--size=48", "--sims=8", "--bins=2", "--lmax=600"],
-        "reconstruct": ["--bins=2"] * ("--sims" in words) + ["--lmax=800"] * ("survey.toml" not in words),
+        "reconstruct": ["--bins=2"] * ("--sims" in words)
+        + ["--lmax=800"] * {"survey.toml", "bands.toml"}.isdisjoint(words),
         "delens": ["--lmax=800"],
         "noise": ["--lmax=800"] * ("--lmax-t" not in words),
         "likelihood": ["--lmax=600"] * ("--fsky" in words),
