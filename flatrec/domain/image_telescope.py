@@ -4,8 +4,8 @@ Its own frame is its 2-D Fourier transform, with the pixels' size at its centre.
 of a CAR map, on each alike, as a map-maker's filter does.
 """
 
-from collections.abc import Mapping
-from functools import cached_property
+from collections.abc import Callable, Collection, Mapping
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +13,7 @@ import numpy as np
 from flatrec.arrays import Array, Normals
 from flatrec.domain import join
 from flatrec.domain.image_geometry import directions_of, pixel_areas, wrapped_axes
+from flatrec.domain.margins import FADE_ARCMIN, reach
 from flatrec.domain.pixels import Instrument, relative_rms
 from flatrec.instrument.draws import NoiseDraws, coloured, noise_draws
 from flatrec.instrument.footprint import Footprint
@@ -23,8 +24,6 @@ from flatrec.simulation.telescope import Telescope
 from flatrec.sky import fft
 from flatrec.sky.fields import T
 from flatrec.sky.grid import ARCMIN, Grid
-
-_MARGIN_ARCMIN = 150.0  # of sky on each side, over which a map fades before it is filtered: a wavelength at l = 144
 
 
 class _Points(NamedTuple):
@@ -74,15 +73,16 @@ class ImageTelescope(Telescope):
         return self._at(self._points, teb, fields)
 
     def _synthesised_with(self, teb: Array, gains: Mapping[int, OnPlane]) -> Array:
-        maps = self._at(self._points_with_margin, teb, tuple(gains))
-        for axis, fade in enumerate(self._fades, 1):
+        margins = self._margins(gains.values())
+        maps = self._at(self._points_within(margins), teb, tuple(gains))
+        for axis, fade in enumerate(self._fades(margins), 1):
             maps *= fade.reshape(-1, *[1] * (2 - axis))
-        (y, x), (ny, nx) = self._margins, self._geometry.shape
+        (y, x), (ny, nx) = margins, self._geometry.shape
         return self._multiplied(maps, gains)[:, y : y + ny, x : x + nx]
 
     def _filtered(self, image: Array, gain: OnPlane) -> Array:
         ny, nx = image.shape
-        padded = np.pad(image, [(0, 2 * margin) for margin in self._margins])
+        padded = np.pad(image, [(0, 2 * margin) for margin in self._margins([gain])])
         return self._multiplied(padded[None], {T: gain})[0, :ny, :nx]
 
     def _multiplied(self, maps: Array, gains: Mapping[int, OnPlane]) -> Array:
@@ -103,27 +103,34 @@ class ImageTelescope(Telescope):
         return wrapped_axes(self._geometry)
 
     @cached_property
-    def _margins(self) -> list[int]:
+    def _fade_widths(self) -> list[int]:
         sides = self._geometry.pixel_arcmin
-        return [0 if wraps else int(_MARGIN_ARCMIN / side) + 1 for wraps, side in zip(self._wraps, sides, strict=True)]
+        return [0 if wraps else int(FADE_ARCMIN / side) + 1 for wraps, side in zip(self._wraps, sides, strict=True)]
 
-    @cached_property
-    def _fades(self) -> list[Array]:
+    def _margins(self, gains: Collection[OnPlane]) -> tuple[int, ...]:
+        """The rows and the columns of sky that these filters need on each side."""
+        sides = self._geometry.pixel_arcmin
+        return tuple(
+            0 if self._wraps[axis] else self._fade_widths[axis] + reach(gains, axis, sides[axis]) for axis in (0, 1)
+        )
+
+    def _fades(self, margins: tuple[int, ...]) -> list[Array]:
         fades = []
-        for n, margin in zip(self._geometry.shape, self._margins, strict=True):
-            rising = np.sin(np.pi / 2 * np.arange(1, margin + 1) / (margin + 1)) ** 2
-            fades.append(np.concatenate([rising, np.ones(n), rising[::-1]]).astype("f"))
+        for n, margin, width in zip(self._geometry.shape, margins, self._fade_widths, strict=True):
+            rising = np.sin(np.pi / 2 * np.arange(1, width + 1) / (width + 1)) ** 2
+            fades.append(np.concatenate([rising, np.ones(n + 2 * (margin - width)), rising[::-1]]).astype("f"))
         return fades
 
     @cached_property
     def _points(self) -> _Points:
-        return self._points_within([0, 0])
+        return self._points_within((0, 0))
 
     @cached_property
-    def _points_with_margin(self) -> _Points:
-        return self._points_within(self._margins)
+    def _points_within(self) -> Callable[[tuple[int, ...]], _Points]:
+        """The signal and each kind of noise may have margins of their own."""
+        return cache(self._find_points)
 
-    def _points_within(self, margins: list[int]) -> _Points:
+    def _find_points(self, margins: tuple[int, ...]) -> _Points:
         geometry = self._geometry
         rows, columns = (np.arange(-margin, n + margin) for n, margin in zip(geometry.shape, margins, strict=True))
         directions = directions_of(geometry, rows, columns)
