@@ -5,6 +5,8 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import NamedTuple, Protocol, Self
 
+import numpy as np
+
 from flatrec.domain.base import Domain
 from flatrec.domain.simulated import Split, TileMaps
 from flatrec.options.declare import Settings
@@ -24,6 +26,16 @@ class CutTracer(NamedTuple):
 
     def on_tile(self, number: int) -> Tracer:
         return replace(self.whole, values=self.values[number], mask=self.mask[number])
+
+    def with_mean_mask(self, domain: Domain) -> "CutTracer":
+        """One table describes the tracer on all tiles, so they must weigh it against one mean completeness."""
+        total = area = 0.0
+        for number in range(len(domain)):
+            mask = self.mask[number]
+            shares = np.broadcast_to(domain.share(number), mask.shape)[mask > 0].astype(float)
+            total += float(np.sum(shares * mask[mask > 0]))
+            area += float(np.sum(shares))
+        return self._replace(whole=replace(self.whole, mean_mask=total / area if area else None))
 
 
 class FurtherMaps(Protocol):
@@ -105,6 +117,7 @@ class Dataset:
     def with_tracers(self, images: Sequence[Images], masks: Sequence[Images]) -> tuple[Self, tuple[CutTracer, ...]]:
         """Read them; and the same dataset, with their files and notes among its own."""
         tracers = self.further.tracers(self.domain, images, masks)
+        tracers = tuple(tracer.with_mean_mask(self.domain) for tracer in tracers)
         origin = self.origin
         for tracer in tracers:
             origin = origin.noting(*tracer.whole.notes, inputs=tracer.whole.files)

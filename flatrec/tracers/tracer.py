@@ -18,6 +18,7 @@ class Tracer:
     band: the multipoles and the pixel window of a map that was resampled from the sphere.
     mean_count: that of a pixel, if the map held counts and is now their overdensity.
     notes: sentences on what was assumed in reading it from the `files`, which include that of its mask.
+    mean_mask: the mask's mean over the survey's pixels with data, if these maps are only a part of those.
     """
 
     name: str
@@ -27,6 +28,7 @@ class Tracer:
     mean_count: float | None = None
     notes: tuple[str, ...] = ()
     files: tuple[Path, ...] = ()
+    mean_mask: float | None = None
 
     def without_maps(self) -> Self:
         """What it is, for when its maps have been cut into tiles."""
@@ -48,13 +50,14 @@ class Tracer:
 
     @property
     def delensing_weight(self) -> Array:
-        """The root of the mask, with a mean square of 1 where there are data.
+        """The root of the mask, with a mean square of 1 over all the survey's data.
 
         Under this weight, the shot noise of a survey with that completeness is even, and is that of its mean density.
         """
         if not self.mask.any():
             return self.mask
-        return np.sqrt(self.mask / self.mask[self.mask > 0].mean())
+        mean = self.mask[self.mask > 0].mean() if self.mean_mask is None else self.mean_mask
+        return np.sqrt(self.mask / mean)
 
     def for_delensing(self) -> Array:
         """The values under that weight, and NaN where there are no data."""
