@@ -6,7 +6,7 @@ from pathlib import Path
 from flatrec.cli.flags import Call
 from flatrec.cli.ranks import ranks
 from flatrec.cli.renewal import SIMULATIONS
-from flatrec.cli.steps import TILES, announce, finish, reserve, running
+from flatrec.cli.steps import TILES, announce, announce_more, finish, reserve, running
 from flatrec.delensing.delens import DelensingSetup, Simulations
 from flatrec.delensing.result import Delensing
 from flatrec.delensing.tiles import DomainPlan
@@ -48,4 +48,5 @@ def _delens(call: Call, executor: Executor | None) -> None:
     with running(call, executor, campaign) as runs:
         setup = DelensingSetup(plan, Simulations(draw, runs) if simulates else None)
         result = setup(dataset, list(options.tracer), options.tracer_mask, runs, remap=options.remap)
+    announce_more(dataset, result.about.notes)
     finish(result, output)

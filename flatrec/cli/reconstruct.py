@@ -10,7 +10,7 @@ from flatrec.biases.result import NoiseCurves
 from flatrec.cli.flags import Call
 from flatrec.cli.ranks import ranks
 from flatrec.cli.renewal import SIMULATIONS
-from flatrec.cli.steps import TILES, announce, finish, reserve, running
+from flatrec.cli.steps import TILES, announce, announce_more, finish, reserve, running
 from flatrec.debiasing.cross_result import CrossSpectra
 from flatrec.debiasing.measure import Measurement
 from flatrec.debiasing.result import Bandpowers
@@ -65,6 +65,7 @@ def _bandpowers(
     count = measurement.ensemble.draw.sims
     if call.given.get("sims", count) != count:
         raise InputError(f"--sim-maps matches {count} simulations, which sets their number. Leave out --sims.")
+    announce_more(dataset, measurement.dataset.describe())
     click.echo(measurement.describe())
     with running(call, executor, folder) as runs:
         return measurement.run(runs)

@@ -40,6 +40,14 @@ def announce(call: Call, dataset: Dataset, executor: Executor | None, met: Itera
     call.report_idle(dataset.domain.meets, met, [] if executor else [Need.LOCAL])
 
 
+def announce_more(announced: Dataset, notes: Iterable[str]) -> None:
+    """Say what has been assumed since, as of tracers."""
+    said = announced.describe()
+    for note in notes:
+        if note not in said:
+            click.echo(note)
+
+
 @contextmanager
 def running(call: Call, executor: Executor | None, folder: Path) -> Iterator[Runs]:
     """For a campaign in this folder, with its progress shown."""

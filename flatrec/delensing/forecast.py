@@ -20,6 +20,7 @@ from flatrec.iterative.forecast import first_order_bb
 from flatrec.options.analysis import LMAX_TEMPLATE, Method, Template
 from flatrec.options.declare import as_settings
 from flatrec.options.names import Name, parse
+from flatrec.options.refusals import Feature, features_of, require_compatible
 from flatrec.report.page import About, Section
 from flatrec.report.plots import colour, panels
 from flatrec.report.result import Drawn, Files, Result
@@ -142,6 +143,7 @@ def forecast_of(
     template: Template,
     tracers: Tracers | None,
 ) -> DelensingForecast:
+    require_compatible(Feature.DELENS, *features_of(name))
     spectra, lmax_template = covariance.spectra, template.lmax_template
     settings = as_settings({"estimator": str(name), "spectra": spectra, "weights": weights, "tracers": tracers})
     settings |= covariance.experiment.stored | options.stored | template.stored | {"fields": covariance.stokes}

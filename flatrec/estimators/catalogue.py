@@ -19,6 +19,7 @@ from flatrec.instrument.second_map import SecondMap
 from flatrec.options.analysis import Robustness
 from flatrec.options.declare import Need
 from flatrec.options.names import DISTORTIONS, PAIRS, QUADRATIC, SQUEEZED, Name
+from flatrec.options.refusals import features_of, require_compatible
 from flatrec.sky.curve import Curve
 from flatrec.sky.fields import B, E, T
 from flatrec.sky.spectra import CMBSpectra, in_couplings
@@ -65,10 +66,11 @@ class Catalogue:
     tolerance: float = ho02.MAP_TOLERANCE
 
     def __call__(self, name: Name) -> Estimator:
+        require_compatible(*features_of(name))
         if name.base not in QUADRATIC:
             raise InputError(
-                "The estimator map is not quadratic, so it cannot stand beside those that are. "
-                "Use it alone, or use gmv."
+                "The estimator map is not quadratic, so it cannot stand beside those that are, or have their noise "
+                "curves. Reconstruct with it alone, forecast it with flatrec.iterated_n0, or use gmv."
             )
         parts, nuisances = self._parts(name.base)
         target = self._effect(name.base) if name.base in DISTORTIONS else self.lensing

@@ -86,10 +86,11 @@ def experiment_of(given: Given, default: str | None = None) -> Experiment:
     if isinstance(source, os.PathLike) or is_experiment_file(str(source)):
         return Experiment.read(str(source), **changes)
     experiment = Experiment.preset(str(source), **changes)
-    if "beam" not in changes and any(isinstance(experiment.value(name), Curve) for name in noises):
+    has_curve = any(isinstance(experiment.value(name), Curve) for name in noises)
+    if has_curve and "beam" not in changes and not experiment.noise_deconvolved:
         message = (
             f"The noise curve is taken as that of a map with the {experiment.beam:g}′ beam of {source} in it. "
-            "If the beam is already divided out of it, give --beam 0."
+            "If the beam is already divided out of it, give --noise-deconvolved; if out of the maps too, --beam 0."
         )
         warnings.warn(message, FlatrecWarning, 2)
     return experiment

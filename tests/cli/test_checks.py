@@ -72,6 +72,9 @@ def test_check_writes_what_it_finds(name, status, tmp_path, capsys, spectra):
     direct = fr.check(arguments[0], spectra, EXPERIMENT, periodic=True)
     assert (direct.findings, direct.fits, direct.sources) == (result.findings, result.fits, result.sources)
     for source in result.sources:
+        on_map = result.plot("sources").axes[0]
+        assert on_map.images
+        assert on_map.collections[-1].get_offsets()[0].tolist() == pytest.approx([source.column, source.row], abs=0.5)
         ra, dec = WCS(fits.Header(PLACE)).wcs_pix2world(140, 100, 0)
         assert (source.ra, source.dec) == pytest.approx((float(ra), float(dec)), abs=0.005)
 
