@@ -22,6 +22,8 @@ from flatrec.estimators.estimator import Estimator, coefficients
 from flatrec.sky import fft
 from flatrec.sky.matrix import Matrix, add_to, multiply, transpose
 
+_DIRECTIONS = 6  # of L over half a turn, which averages out every angular harmonic of N1 below the twelfth
+
 
 class Lattice(NamedTuple):
     """The pairs l1, l2 = L/2 ± k, for k on a lattice of `shape` and `step` (y, x) that is centred on 0.
@@ -40,7 +42,8 @@ class Lattice(NamedTuple):
     def covering(cls, estimator: Estimator, L: float, step: float) -> list[Self]:
         """Those whose mean stands for the plane: one for each direction of L, where they differ. L and −L are alike."""
         lattices = []
-        for angle in [0.0] if estimator.filter.isotropic else np.pi * (np.arange(6) + 0.5) / 6:
+        directions = np.pi * (np.arange(_DIRECTIONS) + 0.5) / _DIRECTIONS
+        for angle in [0.0] if estimator.filter.isotropic else directions:
             vector = L * np.sin(angle), L * np.cos(angle)
             ny, nx = (2 * max(1, int(np.ceil((estimator.lmax - abs(c) / 2) / step))) for c in vector)
             lattices.append(cls(vector, (ny, nx), (step, step), estimator.edges[1:]))

@@ -79,13 +79,16 @@ class Plane:
         def at(sign: Array | int) -> Array:
             pairs = (sign * ly, self.ly), (sign * lx, self.lx)
             rows, columns = (np.interp(values, axis, np.arange(axis.size)) for values, axis in pairs)
-            if rows.ndim == columns.ndim == 2 and rows.shape[1] == columns.shape[0] == 1:
+            if _is_grid(columns, rows):
                 return _between_rows(_between_rows(self.values.T, columns[0]).T, rows[:, 0])
             return map_coordinates(self.values, np.broadcast_arrays(rows, columns), order=1, mode="nearest")
 
         for values, axis in (lx, self.lx), (ly, self.ly):
             if axis[0] * axis[-1] == 0:
                 side = np.sign(values * (axis[0] + axis[-1]))
+                if _is_grid(lx, ly):  # a sign for each mode would make it a list of points, which is far slower
+                    upright, mirrored = at(1), at(-1)
+                    return (np.where(side < 0, mirrored, upright) + np.where(side > 0, upright, mirrored)) / 2
                 return (at(np.where(side < 0, -1, 1)) + at(np.where(side > 0, 1, -1))) / 2
         return (at(1) + at(-1)) / 2
 
@@ -102,6 +105,11 @@ class Plane:
         if lx.ndim != 1 or ly.ndim != 1 or values.shape != (ly.size, lx.size) or min(values.shape) < 2:
             raise InputError(f"A {self.WHAT} needs axes lx and ly, and {self.NAMES[0]} of shape (ly, lx).")
         return lx, ly, values
+
+
+def _is_grid(x: Array, y: Array) -> bool:
+    """Whether these are a row and a column."""
+    return np.ndim(x) == np.ndim(y) == 2 and x.shape[0] == y.shape[1] == 1
 
 
 def _between_rows(table: Array, rows: Array) -> Array:

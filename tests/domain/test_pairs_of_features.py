@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import flatrec as fr
-from flatrec.biases import curves
+from flatrec.biases import curves, n1, trispectrum
 from flatrec.cli.main import run
 from flatrec.domain import tables
 from flatrec.options.refusals import REFUSALS, Feature
@@ -31,6 +31,14 @@ RUNS = {
     "delens": OF_THE_MAPS | {"delens", "harden", "cleaned", "tracer"},
     "delens with map": {"delens", "map"},
 }
+# Every map on a sphere costs a harmonic transform, so there each feature is tried once, and not each pair.
+ON_A_SPHERE = {
+    "delens": RUNS["delens"],
+    "map with the user's simulations": RUNS["map with the user's simulations"],
+    "rotation": {"rotation"},
+    "tau": {"tau", "splits"},
+}
+DOMAINS = {"patch": RUNS, "image": RUNS, "sphere": ON_A_SPHERE}
 IN_THE_TABLE = {
     "map": Feature.MAP,
     "rotation": Feature.DISTORTION,
@@ -55,6 +63,8 @@ def coarse_tables(monkeypatch):
     """These fixed costs of 2-D tables would take most of the time, and no comparison here depends on them."""
     monkeypatch.setattr(tables, "_PLACES", 2)
     monkeypatch.setattr(curves, "_MODES_ACROSS", 21)
+    monkeypatch.setattr(trispectrum, "_DIRECTIONS", 1)
+    monkeypatch.setattr(n1, "_FEWEST_POINTS", 12)
 
 
 @pytest.fixture(scope="module")
@@ -118,13 +128,13 @@ def test_every_pair_is_run_or_refused():
     tried = {pair for features in RUNS.values() for pair in combinations(sorted(features), 2)}
     every = {pair for pair in combinations(sorted(FEATURES), 2) if not set(pair) <= ONE_OF}
     assert every - tried == REFUSED.keys()
+    assert set().union(*ON_A_SPHERE.values()) == FEATURES
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", RUNS)
-@pytest.mark.parametrize("domain", ["patch", "image", "sphere"])
+@pytest.mark.parametrize(("domain", "name"), [(domain, name) for domain, runs in DOMAINS.items() for name in runs])
 def test_the_command_and_python_give_the_same(surveys, domain, name, tmp_path):
-    survey, features = surveys(domain), RUNS[name]
+    survey, features = surveys(domain), DOMAINS[domain][name]
     assert by_command(survey, features, tmp_path) == 0
     stored = fr.read(tmp_path)
     assert any(re.search("in [2-9] flat tile", note) for note in stored.about.notes) == (domain != "patch")
