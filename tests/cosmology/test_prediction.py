@@ -50,7 +50,7 @@ def test_with_the_widening_an_amplitudes_pulls_have_unit_variance(sims, bins):
     weights = np.linalg.solve(covariance, np.ones(bins))
     # Over data of unit variance, the amplitude's is Σw²/(Σw)², and the quoted one is 1/Σw.
     ratios = np.sum(weights**2, axis=1) / weights.sum(axis=1)
-    assert ratios.mean() == pytest.approx(1, abs=4 * ratios.std() / np.sqrt(trials))
+    assert abs(ratios.mean() - 1) < 4 * ratios.std() / np.sqrt(trials) < 0.04
 
 
 def test_lensing_only_holds_the_gain_and_no_cmb_spectrum(forecasts, spectra):

@@ -17,6 +17,7 @@ def test_they_are_unbiased_under_two_masks_and_their_errors_are_the_scatter(spec
     power, error, curl = tracers.many(spectra, "gmv", sims=60, skies=60, **more)
     # The simulations' share of the error is that of as many skies with a noiseless tracer, at most.
     assert (abs(power.mean(axis=0) - 1) < 0.01 + 3 * error.mean(axis=0) * np.sqrt(2 / 60)).all()
+    assert error.mean(axis=0).max() < 0.35
     assert np.mean(power.std(axis=0) / error.mean(axis=0)) == pytest.approx(1, abs=0.2)
     assert abs(curl.mean()) < 0.3
     assert curl.std() == pytest.approx(1, abs=0.2)
@@ -68,6 +69,7 @@ def test_tracers_join_a_finished_campaign_and_reach_the_sacc_file(folder):
     cross = fr.read(folder / "run").cross
     np.testing.assert_allclose(cross.power[1], -2 * cross.power[0], rtol=1e-4)
     assert (abs(cross.power[0] - auto.signal) < 3.5 * cross.error[0]).all()
+    assert (cross.error[0] / auto.signal).min() < 0.2
     np.testing.assert_allclose(cross.covariance[:3, :3], auto.covariance)
     correlation = cross.covariance / np.sqrt(np.outer(*[np.diag(cross.covariance)] * 2))
     assert correlation[0, 3] > 0.4

@@ -11,6 +11,7 @@ from flatrec.simulation.survey import mock_depth, mock_mask
 from flatrec.sky.binning import Bins
 from flatrec.sky.grid import Band
 from flatrec.validation.campaign import Campaign
+from tests.reference.precision import power_error
 
 GRID = fr.Grid(128, 4.0)
 CAMPAIGN = {
@@ -44,6 +45,7 @@ def test_the_lensing_that_a_mask_leaks_into_the_curl_is_subtracted():
     """At this depth and at low L, the leak rivals the curl's own N1."""
     settings = {"lmax": 3000, "pixel": 3.0, "size": 96, "periodic": False, "bins": [100, 400, 1500]}
     curl = gmv_of(fr.validate(**CAMPAIGN | settings, sims=24))["curl"]
+    assert power_error(curl) < 0.12
     whole = fr.noise_curves(fr.Spectra.fiducial(), fr.Experiment.preset("cmbs4"), n1=True, curl=True, L=curl["L"][:1])
     assert curl["n1"][0] > 1.5 * whole.n1["gmv_curl"][0] * curl["L"][0] ** 4 / 4
 
@@ -96,6 +98,7 @@ def test_bandpowers_of_one_map_and_their_errors(spectra, method, count, sims):
     for result in results:
         assert abs(result.amplitude - 1) < 3.5 * result.amplitude_error < 0.5
         assert result.curl_probability > 1e-3
+        assert np.mean(result.curl_error / result.error) < 0.25
 
 
 @pytest.mark.slow
@@ -143,7 +146,7 @@ def test_a_simulated_map_is_not_among_its_own_simulations(spectra):
     maps = fr.simulate(grid, spectra, experiment, seed=0).observed
     same, other = (fr.bandpowers(gmv, maps, sims=20, seed=seed, bins=3, workers=1) for seed in (0, 1))
     np.testing.assert_allclose(same.n0 * same.normalisation, other.n0 * other.normalisation, rtol=0.15)
-    assert abs(same.amplitude - other.amplitude) < other.amplitude_error
+    assert abs(same.amplitude - other.amplitude) < other.amplitude_error < 0.4
 
 
 @pytest.mark.slow

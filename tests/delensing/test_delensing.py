@@ -50,10 +50,20 @@ def test_using_the_delensed_modes_in_phi_eats_the_tensors():
 @pytest.mark.parametrize(("more", "share"), [({"gap_arcmin": 60, "margin_arcmin": 60}, "share"), ({}, "share_inside")])
 def test_a_masked_sky_is_delensed_nearly_as_well(more, share):
     """A sky that repeats across the gap tells the filter of its edges. A true cut does worse there, by 0.03 in all."""
-    settings = {"experiment": "cmbs4", "lmax": 2000, "size": 128, "pixel": 5, "sims": 8, "holes": 10, "periodic": False}
+    settings = {
+        "experiment": "cmbs4",
+        "lmax": 2000,
+        "size": 128,
+        "pixel": 5,
+        "sims": 40,
+        "holes": 10,
+        "periodic": False,
+    }
     summary = fr.validate(**CAMPAIGN | settings | more, estimator="gmv", r=0.01).summary
     gmv = summary["estimators"]["gmv"]
+    assert gmv[f"{share}_error"] < 0.02
     assert gmv["share_forecast"] - 0.03 < gmv[share] < gmv["share_forecast"] + 0.1
+    assert gmv["tensor_error"] < 0.003
     assert gmv["tensor"] == pytest.approx(1, abs=0.02)
 
 
@@ -135,6 +145,7 @@ def test_the_command(spectra, tmp_path, estimator):
     residual = Table.read(tmp_path / "out/residual.ecsv")
     assert residual["after"].sum() < 0.6 * residual["before"].sum()
     assert (abs(residual["after"] - residual["forecast"]) < 4 * residual["error"]).all()
+    assert np.median(residual["error"] / residual["before"]) < 0.12
     if estimator == "map":
         assert run(["reconstruct", observed, *deep, "--estimator=map", f"--out={tmp_path / 'map'}"]) == 0
         assert (np.diff(Table.read(tmp_path / "map/convergence.ecsv")["minus_2_ln_posterior"]) < 0).all()

@@ -38,6 +38,7 @@ def test_bb_on_a_cut_out_is_its_windowed_theory_with_the_quoted_errors(spectra):
         first_bins[gap] = found[:, 0].mean() / expected[0]
         if gap is None:
             assert (abs(found.mean(axis=0) - expected) < 3.5 * error / 90**0.5 + 0.03 * expected).all()
+            assert (error / 90**0.5 / expected).max() < 0.1
             assert 0.8 < np.mean(found.std(axis=0, ddof=1) / error) < 1.25
     assert first_bins[60] > first_bins[None] + 1
 
@@ -48,6 +49,7 @@ def test_the_local_filter_leaves_less_b_where_the_depth_is_uneven():
         fr.validate(delens=True, estimator="gmv", phi_filter=kind, workers=1, **patch) for kind in ("local", "uniform")
     )
     assert local.passed
+    assert local.summary["estimators"]["gmv"]["share_error"] < 0.02
     assert local.summary["estimators"]["gmv"]["share"] < uniform.summary["estimators"]["gmv"]["share"]
 
 

@@ -140,3 +140,4 @@ def test_the_mask_mends_a_dusty_patch_of_planck(data, tmp_path):
     result = fr.read(tmp_path / "lensing")
     assert abs(result.amplitude - 1) < 3 * result.amplitude_error < 13
     assert result.curl_probability > 0.01
+    assert np.mean(result.curl_error / result.error) < 1.6

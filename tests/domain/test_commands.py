@@ -104,10 +104,12 @@ def test_a_catalogues_source_leaves_no_trace_in_the_tiles(path, tmp_path):
 
 
 @pytest.mark.slow
-def test_tiled_bandpowers_of_a_lenspyx_sky_reach_a_likelihood(spectra, tmp_path):
-    sky = wide.WideSky(spectra, noise=5, beam=10, lmax=400, lmin=50)
-    path = wide.write(tmp_path / "map.fits", wide.stokes(sky.teb, wide.places(HEADER)), HEADER)
-    reconstruct(path, tmp_path, "--sims=8", "--bins=2")
+def test_tiled_bandpowers_of_a_lenspyx_sky_reach_a_likelihood(sky, spectra, tmp_path):
+    header = wide.car(-43, -33, 28, 5)
+    path = wide.write(tmp_path / "map.fits", wide.stokes(sky.teb, wide.places(header)), header)
+    stated = [f"--{name.replace('_', '-')}={value}" for name, value in sky.options.items()]
+    options = ["--tile=16", "--sims=8", "--bins=2", "--lmax-phi=600", "--workers=1", f"--out={tmp_path}"]
+    assert run(["reconstruct", str(path), *stated, *options]) == 0
     result, like = fr.read(tmp_path), fr.likelihood(tmp_path)
-    assert abs(result.amplitude - 1) < 4 * result.amplitude_error
+    assert abs(result.amplitude - 1) < 3.5 * result.amplitude_error < 0.55
     np.testing.assert_allclose(like.predict(spectra), result.signal, rtol=0.01)

@@ -59,6 +59,7 @@ def test_cross_ilc_bandpowers_of_masked_maps_that_other_code_made(spectra):
     result = fr.bandpowers(gmv, maps, cleaned=cleaned, sims=12, bins=4, workers=1)
     assert abs(result.amplitude - 1) < 3.5 * result.amplitude_error < 0.7
     assert result.curl_probability > 1e-3
+    assert np.mean(result.curl_error / result.error) < 0.75
 
 
 def test_a_simulated_second_map_follows_the_depth_with_the_power_and_cross_power_asked_for():

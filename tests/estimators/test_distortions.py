@@ -8,6 +8,7 @@ import pytest
 import flatrec as fr
 from flatrec.sky.curve import Curve
 from tests.reference import direct, survey
+from tests.reference.precision import power_error, worst
 
 DEEP = {"noise_t": 2, "beam": 2, "lmin": 50, "lmax": 1500}
 NOISELESS = pytest.mark.filterwarnings("ignore:The noise that the map really has")
@@ -109,6 +110,7 @@ def test_their_spectra_close_on_n0_and_the_bias_from_lensing(name, fields):
         estimator=name, fields=fields, size=96, pixel=5, sims=200, bins=4, workers=1, **DEEP | {"noise_t": 1}
     )
     assert result.passed
+    assert worst(power_error, result) < 0.06
 
 
 @pytest.mark.slow

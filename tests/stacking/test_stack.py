@@ -88,7 +88,9 @@ def test_a_template_put_in_by_other_code_has_unit_amplitude_under_a_mask(spectra
     result = fr.read(tmp_path / "stack")
     assert abs(result.amplitude - 1) < 3 * result.amplitude_error < 0.25
     assert (abs(result.kappa - result.model) < 3.5 * result.error).all()
+    assert result.error.max() < 0.13 * result.model.max()
     assert result.curl_probability > 0.003
+    assert np.mean(result.curl_error / result.error) < 0.8
     assert result.objects + result.near_mask + result.off_map == 500
     assert 60 < result.off_map < 120
     assert result.near_mask > 60

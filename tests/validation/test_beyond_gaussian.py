@@ -82,6 +82,7 @@ def test_skewed_lenses_bias_the_spectra_and_their_twins_do_not():
     )
     entry = validation.summary["estimators"]["tt"]
     assert validation.passed
+    assert entry["n32_cross_twin_error"].max() < 0.2 * abs(entry["n32_cross"]).max()
     assert abs(entry["amplitude_n32_cross"]) > 4 * entry["amplitude_n32_cross_error"]
     assert validation.plot("lenses").axes
 

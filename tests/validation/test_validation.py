@@ -9,6 +9,7 @@ from flatrec.biases.n1 import N1
 from flatrec.campaigns import statistics
 from flatrec.sky.binning import Bins
 from flatrec.validation.campaign import Campaign
+from tests.reference.precision import power_error, response_error, worst
 
 DEEP = {"experiment": "cmbs4", "size": 256, "pixel": 3.0, "bins": 4, "workers": 1, "n2": "allowed"}
 SMALL = DEEP | {"lmax": 2000, "size": 160, "pixel": 4.0}
@@ -24,12 +25,17 @@ def test_the_papers_three_estimators_pass_with_their_curls():
     summary = fr.validate(**DEEP | {"n2": None}, sims=40).summary
     assert summary["passed"]
     assert len(summary["checks"]) == 9
+    for entry in summary["estimators"].values():
+        assert response_error(entry) < 0.004
+        assert max(power_error(entry), power_error(entry["curl"])) < 0.015
     for measured in summary["noise_ratios"].values():
         assert (measured["theory"] < 0.99).all()
+        assert measured["ratio_error"].max() < 0.005
         assert (abs(measured["ratio"] - measured["theory"]) < 4 * measured["ratio_error"] + 0.005).all()
     for name in "tt", "ee", "te", "bb":
         cmb = summary["lensed_over_theory"]
         assert (abs(cmb[name] - 1) < 0.01 + 3.5 * cmb[f"{name}_error"]).all()
+        assert np.median(cmb[f"{name}_error"]) < 0.014
 
 
 @pytest.mark.parametrize(
@@ -48,7 +54,8 @@ def test_the_other_estimators_pass(estimator):
     options = {"lmax_magnification": 1400, "cleaned_noise": 20, "profile": (l, np.exp(-((l / 2500) ** 2)))}
     validation = fr.validate(**SMALL, **options, estimator=estimator, sims=60, curl=False, lmax_phi=1200)
     assert validation.passed
-    assert all(entry["response_error"].min() < 0.06 for entry in validation.summary["estimators"].values())
+    assert worst(response_error, validation) < 0.06
+    assert worst(power_error, validation) < 0.04
 
 
 @pytest.mark.parametrize(
@@ -56,7 +63,10 @@ def test_the_other_estimators_pass(estimator):
 )
 @pytest.mark.slow
 def test_other_data_pass(settings):
-    assert fr.validate(**SMALL | QUICK | {"size": 160, "pixel": 4.0, "lmax_phi": 1200}, **settings).passed
+    validation = fr.validate(**SMALL | QUICK | {"size": 160, "pixel": 4.0, "lmax_phi": 1200}, **settings)
+    assert validation.passed
+    assert worst(response_error, validation) < 0.03
+    assert worst(power_error, validation) < 0.045
 
 
 def test_the_verdict_fails_without_n1(monkeypatch):
@@ -95,6 +105,7 @@ def with_sources():
         **QUICK | {"experiment": "so", "estimator": "gmv,gmv+source", "lmax_phi": 1500, "n2": None}, **sources
     ).summary
     assert summary["passed"]
+    assert max(map(power_error, summary["estimators"].values())) < 0.025
     return summary["estimators"].values()
 
 
