@@ -11,7 +11,7 @@ import click
 
 from flatrec.cli.flags import Call
 from flatrec.errors import InputError
-from flatrec.observation.opening import is_tiled
+from flatrec.observation.opening import has_several_tasks
 
 # SLURM_NTASKS is no guide: a batch script has it too.
 _SRUN_SIZE = "SLURM_STEP_NUM_TASKS"
@@ -62,7 +62,7 @@ def _has_tasks(call: Call) -> bool:
     reads_maps = "unit" in call.declared
     if not reads_maps or call.given.keys() & {"sims", "sim_maps"}:
         return True
-    return is_tiled(call.arguments, call.given)
+    return has_several_tasks(call.arguments, call.given)
 
 
 def _under_mpiexec() -> bool:

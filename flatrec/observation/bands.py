@@ -75,7 +75,7 @@ def open_bands(keys: BandKeys, given: Given, name: Name, open_band: OpenBand) ->
     _require_same_headers(keys, model)
     for band in model.sky.names:
         with concerning(f"Band {band}"):
-            versions = _versions(BandOptions.take(keys.of_band(band)), keep_splits)
+            versions = versions_of(BandOptions.take(keys.of_band(band)), keep_splits)
             layout = datasets[0].domain.layout if datasets else None
             try:
                 datasets.append(open_band(versions, band_options(keys, model, band, given), layout))
@@ -118,7 +118,7 @@ def _require_same_headers(keys: BandKeys, model: BandModel) -> None:
     for band in model.sky.names:
         with concerning(f"Band {band}"):
             given = keys.of_band(band)
-            reading, files = Reading.take(given), files_in(_versions(BandOptions.take(given), keep_splits=False)[0])
+            reading, files = Reading.take(given), files_in(versions_of(BandOptions.take(given), keep_splits=False)[0])
             if files and not is_sphere(files[0]):
                 where = {"region": reading.region, "pixel_arcmin": reading.pixel, "periodic": reading.periodic}
                 places[band] = Place.of(read_geometry(files[0], **where))  # type: ignore[arg-type]
@@ -216,7 +216,7 @@ class _Chosen(Sequence[Array]):
         return self.maps[self.numbers[number]]
 
 
-def _versions(band: BandOptions, keep_splits: bool) -> Sequence[Images]:
+def versions_of(band: BandOptions, keep_splits: bool) -> Sequence[Images]:
     if keep_splits and not len(band.splits):
         raise InputError("It has no splits, which --splits needs. List their files as splits in its table.")
     if band.map is None and not len(band.splits):

@@ -11,11 +11,12 @@ from flatrec.instrument.choice import band_keys_of
 from flatrec.instrument.coverage import NOT_FLAT, files_in, listed
 from flatrec.maps.reading import read_geometry
 from flatrec.maps.sphere import is_sphere
-from flatrec.observation.bands import Layout, open_bands
+from flatrec.observation.bands import Layout, open_bands, versions_of
 from flatrec.observation.checks import require_right_unit
 from flatrec.observation.dataset import Dataset
 from flatrec.observation.image import open_image_in_tiles, open_patch
 from flatrec.observation.sphere import open_sphere
+from flatrec.options.bands import BandOptions
 from flatrec.options.declare import Given
 from flatrec.options.kinds import FilePath, Images
 from flatrec.options.maps import Reading, Tiling
@@ -93,6 +94,14 @@ def _open(
     if is_sphere(listed(versions[0])[0]):
         return open_sphere(versions, cleaned, given, name, tiles)
     return open_image_in_tiles(versions, cleaned, given, name, tiles)
+
+
+def has_several_tasks(maps: Images, given: Given) -> bool:
+    """Whether these maps, or these bands, give work to more than one process even with no simulations."""
+    if (keys := _bands_among([maps], given)) is None:
+        return is_tiled(maps, given)
+    first = keys.of_band(next(iter(keys.own)))
+    return is_tiled(versions_of(BandOptions.take(first), keep_splits=False)[0], {**given, **first})
 
 
 def is_tiled(maps: Images, given: Given, campaign: FilePath | None = None) -> bool:
