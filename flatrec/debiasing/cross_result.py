@@ -105,7 +105,7 @@ class CrossSpectra:
         return Table(["L", *(f"C^κg, {Path(name).name}" for name in self.names)], rows)
 
     def section(self) -> Section:
-        titles = [f"Tracer {number}" for number in range(len(self.names))]
+        titles = [Path(name).name.replace("$", r"\$") for name in self.names]  # a dollar would begin mathematics
         figure, axes = panels(titles, "$L$", r"$L\,C_L^{\kappa g}$", share=False)
         for row, ax in enumerate(axes[: len(titles)]):
             kept = self.error[row] > 0
