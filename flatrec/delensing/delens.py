@@ -177,8 +177,9 @@ def _result(results: TileResults, calibration: Calibration | None) -> Delensing:
     domain, plan = job.plan.domain.at(job.dataset.domain.place), job.plan.whole
     estimate, template = results.estimate(), results.template(plan.template.lmax_template)
     observed, template_maps = domain.restored(job.dataset.coadd.maps), template.qu
+    solved = domain.with_exact_filter()  # φ is on that filter's grid, whose gap may be wider than a taper's
     maps = {
-        "wiener": Lazy(lambda: domain.image(domain.modes.to_phi(estimate.phi))),
+        "wiener": Lazy(lambda: solved.image(solved.modes.to_phi(estimate.phi))),
         "template": template_maps,
         "delensed": Lazy(lambda: domain.masked(observed[-2:] - template_maps())),
     }

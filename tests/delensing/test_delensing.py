@@ -161,3 +161,14 @@ def test_a_tracers_mean_has_no_effect_even_with_holes(spectra, sky, wrap):
     image[20:60, 30:70] = np.nan
     plain, offset = (delenser(wrap(sky.observed), tracers=[image + mean]).wiener for mean in (0, 1))
     np.testing.assert_allclose(offset, plain, atol=1e-8 * plain.std())
+
+
+def test_an_even_cut_out_gives_the_phi_of_the_exact_filter(spectra):
+    """Its reconstructor would taper, on a smaller grid than delensing needs."""
+    grid, experiment = fr.Grid(32, 10), fr.Experiment(noise_t=1, beam=5, lmax=600)
+    maps = fr.simulate(grid, spectra, experiment, seed=0, periodic=False).observed
+    automatic, exact = (
+        fr.Delenser(fr.Reconstructor(grid, spectra, experiment, periodic=False, filter=kind))(maps).wiener
+        for kind in ("auto", "cutsky")
+    )
+    np.testing.assert_allclose(automatic, exact, atol=1e-6 * exact.std())
