@@ -239,7 +239,10 @@ class ImagePixels(Pixels[Filled]):
         if self.anisotropy is not None and instrument.anisotropic:
             anisotropy = self.geometry.to_grid(self.geometry.to_grid(self._inner(self.anisotropy)))
         power = self._inner(self.power)
-        return ImageTelescope(self.geometry, instrument, int(self.finest_band), power, anisotropy, self.measured)
+        # Cutting a tile drops whatever is above its limit, however fine the image's own pixels are.
+        return ImageTelescope(
+            self.geometry, instrument, int(min(self.finest_band, self.limit)), power, anisotropy, self.measured
+        )
 
     @property
     def _reach(self) -> list[int]:

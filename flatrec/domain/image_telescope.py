@@ -5,7 +5,7 @@ of a CAR map, on each alike, as a map-maker's filter does.
 """
 
 from collections.abc import Callable, Collection, Mapping
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +15,7 @@ from flatrec.domain import join
 from flatrec.domain.image_geometry import directions_of, pixel_areas, wrapped_axes
 from flatrec.domain.margins import FADE_ARCMIN, reach
 from flatrec.domain.pixels import Instrument, relative_rms
+from flatrec.domain.region import Region
 from flatrec.instrument.draws import NoiseDraws, coloured, noise_draws
 from flatrec.instrument.footprint import Footprint
 from flatrec.instrument.measured import MeasuredNoise
@@ -27,10 +28,10 @@ from flatrec.sky.grid import ARCMIN, Grid
 
 
 class _Points(NamedTuple):
-    """The `directions` of those pixels that are `on_sky`, and the `turns` of their Q + iU from north to the grid."""
+    """The `region` of those pixels that are `on_sky`, and the `turns` of their Q + iU from north to the grid."""
 
     on_sky: Array
-    directions: Array
+    region: Region
     turns: Array
 
 
@@ -95,7 +96,9 @@ class ImageTelescope(Telescope):
 
     def _at(self, points: _Points, teb: Array, fields: tuple[int, ...]) -> Array:
         maps = np.zeros((len(fields), *points.on_sky.shape), "f")
-        maps[:, points.on_sky] = join.stokes_at(teb, fields, points.directions, points.turns, self._threads)
+        maps[:, points.on_sky] = join.stokes_at(
+            teb, fields, partial(points.region, threads=self._threads), points.turns
+        )
         return maps
 
     @cached_property
@@ -138,4 +141,4 @@ class ImageTelescope(Telescope):
         turns = np.ones((), np.complex64)
         if not geometry.follows_north:
             turns = np.exp(-2j * geometry.axis_angle(rows, columns)[on_sky]).astype(np.complex64)
-        return _Points(on_sky, directions[:, on_sky], turns)
+        return _Points(on_sky, Region(directions[:, on_sky]), turns)

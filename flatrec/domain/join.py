@@ -10,7 +10,7 @@ opposite directions, so their difference there gives α, and the term is taken o
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 
 import ducc0
 import numpy as np
@@ -112,11 +112,14 @@ def at(alm: Array, spin: int, directions: Array, threads: int = 1) -> Array:
     return values.reshape(-1, *directions.shape[1:])
 
 
-def stokes_at(teb: Array, fields: Sequence[int], directions: Array, turns: Array, threads: int = 1) -> Array:
-    """The Stokes maps of these fields of a sky. Q + iU along north is multiplied by the `turns`."""
-    maps = [at(teb[:E], 0, directions, threads)[0]] if T in fields else []
+def stokes_at(teb: Array, fields: Sequence[int], values_of: Callable[[Array, int], Array], turns: Array) -> Array:
+    """The Stokes maps of these fields of a sky, at the points where `values_of`(alm, spin) gives a field.
+
+    Q + iU along north is multiplied by the `turns`.
+    """
+    maps = [values_of(teb[:E], 0)[0]] if T in fields else []
     if E in fields:
-        q, u = at(teb[E:], 2, directions, threads)
+        q, u = values_of(teb[E:], 2)
         turned = (q + 1j * u) * turns
         maps += [turned.real, turned.imag]
     return np.array(maps)
@@ -149,7 +152,7 @@ class TilePoints:
 
     def stokes(self, teb: Array, fields: Sequence[int]) -> Array:
         """(n, points), with Q and U along each tile's axes."""
-        return stokes_at(teb, fields, self._directions, self._turns, self._threads)
+        return stokes_at(teb, fields, partial(at, directions=self._directions, threads=self._threads), self._turns)
 
     def by_tile(self, values: Array) -> list[Array]:
         shapes = [tile.geometry.shape for tile in self._tiles]

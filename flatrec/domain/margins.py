@@ -9,7 +9,7 @@ from collections.abc import Collection
 import numpy as np
 
 from flatrec.arrays import Array
-from flatrec.simulation.telescope import OnPlane
+from flatrec.instrument.plane import OnPlane
 from flatrec.sky import fft
 from flatrec.sky.grid import ARCMIN
 
