@@ -59,7 +59,7 @@ def _add_tile(
         used = ilc.experiments[ilc.base].used(field, lx, ly) & (lx != 0)
         factor = np.linalg.cholesky(ilc.total(product, lx[used], ly[used], cmb[product.field]))
         values = np.stack([band[field][used] for band in modes], axis=-1)
-        values *= np.sqrt(grid.pixel_area / (square * window.size))
+        values *= np.sqrt(grid.area / square)
         whitened = np.linalg.solve(factor, values[..., None])
         l = np.rint(modulus(lx[used], ly[used])).astype(int)
         # A mode of the half plane stands for two real ones.

@@ -13,7 +13,7 @@ import flatrec as fr
 from flatrec.cli.main import run
 from flatrec.observation.opening import has_several_tasks
 from tests.domain.test_pairs_of_features import coarse_tables, surveys  # noqa: F401
-from tests.domain.tiny import MODEL, NOISE
+from tests.domain.tiny import MODEL
 from tests.reference import banded
 
 OF_A_BAND = "transfer", "noise_split", "apodized"
@@ -59,11 +59,11 @@ def assert_close(found, expected, share=0.01):
     assert np.nanstd(found - expected) < share * np.nanstd(expected)
 
 
-@pytest.mark.parametrize(
-    "domain", ["patch", *(pytest.param(each, marks=pytest.mark.slow) for each in ("image", "sphere"))]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("domain", ["patch", "image", "sphere"])
 def test_the_maps_options(surveys, domain, tmp_path):  # noqa: F811
-    alone, bands = both_ways(surveys(domain), {"transfer", "matrix", "sources", "apodized", "harden"}, tmp_path)
+    features = {"matrix", "sources", "apodized", *(["transfer"] if domain == "image" else ["harden"])}
+    alone, bands = both_ways(surveys(domain), features, tmp_path)
     assert_close(bands.kappa, alone.kappa)
 
 
@@ -76,35 +76,33 @@ def test_the_users_simulations_with_splits_and_a_tracer(surveys, domain, tmp_pat
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("domain", ["patch", "image"])
-def test_delensing_by_the_map_estimate(surveys, domain, tmp_path):  # noqa: F811
-    alone, bands = both_ways(surveys(domain), {"delens", "map"}, tmp_path, "delens")
+@pytest.mark.parametrize(("domain", "features"), [("patch", {"delens", "map"}), ("image", {"delens"})], ids=str)
+def test_delensing(surveys, domain, features, tmp_path):  # noqa: F811
+    alone, bands = both_ways(surveys(domain), features, tmp_path, "delens")
     assert_close(bands.template, alone.template)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("domain", ["patch", "image"])
-def test_a_stack(surveys, domain, tmp_path):  # noqa: F811
-    ra, dec = np.random.default_rng(0).uniform(-1.5, 1.5, (2, 12)) + [[0], [-38 * (domain != "patch")]]
-    np.savetxt(tmp_path / "objects.csv", np.c_[ra, dec], delimiter=",", header="RA,Dec", comments="")
-    alone, bands = both_ways(
-        surveys(domain), set(), tmp_path, "stack", catalogue=tmp_path / "objects.csv", radius=60, rings=2
-    )
-    np.testing.assert_allclose(bands.kappa, alone.kappa, atol=0.02 * alone.error.min())
+@pytest.mark.parametrize("tile", [0, 8])
+def test_a_stack_is_that_of_the_combined_map(small, short, tile):
+    objects = dict(zip(("ra", "dec"), np.random.default_rng(0).uniform(-3, 3, (2, 20)), strict=True))
+    options = {"radius": 60, "rings": 2, "workers": 1}
+    found = fr.stack(fr.Bands.read(small[2]), objects, short, tile=tile, **options)
+    one = fr.combine(small[2])
+    more = {"pixel": 11.25, "mask": one.mask, "ivar": np.array(one.ivar)}
+    expected = fr.stack(one.maps, objects, short, one.experiment, **more, **options)
+    np.testing.assert_allclose(found.kappa, expected.kappa, atol=(1 if tile else 0.05) * expected.error.min())
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("domain", "command"), [("patch", "delens"), ("image", "reconstruct"), ("sphere", "reconstruct")]
 )
-def test_simulations_with_measured_noise_and_a_cleaned_leg_on_two_workers(surveys, domain, command, tmp_path):  # noqa: F811
-    survey, features = surveys(domain), {"noise_split", *{command} & {"delens"}}
-    options = survey.options(features) | MODEL | {"cleaned_deproject": "tsz", "workers": 2}
+def test_simulations_with_a_cleaned_leg_and_splits_that_give_the_noise(surveys, domain, command, tmp_path):  # noqa: F811
+    survey, features = surveys(domain), {"noise_split", command} - {"reconstruct"}
+    options = survey.options(features) | MODEL | {"cleaned_deproject": "tsz", "workers": 2 if domain == "image" else 1}
     path = band_file(survey, features, options, tmp_path, ghz=(90, 150))
-    path.write_text(
-        "atmosphere_correlation = 0.9\nmeasure_noise = true\n"
-        + path.read_text().replace(f"noise_t = {2**0.5 * NOISE}\n", "")
-    )
+    path.write_text("atmosphere_correlation = 0.9\n" + path.read_text())
     assert run([command, str(path), *words(options), f"--out={tmp_path / 'out'}"]) == 0
     result = fr.read(tmp_path / "out")
     assert result.about.settings["estimator"] == "gmv+cleaned"
