@@ -1,6 +1,6 @@
 """A diagnosis in figures, and its numbers as rows of text. A figure is None if there is nothing to show."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -9,7 +9,7 @@ from astropy.coordinates import Angle, SkyCoord
 from scipy.ndimage import gaussian_filter
 
 from flatrec.arrays import Array
-from flatrec.diagnostics.result import Binned, Cloud, Diagnosis, Source
+from flatrec.diagnostics.result import Binned, Cloud, Diagnosis, Fit, Source
 from flatrec.io.catalogues.catalogue import Catalogue, catalogue_pixels
 from flatrec.report.picture import Picture, thinning
 from flatrec.report.plots import colour, panels, points
@@ -136,14 +136,18 @@ def _on_picture(spots: Sequence[Source | Cloud], diagnosis: Diagnosis, picture: 
     return np.reshape(catalogue_pixels(Catalogue(moved.ra.deg, moved.dec.deg), geometry), (2, *arcmin.shape))
 
 
-def fit_rows(diagnosis: Diagnosis) -> list[tuple[str, ...]]:
+def fit_rows(fits: Mapping[str, Fit]) -> list[tuple[str, ...]]:
     """The fits, under the headings FIT_COLUMNS."""
     rows: list[tuple[str, ...]] = []
-    for name, (value, error, stated) in ((name, (f.value, f.error, f.stated)) for name, f in diagnosis.fits.items()):
-        digits = int(np.clip(1 - np.floor(np.log10(error)), 0, 12))
-        fitted = f"{value:.{digits}f} ± {error:.{digits}f}"
-        rows.append((_LABELS[name], f"{stated:.3g}", fitted, f"{(value - stated) / error:+.1f}"))
+    for name, (value, error, stated) in ((name, (f.value, f.error, f.stated)) for name, f in fits.items()):
+        rows.append((_LABELS[name], f"{stated:.4g}", with_error(value, error), f"{(value - stated) / error:+.1f}"))
     return rows
+
+
+def with_error(value: float, error: float) -> str:
+    """To two figures of the error."""
+    digits = int(np.clip(1 - np.floor(np.log10(error)), 0, 12))
+    return f"{value:.{digits}f} ± {error:.{digits}f}"
 
 
 def source_rows(diagnosis: Diagnosis) -> list[tuple[str, ...]]:

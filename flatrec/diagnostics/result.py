@@ -17,6 +17,7 @@ class Finding:
         "zeros", "not periodic" and "unit" are so gross that nothing else is tested.
     remedy: the values of the options in the message, by their names in Python.
     response, noise: the factors by which the fault multiplies GMV's response and its noise power.
+    band: of several bands, the one that most likely has the fault, and whose keys the remedy gives.
     """
 
     kind: str
@@ -24,6 +25,7 @@ class Finding:
     remedy: dict[str, float] = field(default_factory=dict)
     response: float = 1.0
     noise: float = 1.0
+    band: str | None = None
 
 
 @dataclass(frozen=True)
@@ -51,6 +53,7 @@ class Source:
 
     peak: in µK, with the beam. flux: in Jy, if the map is at 150 GHz. radius: of a hole that hides it, in arcmin.
     ra, dec: in degrees, if the map's place on the sky is known.
+    band: of several bands, the one that shows it; None for their combination.
     """
 
     row: float
@@ -61,6 +64,7 @@ class Source:
     radius: float
     ra: float | None = None
     dec: float | None = None
+    band: str | None = None
 
 
 @dataclass(frozen=True)
@@ -71,6 +75,7 @@ class Cloud:
     significance: in Gaussian σ, for that one disc. chance: how many as significant a correct map has, on average.
     radius: of a hole that hides it, in arcmin.
     ra, dec: in degrees, if the map's place on the sky is known.
+    band: as for a source.
     """
 
     row: float
@@ -82,6 +87,7 @@ class Cloud:
     radius: float
     ra: float | None = None
     dec: float | None = None
+    band: str | None = None
 
 
 @dataclass(frozen=True)
@@ -96,6 +102,30 @@ class Tiles:
 
 
 @dataclass(frozen=True)
+class Comparison:
+    """Frequency bands against the `reference` one, which is taken to be as stated.
+
+    fits: by band, its "gain", "beam" (FWHM in arcmin), "efficiency" and "angle" (degrees), from one joint fit.
+    ratios: for "T" and "P", and then by band, its sky over the reference's against l; and for "angle", the turn between
+        them in degrees. Their `model` is the fit.
+    """
+
+    reference: str
+    fits: dict[str, dict[str, Fit]]
+    ratios: dict[str, dict[str, Binned]]
+    findings: tuple[Finding, ...]
+
+    @classmethod
+    def from_json(cls, stored: dict[str, Any]) -> Self:
+        return cls(
+            reference=stored["reference"],
+            fits={band: {name: Fit(**fit) for name, fit in own.items()} for band, own in stored["fits"].items()},
+            ratios={name: _columns(each, Binned) for name, each in stored["ratios"].items()},
+            findings=tuple(Finding(**finding) for finding in stored["findings"]),
+        )
+
+
+@dataclass(frozen=True)
 class Diagnosis:
     """Maps of `shape`, compared with their model.
 
@@ -105,6 +135,8 @@ class Diagnosis:
         from one joint fit. Those that the maps cannot constrain are absent.
     depth: the test of ivar, for "T" and "P".
     area: the effective area behind the spectra, in deg².
+    of_bands, comparison: where the maps combine frequency bands, each one's spectra and fits, and their comparison.
+        The findings, sources and clouds here are then those of all.
     """
 
     shape: tuple[int, int]
@@ -116,10 +148,17 @@ class Diagnosis:
     sources: tuple[Source, ...]
     findings: tuple[Finding, ...]
     clouds: tuple[Cloud, ...] = ()
+    of_bands: dict[str, "Diagnosis"] | None = None
+    comparison: Comparison | None = None
 
     @property
     def needs_mask(self) -> bool:
         return any(finding.kind in ("source", "cloud") for finding in self.findings)
+
+    @property
+    def spots(self) -> list[Source | Cloud]:
+        """What a mask would hide."""
+        return [*self.sources, *self.clouds]
 
     def to_json(self) -> dict[str, Any]:
         """Dictionaries, lists, strings and finite numbers."""
@@ -128,21 +167,24 @@ class Diagnosis:
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> Self:
         """The inverse of `to_json`."""
-
-        def columns(name: str, kind: type) -> dict[str, Any]:
-            return {key: kind(**{k: tuple(v) for k, v in each.items()}) for key, each in stored[name].items()}
-
+        of_bands, comparison = stored.get("of_bands"), stored.get("comparison")
         return cls(
             shape=tuple(stored["shape"]),
             area=stored["area"],
-            bands=columns("bands", Binned),
-            directions=columns("directions", Binned),
+            bands=_columns(stored["bands"], Binned),
+            directions=_columns(stored["directions"], Binned),
             fits={name: Fit(**fit) for name, fit in stored["fits"].items()},
-            depth=columns("depth", Tiles),
+            depth=_columns(stored["depth"], Tiles),
             sources=tuple(Source(**source) for source in stored["sources"]),
             findings=tuple(Finding(**finding) for finding in stored["findings"]),
             clouds=tuple(Cloud(**cloud) for cloud in stored.get("clouds", ())),
+            of_bands={name: cls.from_json(each) for name, each in of_bands.items()} if of_bands else None,
+            comparison=Comparison.from_json(comparison) if comparison else None,
         )
+
+
+def _columns(stored: dict[str, Any], kind: type) -> dict[str, Any]:
+    return {key: kind(**{name: tuple(values) for name, values in each.items()}) for key, each in stored.items()}
 
 
 def _listed(value: Any) -> Any:

@@ -10,10 +10,14 @@ from flatrec.campaigns.runner import Progress, Resources, Runs
 from flatrec.campaigns.scratch import scratch_in
 from flatrec.campaigns.store import Store
 from flatrec.diagnostics.diagnose import diagnose
+from flatrec.diagnostics.differences import BandSpectra
+from flatrec.diagnostics.masking import outside
 from flatrec.diagnostics.result import Diagnosis
 from flatrec.domain.base import TileResults
+from flatrec.domain.simulated import TileMaps
 from flatrec.errors import InputError
 from flatrec.io.catalogues.catalogue import pixel_positions
+from flatrec.observation.band_checks import band_spectra, comparison_of, has_several_bands
 from flatrec.observation.dataset import Dataset
 from flatrec.observation.plausibility import gross_faults, warn_of, wrong_unit
 from flatrec.options.declare import Settings
@@ -31,6 +35,23 @@ def diagnosis_of(
     locate = partial(pixel_positions, header) if header is not None and header.placed else None
     corrections = dataset.origin.corrections
     return diagnose(maps, footprint, covariance, thorough=thorough, locate=locate, corrected=corrections)
+
+
+def _tile_checks(
+    dataset: Dataset,
+    number: int,
+    analysis: Analysis,
+    maps: Array,
+    *,
+    thorough: bool = False,
+    clear: Array | bool = True,
+) -> Iterator[Diagnosis | BandSpectra]:
+    """Its diagnosis; and the spectra between any bands, where they are `clear` and that finds no source or cloud."""
+    diagnosis = diagnosis_of(dataset, number, analysis, maps, thorough=thorough)
+    yield diagnosis
+    if has_several_bands(dataset):
+        coverage = analysis.coverage
+        yield band_spectra(dataset, number, clear & outside(diagnosis.spots, coverage.grid, periodic=coverage.periodic))
 
 
 def require_right_unit(dataset: Dataset) -> None:
@@ -53,23 +74,30 @@ class DatasetJob:
     def resumed(self, begun: Settings) -> Self:
         return replace(self, dataset=self.dataset.resumed(begun))
 
-    def checks(self, number: int, analysis: Analysis, maps: Array) -> Iterator[Diagnosis]:
+    def checks(self, number: int, analysis: Analysis, maps: Array) -> Iterator[Diagnosis | BandSpectra]:
         if not self.dataset.checked:
-            yield diagnosis_of(self.dataset, number, analysis, maps)
+            yield from _tile_checks(self.dataset, number, analysis, maps)
 
     def warn_of_faults(self, results: TileResults) -> None:
-        if not self.dataset.checked:
-            warn_of(results.diagnosis().findings, refuse=False)
+        if self.dataset.checked:
+            return
+        warn_of(results.diagnosis().findings, refuse=False)
+        if has_several_bands(self.dataset) and (comparison := comparison_of(self.dataset, results.each(BandSpectra))):
+            warn_of(comparison.findings, refuse=False)
 
 
 @dataclass(frozen=True)
 class CheckJob(DatasetJob):
+    """`clear` is 0 in the pixels of each tile that the bands are not to be compared in."""
+
     thorough: bool = False
+    clear: TileMaps | None = None
     name = "check"
 
-    def __call__(self, number: int, progress: Progress | None) -> Iterator[Diagnosis]:
+    def __call__(self, number: int, progress: Progress | None) -> Iterator[Diagnosis | BandSpectra]:
         analysis, maps = self.dataset.domain.tile(number), self.dataset.coadd.maps[number]
-        yield diagnosis_of(self.dataset, number, analysis, maps, thorough=self.thorough)
+        clear = True if self.clear is None else self.clear[number] > 0
+        yield from _tile_checks(self.dataset, number, analysis, maps, thorough=self.thorough, clear=clear)
 
 
 def checked(dataset: Dataset, resources: Resources, store: Store) -> Dataset:

@@ -162,5 +162,5 @@ def test_a_diagnosis_is_stored_and_shown():
     assert Diagnosis.from_json(json.loads(json.dumps(diagnosis.to_json(), allow_nan=False))) == diagnosis
     sections = Check.of(diagnosis, {"maps": "the maps"}, (), ()).sections()
     assert [len(section.figure.axes) for section in sections if section.figure] == [6, 6, 6, 6]
-    assert plots.fit_rows(diagnosis)[0][:2] == ("gain", "1")
+    assert plots.fit_rows(diagnosis.fits)[0][:2] == ("gain", "1")
     assert plots.source_rows(diagnosis)[0][:2] == ("100.0", "140.0")
