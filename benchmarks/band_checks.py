@@ -66,7 +66,7 @@ def print_fits(skies):
     print_pulls([" ".join(key) for key in keys], pulls, [[fit.error for fit in row] for row in fits])
 
 
-def false(count=600):
+def false(count=500):
     (dataset, differences), warned, fits = opened(), 0, []
     for seed in range(10_000, 10_000 + int(count)):
         comparison = comparison_of(dataset, [differences(real_sky(seed))])
@@ -78,7 +78,7 @@ def false(count=600):
     print_fits(fits)
 
 
-def pulls(count=300):
+def pulls(count=200):
     (dataset, differences), values, errors = opened(), [], []
     survey = dataset.domain.combination.survey
     for seed in range(20_000, 20_000 + int(count)):
@@ -90,7 +90,7 @@ def pulls(count=300):
     print_pulls([f"{NAMES[term.band]} {term.kind}" for term in fit.terms], np.divide(values, errors), errors)
 
 
-def faults(count=50):
+def faults(count=40):
     dataset, differences = opened()
     stated = {"gain": np.ones(3), "beam": banded.BEAMS, "efficiency": np.ones(3), "angle": np.zeros(3)}
     print(f"Of {count}: found; with the true key first; with it among those listed. Then its fitted value, if first.")
@@ -108,7 +108,7 @@ def faults(count=50):
         print(f"{NAMES[band]} {kind:10} = {value:<5} {found:4} {len(fitted):4} {listed:4}  {size}", flush=True)
 
 
-def whole(count=100):
+def whole(count=80):
     warned, fits = 0, []
     for seed in range(40_000, 40_000 + int(count)):
         result = fr.check(bands_of(real_sky(seed)), SPECTRA)

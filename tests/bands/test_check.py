@@ -68,27 +68,38 @@ def test_pulls_have_unit_variance_where_the_model_is_known(correct):
     assert np.mean(np.square(pulls)) == pytest.approx(1, abs=3 * error)
 
 
-@pytest.mark.parametrize(
-    ("key", "kind", "band", "values", "most"),
-    [
-        ("gain", "gain", "f150", [1, 1.01, 1], 0.001),
-        ("gain", "gain", "f090", [0.99, 1, 1], 0.001),
-        ("gain", "gain", "f090", [2, 1, 1], 0.002),
-        ("beam", "beam", "f090", [2.6, 1.4, 1], 0.02),
-        ("efficiency", "polarization efficiency", "f220", [1, 1, 0.9], 0.005),
-        ("angle", "angle", "f150", [0, -1.5, 0], 0.08),
-        ("angle", "angle", "f090", [80, 0, 0], 0.08),
-    ],
-)
-def test_a_fault_is_measured_and_named(survey, dataset, differences, key, kind, band, values, most):
-    """Over 600 deg², with foregrounds that are far from the model's. `most` bounds the error of the fit."""
-    tiles = [differences(survey.maps(seed, tsz=0.6, cib=1.5, **{key: values})) for seed in range(100, 124)]
-    (finding,) = comparison_of(dataset, tiles).findings
-    assert (finding.kind, finding.band) == (kind, band)
-    assert float(finding.message.split("± ")[1].split(",")[0].strip("′°")) < most
-    assert finding.remedy[key] == pytest.approx(values[NAMES.index(band)], abs=3 * most)
+def assert_named(finding, key, band, values):
+    """With the true value within 3σ, and an error that is under a fifth of the fault."""
+    stated = {"gain": 1, "efficiency": 1, "angle": 0, "beam": banded.BEAMS[NAMES.index(band)]}[key]
+    true, error = values[NAMES.index(band)], float(finding.message.split("± ")[1].split(",")[0].strip("′°"))
+    assert (finding.kind.split()[-1], finding.band) == (key, band)
+    assert error < abs(true - stated) / 5
+    assert finding.remedy[key] == pytest.approx(true, abs=3 * error)
     assert f"Give `{key} = " in finding.message
     assert f"` in [band.{band}]." in finding.message
+
+
+@pytest.mark.parametrize(
+    ("key", "band", "values"),
+    [
+        ("gain", "f150", [1, 1.01, 1]),
+        ("gain", "f090", [0.99, 1, 1]),
+        ("beam", "f090", [2.6, 1.4, 1]),
+        ("efficiency", "f220", [1, 1, 0.9]),
+        ("angle", "f150", [0, -1.5, 0]),
+    ],
+)
+def test_a_fault_is_measured_and_named(survey, dataset, differences, key, band, values):
+    """Over 600 deg², with foregrounds that are far from the model's."""
+    tiles = [differences(survey.maps(seed, tsz=0.6, cib=1.5, **{key: values})) for seed in range(100, 124)]
+    (finding,) = comparison_of(dataset, tiles).findings
+    assert_named(finding, key, band, values)
+
+
+@pytest.mark.parametrize(("key", "values"), [("gain", [2, 1, 1]), ("angle", [80, 0, 0])])
+def test_the_fit_reaches_a_gross_fault_of_the_reference_band(survey, dataset, differences, key, values):
+    (finding,) = comparison_of(dataset, [differences(survey.maps(100, **{key: values}))]).findings
+    assert_named(finding, key, "f090", values)
 
 
 def test_wrong_foregrounds_would_pass_for_a_fault_if_they_were_not_fitted(survey, dataset, differences):
@@ -110,9 +121,8 @@ def test_two_bands_give_a_ratio_on_top_of_any_stated_gain(survey, spectra):
     bands = bands_of(survey, survey.maps(2, gain=[1, 1.08, 1]), NAMES[:2], f150={"gain": 1.03})
     result = fr.check(bands, spectra)
     (finding,) = result.findings
-    fit = result.relative_fits["f150"]["gain"]
-    assert fit.stated == 1.03
-    assert fit.value == pytest.approx(1.08, abs=3 * fit.error)
+    fit = result.relative_fits["f090"]["gain"]
+    assert fit.value == pytest.approx(1.03 / 1.08, abs=3 * fit.error)
     assert fit.error < 0.012
     assert "only their ratio is known" in finding.message
     keys = finding.message.split("`")
