@@ -108,7 +108,7 @@ def faults(count=40):
         print(f"{NAMES[band]} {kind:10} = {value:<5} {found:4} {len(fitted):4} {listed:4}  {size}", flush=True)
 
 
-def whole(count=80):
+def whole(count=100):
     warned, fits = 0, []
     for seed in range(40_000, 40_000 + int(count)):
         result = fr.check(bands_of(real_sky(seed)), SPECTRA)

@@ -106,7 +106,7 @@ class Combination:
             shares = local.white_shares(product) / local.ilc.local_noise[field]
             parts = np.array([share * _variance(band, field, kept) for share, band in zip(shares, bands, strict=True)])
             pattern = 1 / parts.sum(axis=0)
-            plane[kept] = pattern / pattern.mean() * self.survey.floors[field] / local.floors[field]
+            plane[kept] = pattern * self.survey.floors[field] / local.floors[field]
             if field == E and any(band.anisotropy is not None for band in bands):
                 anisotropy = np.zeros((2, *kept.shape))
                 for part, band in zip(parts, bands, strict=True):
@@ -117,7 +117,10 @@ class Combination:
         """That of a tile, with the noise and the foregrounds that its own weights leave."""
         if number not in self._descriptions:
             local = self.on_tile(number)
-            floors = local.floors if analysis.coverage.ivar is None else self.survey.floors
+            floors = local.floors
+            if analysis.coverage.ivar is not None:  # an experiment is that of the mean depth, where ivar is not quite 1
+                depths = zip(self.survey.floors.items(), analysis.coverage.depth, strict=True)
+                floors = {field: floor / depth for (field, floor), depth in depths}
             self._descriptions[number] = local.experiment_with(floors), local.cleaned_options(floors)
         experiment, cleaned = self._descriptions[number]
         return replace(analysis, experiment=experiment, options=replace(analysis.options, **cleaned))

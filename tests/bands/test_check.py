@@ -58,6 +58,16 @@ def test_correct_bands_draw_no_finding_alone_or_summed(dataset, correct):
     assert together.fits["f150"]["gain"].error < 0.0015
 
 
+def test_correct_bands_pass_and_their_combination_has_the_noise_that_is_stated(spectra):
+    """Where bands are deep in different places, their sum is shallower than their mean depths say: here by 4 %."""
+    survey = FlatBands(spectra)
+    result = fr.check(bands_of(survey, survey.maps(0)), spectra)
+    assert result.passed
+    noise = result.fits["noise_p"]
+    assert noise.error < 0.01 * noise.stated
+    assert noise.value == pytest.approx(noise.stated, abs=3 * noise.error)
+
+
 def test_pulls_have_unit_variance_where_the_model_is_known(correct):
     pulls = []
     for each in correct:
