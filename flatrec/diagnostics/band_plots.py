@@ -36,7 +36,7 @@ def comparison_figure(diagnosis: Diagnosis) -> "Figure | None":
             if band in bands and bands[band].x:
                 ax.plot(bands[band].x, bands[band].model, color=colour(index), lw=1, ls="--")
                 _draw(ax, _merged(bands[band]), index, band)
-    axes[0].legend(frameon=False)
+    _legend(figure)
     return figure
 
 
@@ -53,8 +53,14 @@ def each_band_figure(diagnosis: Diagnosis) -> "Figure | None":
             if (own := each.bands.get(pair)) is not None:
                 ratios = np.array([own.measured, own.model, own.error]) / own.model
                 _draw(ax, Binned(own.x, *map(tuple, ratios)), index, name)
-    axes[0].legend(frameon=False)
+    _legend(figure)
     return figure
+
+
+def _legend(figure: "Figure") -> None:
+    handles, labels = figure.axes[0].get_legend_handles_labels()
+    if handles:
+        figure.legend(handles, labels, loc="outside lower center", ncols=len(labels), frameon=False)
 
 
 def _draw(ax: "Axes", binned: Binned, index: int, name: str) -> None:
