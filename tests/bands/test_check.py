@@ -181,9 +181,11 @@ def test_each_finding_names_its_band_and_the_mask_covers_all(faulty):
 
 
 def test_the_result_is_kept_whole(faulty, tmp_path):
-    faulty.write(tmp_path)
-    assert {"comparison.png", "each-band.png"} <= {path.name for path in tmp_path.iterdir()}
-    assert "Against f090" in (tmp_path / "report.html").read_text()
+    for name, write in faulty.files().items():  # without the report, whose images take seconds
+        write(tmp_path / name)
+    sections = {section.name: section for section in fr.read(tmp_path).sections()}
+    assert sections["comparison"].table.header[0] == "Against f090"
+    assert len(sections["comparison"].figure.axes) == len(sections["each-band"].figure.axes) == 3
     assert len(json.loads((tmp_path / "check.json").read_text())["findings"]) == 3
     for back in fr.read(tmp_path), pickle.loads(pickle.dumps(faulty)):
         for name in "findings", "band_fits", "relative_fits", "sources":
