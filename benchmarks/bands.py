@@ -21,6 +21,7 @@ from benchmarks.scanned import held_out, summarise
 from flatrec.debiasing.ensemble import Ensemble
 from flatrec.debiasing.internal_pairs import internal_pairs
 from flatrec.debiasing.pairs import PairWorker
+from flatrec.domain.simulated import Split
 from flatrec.observation.unobserved import domain_without_maps
 from flatrec.options.names import GMV
 from flatrec.options.simulations import MonteCarlo
@@ -39,7 +40,7 @@ def patch(sims=48):
     fields = list(survey.fields(0, count=36))
     for deproject in "none", "tsz":
         campaign = measure(survey, fields, deproject, int(sims))
-        print("Response far from holes, with no calibration: {:.4f} ± {:.4f}".format(*response(campaign, fields)))
+        response(campaign, fields)
 
 
 def tiles(sims=24):
@@ -71,7 +72,10 @@ def measure(survey, fields, deproject, sims):
 
 
 def response(campaign, fields):
-    """Of κ over 80 ≤ L < 800, as the slope against the truth."""
+    """The slope of κ against the truth over 80 ≤ L < 800, far from holes; and the ratio of two such slopes everywhere.
+
+    The second is for one map that has the CMB with the combined beam exactly, and the same mask and noise.
+    """
     dataset, domain = campaign.measurement.dataset, campaign.ensemble.domain
     seen, pixel = domain.analysis.coverage.seen, domain.analysis.coverage.grid.pixel_arcmin
     clear = distance_transform_edt(np.pad(seen, 1), pixel)[1:-1, 1:-1] > CLEAR_ARCMIN
@@ -79,12 +83,20 @@ def response(campaign, fields):
     def in_band(image):
         return observing.filtered(image, pixel, lambda x, y: (np.hypot(x, y) >= 80) & (np.hypot(x, y) < 800))
 
-    slopes = []
+    def kappa_of(maps):
+        (estimate, *_) = campaign.worker.reconstructor.reconstruct([Split([maps])]).estimate
+        return in_band(domain.image(domain.modes.to_kappa(estimate)))
+
+    rows = []
     for field in fields:
-        (estimate, *_) = campaign.worker.reconstructor.reconstruct([banded.combined(dataset, field.maps)]).estimate
-        kappa, truth = in_band(domain.image(domain.modes.to_kappa(estimate))), in_band(field.kappa)
-        slopes.append(np.sum(kappa * truth, where=clear) / np.sum(truth**2, where=clear))
-    return np.mean(slopes), np.std(slopes, ddof=1) / np.sqrt(len(slopes))
+        (maps,), (rest,) = (banded.combined(dataset, each).maps for each in (field.maps, field.maps - field.cmb))
+        kappa, ideal = kappa_of(maps), kappa_of(field.cmb[domain.combination.survey.ilc.base] + rest)
+        truth = in_band(field.kappa)
+        slopes = [np.sum(each * truth, where=clear) / np.sum(truth**2, where=clear) for each in (kappa, ideal)]
+        rows.append([*slopes, np.sum(kappa * truth) / np.sum(ideal * truth)])
+    titles = "Response far from holes, with no calibration", "  that of the ideal map", "Their ratio on the whole patch"
+    for title, values in zip(titles, np.transpose(rows), strict=True):
+        print(f"{title}: {values.mean():.4f} ± {values.std(ddof=1) / np.sqrt(len(values)):.4f}")
 
 
 def cost():
@@ -100,7 +112,9 @@ def cost():
             workers = [pair_worker(place, experiment, bands.experiment) for experiment in (bands.experiment, bands)]
             for kind, number in ("a usual pair", 25), ("one that exchanges its lenses", 0):
                 # By turns, so that a busy spell of the machine falls on both.
-                rounds = [[timed(worker.pair, number) for worker in workers] for _ in range(2)]
+                rounds = [
+                    [timed(worker.pair, number) for worker in workers] for _ in range(2 if "tile" in place else 5)
+                ]
                 one, three = np.min(rounds, axis=0)
                 print(f"{title}, deprojecting {deproject}, {kind}: {three:.2f} s / {one:.2f} s = {three / one:.2f}")
 

@@ -24,7 +24,9 @@ from flatrec.sky.grid import ARCMIN, Grid, modulus
 _FILL_ARCMIN = 16.0  # a fill falls to 0 this far from the data
 _RESAMPLED_RIM = 2  # pixels under the mask of a tile, which still hold data or the fill that their ringing is of
 _WIDE_BEAM = 0.3  # of the combined map's at lmax. A band with less counts only at scales that a hole does not reach.
-_RIM_SIGMAS = 3.0  # of the smoothing. With 2, up to 2 % of the tSZ is left in the first pixel; with 3, under 1 %.
+# With 2σ, or with one pixel, up to 2 % of the tSZ is left in the first pixel that is kept.
+_RIM_SIGMAS = 3.0  # of the smoothing
+_RIM_PIXELS = 2.0  # at least, since on coarse pixels the smoothing has tails
 
 
 def common_beam(combined: Combined) -> int | None:
@@ -44,7 +46,7 @@ def without_rim(seen: Array, grid: Grid, combined: Combined, *, periodic: bool) 
     beams = _beams_at_lmax(combined)
     sigma = np.sqrt(2 * np.log(beams.max() / beams[common])) / combined.ilc.range(T)[1]
     # A pixel's centre is half a pixel farther from the data's edge than the rim reaches.
-    rows, columns = (max(1.0, _RIM_SIGMAS * sigma / (side * ARCMIN) + 0.5) for side in grid.pixel_arcmin)
+    rows, columns = (max(_RIM_PIXELS, _RIM_SIGMAS * sigma / (side * ARCMIN) + 0.5) for side in grid.pixel_arcmin)
     y, x = np.ogrid[-int(rows) : int(rows) + 1, -int(columns) : int(columns) + 1]
     margins = (int(rows), int(rows)), (int(columns), int(columns))
     lacking = ~np.pad(seen, margins, "wrap" if periodic else "constant")

@@ -56,11 +56,15 @@ def test_deprojection_leaves_under_a_per_cent_of_the_tsz_next_to_holes_too(large
     assert min(banded.tsz_left(opened(path, short).dataset, field.tsz)) > 0.5
 
 
-def test_the_same_on_tiles(spectra, tmp_path):
+@pytest.mark.parametrize(("tile", "south", "pixel"), [(16, -42, 1.5), (0, -3, 2.5)])
+def test_the_same_on_tiles_and_on_coarse_pixels(spectra, tmp_path, tile, south, pixel):
     """At SO's own scale, for which the fills' widths are set. Only the tSZ is needed, so the maps are just noise."""
-    survey, rng = banded.BandedSurvey(spectra, wide.car(-42, -37, 7, 1.5), 2000, holes=6), np.random.default_rng(0)
+    survey, rng = (
+        banded.BandedSurvey(spectra, wide.car(south, south + 5, 7, pixel), 2000, holes=6),
+        np.random.default_rng(0),
+    )
     path = survey.write(tmp_path, 100 * rng.standard_normal((3, 3, *survey.shape)))
-    dataset = opened(path, spectra, tile=16, deproject="tsz").dataset
+    dataset = opened(path, spectra, tile=tile, deproject="tsz").dataset
     assert max(banded.tsz_left(dataset, survey.tsz(rng, survey.where))) < 0.01
 
 
