@@ -10,6 +10,7 @@ from flatrec.options.bands import Combining
 from flatrec.options.declare import declarations
 from flatrec.options.instrument import ExperimentOptions, Model
 from flatrec.options.maps import Corrections, Coverage, PlacedPatch, Reading, Tiling
+from flatrec.options.painting import Painting
 from flatrec.options.simulations import MonteCarlo, SkyMaps, SourceOptions, Tensors, Trial
 from flatrec.options.stacking import Halo
 
@@ -32,7 +33,7 @@ _HEADINGS: dict[str, Collection[str]] = {
     "Simulations": MonteCarlo.declared(),
     "Your own simulations": ("sim_maps", "sim_kappas", "sim_cleaned", "sim_pairs"),
     "The simulated patch": PlacedPatch.declared(),
-    "The simulated sky": declarations(Tensors, SourceOptions, SkyMaps),
+    "The simulated sky": declarations(Tensors, SourceOptions, SkyMaps, Painting),
     "Halos": Halo.declared(),
     "What is tested": Trial.declared(),
     "This machine": ("workers", "threads"),

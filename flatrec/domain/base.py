@@ -14,7 +14,7 @@ from flatrec.domain.band_simulations import BandSimulations
 from flatrec.domain.combination import Combination
 from flatrec.domain.layout import Tile
 from flatrec.domain.modes import ModeBins, Modes
-from flatrec.domain.simulated import BandTelescope, InternalSimulations, SkyModel, Split, TileMaps
+from flatrec.domain.simulated import InternalSimulations, SkyModel, Split, TileMaps
 from flatrec.instrument.footprint import Footprint
 from flatrec.io.catalogues.catalogue import Catalogue
 from flatrec.lazy import Lazy
@@ -23,6 +23,7 @@ from flatrec.options.declare import Given, Need, Settings
 from flatrec.options.names import Name
 from flatrec.options.simulations import MonteCarlo, Trial
 from flatrec.report.picture import Picture
+from flatrec.simulation.bands import BandTelescope
 from flatrec.sky.curve import Curve
 from flatrec.solvers.analysis import Analysis
 from flatrec.solvers.estimate import Estimate, Theory

@@ -26,7 +26,7 @@ from flatrec.domain.base import (
 )
 from flatrec.domain.combination import Combination
 from flatrec.domain.modes import FlatModes, ModeBins
-from flatrec.domain.simulated import BandTelescope, InternalSimulations, SkyModel, Split, TileMaps
+from flatrec.domain.simulated import InternalSimulations, SkyModel, Split, TileMaps
 from flatrec.domain.windows import flat_windows
 from flatrec.instrument.footprint import Footprint
 from flatrec.io.catalogues.catalogue import Catalogue
@@ -36,6 +36,7 @@ from flatrec.options.declare import Given, Need, Settings
 from flatrec.options.simulations import MonteCarlo, Trial
 from flatrec.quadratic.filters import window
 from flatrec.report.picture import Picture, thinned
+from flatrec.simulation.bands import BandTelescope
 from flatrec.simulation.patch_telescope import PatchTelescope
 from flatrec.simulation.simulator import Simulator, simulation_bytes
 from flatrec.sky.binning import Bins

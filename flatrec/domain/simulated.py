@@ -2,11 +2,11 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Protocol, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from flatrec.arrays import Array, Normals
+from flatrec.arrays import Array
 from flatrec.instrument.experiment import Experiment
 from flatrec.instrument.second_map import SecondMap
 from flatrec.simulation.curved_simulator import CurvedRealisation, CurvedSimulator
@@ -37,15 +37,6 @@ class SkyModel(NamedTuple):
     experiment: Experiment
     sources: Sources | None = None
     noise_factor: float = 1.0
-
-
-class BandTelescope(Protocol):
-    """What observes in one band a sky that is simulated for several. Its maps are on the data's own pixels."""
-
-    def observe(self, modes: Array, /) -> Array:
-        """From a sky as its simulator holds a lensed one, with no noise."""
-
-    def noise(self, rng: np.random.Generator, atmosphere: Normals | None = None) -> Array: ...
 
 
 @dataclass(frozen=True)

@@ -22,7 +22,7 @@ from flatrec.domain.layout import Tile
 from flatrec.domain.modes import ModeBins, SphereBins, SphereModes
 from flatrec.domain.overview import Overview
 from flatrec.domain.pixels import CutMaps, Instrument, Pixels
-from flatrec.domain.simulated import BandTelescope, InternalSimulations, SkyModel, Split, TileMaps
+from flatrec.domain.simulated import InternalSimulations, SkyModel, Split, TileMaps
 from flatrec.domain.survey import TILE_DEFAULTS, Surveyed, take_stock
 from flatrec.domain.tile_campaign import run_tiles
 from flatrec.domain.windows import sphere_windows
@@ -36,6 +36,7 @@ from flatrec.maps.place import Place, SpherePlace
 from flatrec.options.declare import Given, Need, Settings, as_settings
 from flatrec.options.simulations import MonteCarlo, Trial
 from flatrec.report.picture import Picture
+from flatrec.simulation.bands import BandTelescope
 from flatrec.simulation.curved_simulator import CurvedSimulator
 from flatrec.simulation.sphere import BYTES_PER_SQUARED_MULTIPOLE, HEADROOM, LensedSpheres
 from flatrec.simulation.telescope import Telescope

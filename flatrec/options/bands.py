@@ -11,7 +11,7 @@ from flatrec.options.kinds import FLAG, Images, Kind, Tabulated
 DEPROJECTABLE = ("tsz", "cib", "radio", "dust")
 
 
-def _names(name: str, value: object) -> tuple[str, ...]:
+def name_list(name: str, value: object) -> tuple[str, ...]:
     """From a list, or from text with commas."""
     items = [value] if isinstance(value, str) else value
     if not isinstance(items, Iterable) or not all(isinstance(item, str) for item in items):
@@ -22,7 +22,7 @@ def _names(name: str, value: object) -> tuple[str, ...]:
 
 def _components(name: str, value: object) -> tuple[str, ...]:
     """In a fixed order. "none" stands for the empty list."""
-    names = {each.lower() for each in _names(name, value)} - {"none"}
+    names = {each.lower() for each in name_list(name, value)} - {"none"}
     for each in names - set(DEPROJECTABLE):
         raise unknown(f"component in {name}", each, DEPROJECTABLE)
     return tuple(each for each in DEPROJECTABLE if each in names)
@@ -55,7 +55,7 @@ class Combining(Options):
         stored="never",
     )
     bands: Sequence[str] | None = option(
-        None, Kind("LIST", _names), "Use only these bands. [default: all]", stored="never"
+        None, Kind("LIST", name_list), "Use only these bands. [default: all]", stored="never"
     )
 
 

@@ -10,6 +10,7 @@ from flatrec.options.declare import Need, Option, Options, declarations, option
 from flatrec.options.instrument import ExperimentOptions, Model
 from flatrec.options.kinds import FLAG, Kind
 from flatrec.options.maps import Corrections, Coverage, Patch, PlacedPatch, Reading, Tiling
+from flatrec.options.painting import Painting
 from flatrec.options.simulations import (
     Machine,
     MonteCarlo,
@@ -47,9 +48,11 @@ _NOT_FOR_DELENSING = {name: replace(each, help="") for name, each in _OF_SPECTRA
 _TRIED = {name: each for name, each in MonteCarlo.declared().items() if name != "descents"}
 
 VALIDATE = declarations(
-    _TRIED, Trial, Tensors, Template, _ESTIMATOR, _STATED, Patch, Tiling, SourceOptions, _SETS, Method
+    _TRIED, Trial, Tensors, Template, _ESTIMATOR, _STATED, Patch, Tiling, SourceOptions, _SETS, Painting, Method
 )
-SIMULATE = declarations(OneSky, _STATED, PlacedPatch, SourceOptions, SkyMaps, Halo, Method.declared("threads"))
+SIMULATE = declarations(
+    OneSky, _STATED, PlacedPatch, SourceOptions, SkyMaps, Painting, Halo, Method.declared("threads")
+)
 CHECK = declarations(Estimation.declared("fields"), _MAPS, _MODEL, Machine)
 _OF_BANDS = {
     name: each for name, each in declarations(_MAPS, _MODEL).items() if name not in ("experiment", "noise_split")

@@ -45,6 +45,8 @@ class Need(Enum):
     SOLVE = "the cut-sky filter or the estimator map"
     HOLES = "holes"
     HALOS = "NFW halos"
+    PAINTED_HALOS = "--paint tsz"
+    PAINTED_SOURCES = "--paint dusty or radio"
     CATALOGUE = "a catalogue"
     SOURCES = "--mask-sources or --source-catalogue"
     FREE_PATCH = "a patch that no mask or ivar file sets"

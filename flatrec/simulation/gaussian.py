@@ -30,6 +30,7 @@ class Stream(IntEnum):
     TAU = 12
     RANDOMS = 13
     FOUND = 14
+    PAINT = 15
 
 
 def generator(seed: int, index: int, stream: Stream, *within: int) -> np.random.Generator:

@@ -8,6 +8,7 @@ estimator and d the rest of the data, it is the sum of three terms, measured apa
     trispectrum  C[q(f, f)] − C[q(g, g)]
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,6 +24,8 @@ from flatrec.sky.gaussian import white_modes
 from flatrec.validation.verdict import Summary
 
 TERMS = ("bias", "primary", "secondary", "trispectrum")
+SURVEY_SQUARE_DEGREES = 10_000
+"""The area for which the amplitude's noise is quoted, so that it does not depend on the simulated patch."""
 
 
 @dataclass(frozen=True)
@@ -44,19 +47,26 @@ def gaussianised(sky: Realisation) -> Array:
     return band.synthesise(np.sqrt(level[ring]) * white_modes(band, sky.generator(Stream.GAUSSIAN_SOURCES)))
 
 
+def without_second_map(pipeline: Pipeline, *foregrounds: Array) -> list[Filtered]:
+    """Foregrounds that any cleaned map is free of, filtered. Each is T, or all the Stokes maps."""
+    stokes = len(pipeline.estimators[0].filter.fields)
+    filtered = []
+    for given in foregrounds:
+        maps = given if given.ndim > 2 else np.concatenate([[given], np.zeros((stokes - 1, *given.shape))])
+        filtered.append(pipeline.filter(maps, cleaned=np.zeros(maps.shape[1:])))
+    return filtered
+
+
 def source_biases(
-    pipeline: Pipeline, power: BinnedPower, data: Filtered, foregrounds: tuple[Array, Array], phi: Array
+    pipeline: Pipeline, power: BinnedPower, data: Filtered, foregrounds: Sequence[Filtered], phi: Array
 ) -> tuple[list[Array], SourceBiases]:
     """The estimates from d + g, which N0 + N1 should describe, and the bias that f has beyond g, in C^κκ.
 
-    The `foregrounds` are f and g, as T or as all the Stokes maps.
+    The `foregrounds` are f and g.
     """
-    stokes = len(pipeline.estimators[0].filter.fields)
     clean = pipeline.quadratic(data)
     alone, mixed = [], []
-    for given in foregrounds:
-        maps = given if given.ndim > 2 else np.concatenate([[given], np.zeros((stokes - 1, *given.shape))])
-        filtered = pipeline.filter(maps, cleaned=np.zeros(maps.shape[1:]))
+    for filtered in foregrounds:
         alone.append(pipeline.quadratic(filtered))
         mixed.append(pipeline.bilinear(data, filtered, (clean, alone[-1])))
 
@@ -67,12 +77,13 @@ def source_biases(
     return estimates, SourceBiases(primary + secondary + trispectrum, primary, secondary, trispectrum)
 
 
-def add_amplitude_biases(entries: dict[str, Summary], samples: SourceBiases) -> None:
-    """Give each estimator's summary the biases of its bins and amplitude, and the amplitude's error over the first's.
+def add_amplitude_biases(entries: dict[str, Summary], samples: SourceBiases, area: float) -> None:
+    """Give each estimator's summary the biases of its bins and amplitude, and the amplitude's noise.
 
-    `samples` are (sky, estimator, bin).
+    `samples` are (sky, estimator, bin), on a patch of this `area` in steradians.
     """
     best = None
+    patches = SURVEY_SQUARE_DEGREES * np.radians(1) ** 2 / area
     for index, entry in enumerate(entries.values()):
         weights = amplitude_weights(entry["signal"], entry["signal"] + entry["n0"] + entry["n1"], entry["modes"])
         information = weights @ entry["signal"]
@@ -82,3 +93,4 @@ def add_amplitude_biases(entries: dict[str, Summary], samples: SourceBiases) -> 
             entry |= mean(bias).named(f"source_{term}")
             entry |= mean(bias @ weights / information).named(f"amplitude_{term}")
         entry["noise_cost"] = np.sqrt(best / information)
+        entry["amplitude_noise"] = np.sqrt(2 / (information * patches))

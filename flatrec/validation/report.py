@@ -12,7 +12,7 @@ from flatrec.campaigns.statistics import ratio
 from flatrec.report.page import Section, Table
 from flatrec.report.picture import Picture
 from flatrec.report.plots import colour, label, panels, points, power_label
-from flatrec.validation.contamination import TERMS
+from flatrec.validation.contamination import SURVEY_SQUARE_DEGREES, TERMS
 from flatrec.validation.lenses import TERMS as LENS_TERMS
 from flatrec.validation.verdict import LOCAL_ALLOWANCE, Summary, allowance_of
 
@@ -84,10 +84,13 @@ def extra_table(summary: Summary) -> Table | None:
                 label(name),
                 *(f"{100 * e[f'amplitude_{term}']:+.3f} ± {100 * e[f'amplitude_{term}_error']:.3f}" for term in TERMS),
                 f"{e['noise_cost']:.3f}",
+                # Older releases did not record it.
+                f"{100 * e['amplitude_noise']:.2f}" if "amplitude_noise" in e else "",
             ]
             for name, e in entries.items()
         ]
-        return Table(["Estimator", "Bias of the amplitude [%]", *TERMS[1:], "Error over the first's"], rows)
+        noise = ["Error over the first's", f"Error on {SURVEY_SQUARE_DEGREES:,} deg² [%]"]
+        return Table(["Estimator", "Bias of the amplitude [%]", *TERMS[1:], *noise], rows)
     return None
 
 

@@ -1,6 +1,6 @@
 """Validation on whole, periodic skies, against the analytic N0 and N1."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -11,19 +11,26 @@ from flatrec.campaigns.statistics import jackknife, mean, ratio
 from flatrec.campaigns.store import Store, tasks
 from flatrec.debiasing.power import Estimates, binned_n1
 from flatrec.debiasing.reconstructor import SimulationReconstructor
+from flatrec.domain.band_simulations import BandSimulations
+from flatrec.domain.simulated import InternalSimulations, SimulatedSky
 from flatrec.io.store.records import Record
-from flatrec.quadratic.pipeline import Filtered
 from flatrec.report.picture import Picture
 from flatrec.simulation.gaussian import Stream
 from flatrec.simulation.given import GivenSky, twin
 from flatrec.simulation.simulator import Realisation, Simulator
 from flatrec.sky.binning import Bins
-from flatrec.sky.distortions import UNIT_POWER
 from flatrec.sky.grid import to_eb
 from flatrec.validation.campaign import Campaign
-from flatrec.validation.contamination import SourceBiases, add_amplitude_biases, gaussianised, source_biases
+from flatrec.validation.contamination import (
+    SourceBiases,
+    add_amplitude_biases,
+    gaussianised,
+    source_biases,
+    without_second_map,
+)
 from flatrec.validation.lenses import LensSpectra, add_lens_biases, lens_spectra_of
 from flatrec.validation.orders import Paired, WeakerTheory, closed, paired, weaker_theory
+from flatrec.validation.painted import PaintedSky
 from flatrec.validation.picture import Comparison, compared
 from flatrec.validation.verdict import Summary, by_estimator, judged
 
@@ -61,8 +68,12 @@ class SkyWorker:
         self.pipeline, self.power = tile.pipeline, tile.power
 
     @cached_property
+    def simulations(self) -> InternalSimulations:
+        return self.ensemble.simulations()
+
+    @property
     def simulator(self) -> Simulator:
-        simulator = self.ensemble.simulations().simulator
+        simulator = self.simulations.simulator
         assert isinstance(simulator, Simulator)
         return simulator
 
@@ -78,62 +89,76 @@ class SkyWorker:
         )
 
     def sky(self, index: int) -> list[Record]:
-        (sky, phi), power = self._drawn(index), self.power
+        (drawn, phi), power = self._drawn(index), self.power
+        sky = flat_realisation(drawn)
         records: list[Record] = []
         estimates: Estimates
         if self.ensemble.sources is None:
-            estimates = self._estimate(sky)
+            estimates = self._estimate(drawn, sky)
             if self._campaign.measures_n2:
-                records.append(paired(sky, estimates, self._estimate, power, phi))
+                records.append(paired(sky, estimates, partial(self._estimate, drawn), power, phi))
         else:
-            maps = sky.observed.copy()
+            maps, cleaned = self._observed(drawn)
+            maps = maps.copy()
             maps[0] -= sky.sources
-            foregrounds = sky.sources, gaussianised(sky)
-            estimates, biases = source_biases(self.pipeline, power, self._filtered(sky, maps), foregrounds, phi)
+            data = self.pipeline.filter(maps, cleaned)
+            foregrounds = without_second_map(self.pipeline, sky.sources, gaussianised(sky))
+            estimates, biases = source_biases(self.pipeline, power, data, foregrounds, phi)
             records.append(biases)
         truth = power.each(phi)
         return [SkySpectra(power(estimates), power(estimates, truth), power(truth), self._cmb_power(sky)), *records]
 
     def lens(self, index: int) -> list[Record]:
-        sky = self._with_given_lens(index)
-        return [lens_spectra_of(sky, self._estimate, self.power)]
+        drawn = self._with_given_lens(index)
+        return [lens_spectra_of(flat_realisation(drawn), partial(self._estimate, drawn), self.power)]
 
     def foreground(self, index: int) -> list[Record]:
-        sky, simulator = self._with_given_lens(index), self.simulator
+        drawn, simulator = self._with_given_lens(index), self.simulator
+        sky = flat_realisation(drawn)
         modes = self._given.foreground(simulator, index)
         assert modes is not None
         gaussian = twin(modes, simulator.skies.band, sky.generator(Stream.GAUSSIAN_SOURCES))
-        maps, data = (simulator.beamed(modes), simulator.beamed(gaussian)), self._filtered(sky, sky.observed)
-        return [source_biases(self.pipeline, self.power, data, maps, self.pipeline.out.take(sky.phi))[1]]
+        foregrounds = without_second_map(self.pipeline, simulator.beamed(modes), simulator.beamed(gaussian))
+        data = self.pipeline.filter(*self._observed(drawn))
+        return [source_biases(self.pipeline, self.power, data, foregrounds, self.pipeline.out.take(sky.phi))[1]]
+
+    def painted(self, index: int) -> list[Record]:
+        painter, simulations = self._campaign.painter, self.simulations
+        assert painter is not None
+        assert isinstance(simulations, BandSimulations)
+        sky = flat_realisation(simulations(self.ensemble.draw.seed, index))
+        painted = PaintedSky.of(sky, painter, self._campaign.painted_lenses, index)
+        return [painted.biases(simulations, self.pipeline, self.power)]
 
     def picture(self, index: int) -> list[Record]:
-        sky, phi = self._drawn(index)
-        estimate = self._estimate(sky)[0]
+        drawn, phi = self._drawn(index)
+        estimate = self._estimate(drawn, flat_realisation(drawn))[0]
         return [compared(self.ensemble.analysis, self.pipeline.n0(self.pipeline.estimators[0]), phi, estimate)]
 
-    def _drawn(self, index: int) -> tuple[Realisation, Array]:
+    def _drawn(self, index: int) -> tuple[SimulatedSky, Array]:
         """With the true potential of the field that is measured."""
-        sky, field = self.simulator(self.ensemble.draw.seed, index), self.ensemble.analysis.measured
-        if field != "kappa":
-            sky = sky.distorted(field, UNIT_POWER)
-        out = self.pipeline.out
-        return sky, 2 * out.take(sky.modes(field)) / np.maximum(out.l, 1) ** 2
+        field, out = self.ensemble.analysis.measured, self.pipeline.out
+        drawn = self.simulations(self.ensemble.draw.seed, index).with_field(field)
+        return drawn, 2 * out.take(drawn.realisation.modes(field)) / np.maximum(out.l, 1) ** 2
 
     @property
     def _given(self) -> GivenSky:
         assert self._campaign.given is not None
         return self._campaign.given
 
-    def _with_given_lens(self, index: int) -> Realisation:
-        sky = self.simulator(self.ensemble.draw.seed, index)
-        return sky.lensed_by(self._given.lens(sky, index))
+    def _with_given_lens(self, index: int) -> SimulatedSky:
+        drawn = self.simulations(self.ensemble.draw.seed, index)
+        sky = flat_realisation(drawn)
+        return replace(drawn, realisation=sky.lensed_by(self._given.lens(sky, index)))
 
-    def _estimate(self, sky: Realisation) -> Array:
-        return np.array(self.pipeline.quadratic(self._filtered(sky, sky.observed)))
+    def _estimate(self, drawn: SimulatedSky, sky: Realisation) -> Array:
+        """From `sky`, which is the `drawn` one's CMB with any lens, and is observed as that is."""
+        return np.array(self.pipeline(*self._observed(replace(drawn, realisation=sky))))
 
-    def _filtered(self, sky: Realisation, maps: Array) -> Filtered:
-        second = self.ensemble.second_map
-        return self.pipeline.filter(maps, None if second is None else sky.cleaned(second))
+    def _observed(self, drawn: SimulatedSky) -> tuple[Array, Array | None]:
+        """Its Stokes maps, and any second temperature map."""
+        (whole,) = drawn.observed(second=self.ensemble.second_map)
+        return whole.on_tile(0)
 
     @cached_property
     def _cmb_weights(self) -> tuple[Bins, Array, list[Array]]:
@@ -155,6 +180,11 @@ class SkyWorker:
         return np.array([bins.centres, *powers])
 
 
+def flat_realisation(drawn: SimulatedSky) -> Realisation:
+    assert isinstance(drawn.realisation, Realisation)
+    return drawn.realisation
+
+
 def validate_whole_sky(campaign: Campaign, store: Store, resources: Resources) -> tuple[Summary, Picture]:
     ensemble, rows = campaign.ensemble, campaign.ensemble.rows
     theories, (picture,) = tasks("theory", SkyWorker.predicted, len(rows.names)), tasks("picture", SkyWorker.picture, 1)
@@ -162,6 +192,8 @@ def validate_whole_sky(campaign: Campaign, store: Store, resources: Resources) -
     given = campaign.given
     lenses = tasks("lens", SkyWorker.lens, len(skies) if given and given.has_lenses else 0, digits=6)
     foregrounds = tasks("foreground", SkyWorker.foreground, len(skies) if given and given.foregrounds else 0, digits=6)
+    if campaign.painter is not None:
+        foregrounds = tasks("painted", SkyWorker.painted, len(skies), digits=6)
     run(
         ensemble.job(partial(SkyWorker, campaign)),
         [*theories, picture, *lenses, *foregrounds, *skies],
@@ -180,7 +212,9 @@ def validate_whole_sky(campaign: Campaign, store: Store, resources: Resources) -
         )
     entries = by_estimator(rows, predicted.arrays | columns, response)
     if ensemble.sources is not None or foregrounds:
-        add_amplitude_biases(entries, store.stacked(foregrounds or skies, SourceBiases))
+        add_amplitude_biases(
+            entries, store.stacked(foregrounds or skies, SourceBiases), ensemble.analysis.footprint.grid.area
+        )
     if lenses:
         add_lens_biases(entries, store.stacked(lenses, LensSpectra))
 
