@@ -25,7 +25,10 @@ from flatrec.sky.curve import Curve
 
 EXPERIMENT = "experiment.toml"
 OF_CLEANED = ("cleaned_noise", "cleaned_cross")
-_TABLES = ("noise_t", "noise_e", "noise_b", "foreground_t", "foreground_p", "beam", "beam_p", "transfer", "transfer_p")
+_TABLES = (
+    *("noise_t", "noise_e", "noise_b", "foreground_t", "foreground_p", "foreground_b"),
+    *("beam", "beam_p", "transfer", "transfer_p"),
+)
 _CONTENTS = {
     "map": ("combined CMB map, with its beam and noise", "uK"),
     "cleaned": ("second temperature map, with the same beam", "uK"),

@@ -22,7 +22,7 @@ KEYS = declarations(ExperimentOptions, Reading, Corrections, BandOptions, Combin
 # The bands are combined on one grid, and their simulations must draw their noise in one way.
 _SHARED = ("pixel", "region", "periodic", "pixel_window", "noise_follows_ivar", *Combining.declared())
 _OWN = ("frequency", "map", "splits", "noise_split")
-_FROM_THE_MODEL = ("foreground_t", "foreground_p")
+_FROM_THE_MODEL = ("foreground_t", "foreground_p", "foreground_b")
 _NAME_MARKS = set("-_.+")  # a band's name goes into those of files and columns
 
 

@@ -13,7 +13,7 @@ from flatrec.errors import FlatrecWarning, InputError, concerning, unknown
 from flatrec.foregrounds.bandpass import Bandpass
 from flatrec.foregrounds.model import Foregrounds
 from flatrec.instrument.band_file import BandKeys, located_templates
-from flatrec.instrument.combined import Combined
+from flatrec.instrument.combined import Combined, foreground_settings
 from flatrec.instrument.experiment import Experiment
 from flatrec.instrument.ilc import BandSky, Ilc, Product
 from flatrec.io.toml import read_document
@@ -21,7 +21,6 @@ from flatrec.options.bands import BandOptions, Combining
 from flatrec.options.declare import Given, Settings, as_settings
 from flatrec.options.kinds import NOISE, FilePath, Value
 from flatrec.options.names import Name
-from flatrec.sky.curve import Curve
 from flatrec.sky.fields import E, T
 
 
@@ -183,9 +182,8 @@ class BandModel:
         lmax = 2 * max(experiment.range(field)[1] for field in experiment.fields)  # a filter looks beyond its lmax
         l, alone = np.arange(lmax + 1.0), [self.sky.bandpasses[number]]
         t, e, b = (self.sky.foregrounds.power(pair, alone, l)[0, 0] for pair in ("tt", "ee", "bb"))
-        curves = {"foreground_t": t, "foreground_p": (e + b) / 2}
         with warnings.catch_warnings(action="ignore", category=FlatrecWarning):  # it has given them already
-            return experiment.take(experiment.settings | {name: Curve(c) for name, c in curves.items() if c.any()})
+            return experiment.take(experiment.settings | foreground_settings(dict(enumerate((t, e, b)))))
 
 
 def stated_experiment(given: Given) -> Experiment:

@@ -14,12 +14,18 @@ from flatrec.instrument.ilc import Ilc, Product
 from flatrec.instrument.noise import Noise
 from flatrec.instrument.plane import Noise2D, OnPlane, stretched_axis
 from flatrec.sky.curve import Curve
-from flatrec.sky.fields import E, T
+from flatrec.sky.fields import B, E, T
 from flatrec.sky.grid import around
 
 _RINGS = 100  # over the range of l, on which the white floor is sought
 _NODES = 300  # multipoles at which a mean over directions is taken
 _OF_THE_BASE = ("beam", "beam_p", "transfer", "transfer_p", "pixel_window")
+
+
+def foreground_settings(powers: dict[int, Array]) -> dict[str, Curve]:
+    """Those of an experiment, from C_l by field. B has its own even if that is 0, lest it take E's."""
+    kept = [field for field in powers if powers[field].any() or (field == B and powers[E].any())]
+    return {f"foreground_{'tpb'[field]}": Curve(np.maximum(powers[field], 0)) for field in kept}
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,10 +56,7 @@ class Combined:
             product, letter = self.products[min(field, E)], "teb"[field]
             settings[f"noise_{letter}"] = self._noise(product, field, floors[product.field])
             settings[f"lmin_{letter}"], settings[f"lmax_{letter}"] = ilc.range(field)
-        for product in self.products.values():
-            residual = self.foreground_power(product, product)
-            if residual.any():
-                settings["foreground_t" if product.field == T else "foreground_p"] = Curve(np.maximum(residual, 0))
+        settings |= foreground_settings({field: self.foreground_power(field) for field in self.fields})
         settings |= {name: ilc.experiments[ilc.base].value(name) for name in _OF_THE_BASE}
         settings |= {name: min(getattr(each, name) for each in ilc.experiments) for name in ("lx_min", "ly_min")}
         with warnings.catch_warnings(action="ignore", category=FlatrecWarning):  # each band has given its own
@@ -95,15 +98,15 @@ class Combined:
         """For l from 0: how much of a foreground that is 1 µK at 150 GHz the map keeps, before its beam."""
         return self.weights(product) @ self.ilc.sky.seds([component])[:, 1]
 
-    def foreground_power(self, one: Product, other: Product) -> Array:
-        """C_l from 0 between what two maps keep of the foregrounds, before their beam. For P, the mean of EE and BB."""
-        ilc = self.ilc
-        power = np.mean([ilc.sky.power(field, ilc.reach) for field in one.fields], axis=0)
+    def foreground_power(self, field: int) -> Array:
+        """C_l from 0 of what the map of T, E or B keeps of the foregrounds, before its beam."""
+        ilc, product = self.ilc, self.products[min(field, E)]
+        power = ilc.sky.power(field, ilc.reach)
 
         def kept(lx: Array, ly: Array) -> Array:
-            responses = ilc.responses(one.field, lx, ly)
+            responses = ilc.responses(product.field, lx, ly)
             on_sky = power[np.rint(np.hypot(lx, ly)).astype(int)]
-            return self._between(one, on_sky * responses[..., :, None] * responses[..., None, :], other, lx, ly)
+            return self._between(product, on_sky * responses[..., :, None] * responses[..., None, :], product, lx, ly)
 
         return self._by_multipole(kept)
 

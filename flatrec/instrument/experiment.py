@@ -44,6 +44,7 @@ class Experiment(ExperimentOptions):
     lx_min, ly_min: modes with a smaller |lx| or |ly| are left out.
     knee_t, knee_p, slope_t, slope_p: 1/f noise, as a factor 1 + (l / knee)^slope.
     foreground_t, foreground_p: extra Gaussian power on the sky, as C_l in the forms of a noise curve.
+    foreground_b: that of B, where it differs from E's, as Galactic dust's does.
     pixel_window: whether maps are averaged over their pixels, not sampled at the centres.
     """
 
@@ -180,7 +181,7 @@ class Experiment(ExperimentOptions):
 
     def foreground(self, field: int, l: Array) -> Array:
         """The foreground power of T, E or B on the sky, in µK²."""
-        curve = self.foreground_t if field == T else self.foreground_p
+        curve = self._foreground(field)
         return curve(l) if isinstance(curve, Curve) else np.zeros(np.shape(l))
 
     def cleaned(self, noise_t: Noise) -> Self:
@@ -252,6 +253,11 @@ class Experiment(ExperimentOptions):
         endings = ("_t", "") if field == T else (f"_{'teb'[field]}", "_p", "")
         return next(value for ending in endings if (value := getattr(self, stem + ending)) is not None)
 
+    def _foreground(self, field: int) -> object:
+        if field == B and self.foreground_b is not None:
+            return self.foreground_b
+        return self.foreground_t if field == T else self.foreground_p
+
     def _check_range(self, field: int) -> None:
         (first, last), name = self.range(field), "TEB"[field]
         if first >= last:
@@ -259,7 +265,7 @@ class Experiment(ExperimentOptions):
         if first > self._choose("lmin", field):
             message = f"The noise curve of {name} starts at l = {first}, so lower multipoles are left out."
             warnings.warn(message, FlatrecWarning, 4)
-        foreground = self.foreground_t if field == T else self.foreground_p
+        foreground = self._foreground(field)
         tables = {"noise curve": self._noise(field), "beam": self._beam(field), "foreground": foreground}
         for what, curve in (tables | {"transfer function": self._transfer(field)}).items():
             if isinstance(curve, Curve) and curve.lmax < last:

@@ -39,6 +39,7 @@ OpenBand = Callable[[Sequence[Images], Given, Layout], Dataset]
 _OF_THE_ANALYSIS = {
     *("estimator", "size", "pixel", "fields", "spectra", "weights", "filter", "precision", "tile", "tiling"),
     *("gap_arcmin", "block", "lmax_phi", "phi_filter", "taper_arcmin", "foreground_t", "foreground_p"),
+    "foreground_b",
     *Robustness.declared(),
 }
 _NO_OVERLAP = "There is no pixel in which all bands have data. Check their masks and ivar, or leave out a band."

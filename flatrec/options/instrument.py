@@ -85,4 +85,5 @@ class ExperimentOptions(Options):
     slope_p: float = option(-1.4, _SLOPE, "Its slope in P.", Need.KNEE_P, stored="always")
     foreground_t: Tabulated | None = option(None, SPECTRUM, "Foreground power in T: l and C_l.", _T)
     foreground_p: Tabulated | None = option(None, SPECTRUM, "Foreground power in P: l and C_l.", _P)
+    foreground_b: Tabulated | None = option(None, SPECTRUM, "That of B, if it is not E's.", _P, within="foreground_p")
     pixel_window: bool = option(False, FLAG, "The maps are averages over their pixels.", stored="always")

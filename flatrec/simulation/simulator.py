@@ -58,7 +58,9 @@ class Simulator:
         self.windows = np.array(windows, np.finfo(self.skies.dtype).dtype)
         self.noise = noise_draws(footprint.padded, experiment, fields)
         self.foregrounds = None
-        if experiment.foreground_t is not None or experiment.foreground_p is not None:
+        if any(
+            each is not None for each in (experiment.foreground_t, experiment.foreground_p, experiment.foreground_b)
+        ):
             power = {
                 i: experiment.foreground(i, band.l) * band.inside * w**2
                 for i, w in zip(fields, self.windows, strict=True)
