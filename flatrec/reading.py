@@ -16,6 +16,7 @@ from flatrec.options.kinds import FilePath
 from flatrec.paper.result import Paper
 from flatrec.reconstruct.result import Lensing
 from flatrec.report.result import Drawn, Result
+from flatrec.simulation.band_result import BandSimulation
 from flatrec.simulation.result import Simulation
 from flatrec.stacking.result import Stack
 from flatrec.validation.result import Validation
@@ -34,6 +35,7 @@ _KINDS: tuple[type[Result], ...] = (
     CombinedMap,
     DelensingForecast,
     NoiseCurves,
+    BandSimulation,
 )
 
 
@@ -53,6 +55,8 @@ def read(folder: FilePath) -> Result:
 
 
 def _marked(path: Path, kind: type[Result]) -> bool:
+    if kind is BandSimulation:  # its mark alone may be a user's own band file
+        return all((path / name).exists() for name in kind.FILES)
     other = kind is Lensing and (path / NoiseCurves.MARK).exists()
     return any((path / name).exists() for name in (kind.MARK, *["alpha.fits", "tau.fits"] * other))
 

@@ -27,7 +27,8 @@ COMMANDS = [
         "Folder for the results. [default: out/simulation]",
         """Write one lensed, observed sky with its true φ and κ.
 
-        With no experiment, SO is used. A mask or ivar file sets the patch.
+        With no experiment, SO is used. A mask or ivar file sets the patch. With bands, each has its own files,
+        and bands.toml names them for the other commands.
         """,
         common="experiment noise_t beam lmax size pixel seed mask ivar",
     ),

@@ -28,14 +28,21 @@ def experiment_files(experiment: Experiment, name: str) -> Writers:
 
 def experiment_keys(experiment: Experiment, prefix: str = "") -> tuple[dict[str, object], Writers]:
     """Those that are not at their defaults, and the tables that they name, whose files begin with the `prefix`."""
+    declared = experiment.declared()
+    return key_files(
+        {key: value for key, value in experiment.settings.items() if value != declared[key].default}, prefix
+    )
+
+
+def key_files(settings: Mapping[str, object], prefix: str) -> tuple[dict[str, object], Writers]:
+    """Keys with the name of a file in place of each of an experiment's tables, and what writes those."""
     keys, tables = dict[str, object](), Writers()
-    for key, value in experiment.settings.items():
-        declared = experiment.declared()[key]
+    for key, value in settings.items():
         if isinstance(value, Curve | Plane):
-            written = table_file(prefix + key, value, _COLUMNS[declared.kind])
+            written = table_file(prefix + key, value, _COLUMNS[Experiment.declared()[key].kind])
             (keys[key],) = written
             tables |= written
-        elif value != declared.default:
+        else:
             keys[key] = value
     return keys, tables
 

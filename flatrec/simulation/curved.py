@@ -48,10 +48,7 @@ class CurvedSky:
         accuracy: float = DEFAULT_ACCURACY,
         threads: int = 1,
     ):
-        if experiment.pixel_window:
-            raise InputError("A curved sky is sampled at the pixels' centres. Leave out pixel_window.")
-        if any(isinstance(table, Plane) for table in (experiment.transfer, experiment.transfer_p)):
-            raise InputError("A 2-D transfer function has no meaning on the sphere. Leave it out, or simulate flat.")
+        require_isotropic_window(experiment)
         last = max(experiment.range(field)[1] for field in experiment.fields)
         self._spheres = LensedSpheres(spectra, last, accuracy=accuracy, threads=threads)
         self.lmax, self._l = self._spheres.lmax, self._spheres.l
@@ -107,6 +104,13 @@ class CurvedSky:
         options = {"lmax": lmax, "nthreads": self._threads, **rings}
         maps = np.concatenate([ducc0.sht.synthesis(alm=alm.astype("F"), spin=spin, **options) for alm, spin in alms])
         return Patch(maps[list(fields)], maps[3], maps[4])
+
+
+def require_isotropic_window(experiment: Experiment) -> None:
+    if experiment.pixel_window:
+        raise InputError("A curved sky is sampled at the pixels' centres. Leave out pixel_window.")
+    if any(isinstance(table, Plane) for table in (experiment.transfer, experiment.transfer_p)):
+        raise InputError("A 2-D transfer function has no meaning on the sphere. Leave it out, or simulate flat.")
 
 
 def noise_power(experiment: Experiment, fields: Sequence[int], lmax: int) -> Array:

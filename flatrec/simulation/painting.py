@@ -8,7 +8,7 @@ foreground, which is what biases lensing, then has the terms of a halo model.
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -34,6 +34,8 @@ LOGNORMAL_SHIFT = 0.9
 
 CIB_CORRELATION = 0.8
 """Of the clustered CIB with κ: about what Planck found (arXiv:1303.5078)."""
+
+NEEDS_BANDS = "paint needs an experiment with bands, such as so-baseline. For one map, use source_power."
 
 _AMPLITUDES = {"tsz": ("tsz",), "dusty": ("cib_poisson", "cib_clustered"), "radio": ("radio",)}
 
@@ -64,9 +66,7 @@ class Painter:
         if not options.paint:
             return None
         if bands is None:
-            raise InputError(
-                "paint needs an experiment with bands, such as so-baseline. For one map, use source_power."
-            )
+            raise InputError(NEEDS_BANDS)
         if "tsz" in options.paint and given.get("kappa") is not None:
             raise InputError("Painted halos add their mass to the lens, so it cannot be yours. Leave out kappa or tsz.")
         model, populations = bands.sky.foregrounds, {}
@@ -87,7 +87,8 @@ class Painter:
     @property
     def unpainted(self) -> Foregrounds:
         """The model of what stays Gaussian in temperature."""
-        return replace(self.sky.foregrounds, **{each: 0.0 for name in self.populations for each in _AMPLITUDES[name]})
+        nothing: dict[str, Any] = {amplitude: 0.0 for name in self.populations for amplitude in _AMPLITUDES[name]}
+        return replace(self.sky.foregrounds, **nothing)
 
     def __call__(self, sky: Realisation) -> Painted:
         """On the κ of this sky. Each population has its own random numbers."""

@@ -178,7 +178,7 @@ def _pressure_transform(k: Array) -> Array:
     """∫ d³x P(x) exp(−ik·x) / P500, with x in units of r500."""
     x = np.linspace(0, _PROFILE_EDGE, 2001)[1:]
     profile = _P0 / ((_C500 * x) ** _GAMMA * (1 + (_C500 * x) ** _ALPHA) ** ((_BETA - _GAMMA) / _ALPHA))
-    return 4 * np.pi * np.trapezoid(x**2 * profile * np.sinc(k[..., None] * x / np.pi), x)
+    return np.asarray(np.trapezoid(4 * np.pi * x**2 * profile * np.sinc(k[..., None] * x / np.pi), x))
 
 
 def _kappa_power() -> Array:

@@ -11,14 +11,15 @@ import numpy as np
 
 from flatrec.arrays import Array
 from flatrec.errors import InputError
+from flatrec.instrument.bands import Bands
 from flatrec.lazy import Lazy
 from flatrec.maps.place import Place, SpherePlace, read_written
 from flatrec.report.page import About, Section
 from flatrec.report.picture import Picture, shown_geometry
 from flatrec.report.result import Drawn, Files, Result
 
-_OBSERVED = "simulated CMB with beam and noise", "uK"
-_CONTENTS = {
+OBSERVED = "simulated CMB with beam and noise", "uK"
+CONTENTS = {
     "phi": ("true lensing potential", ""),
     "kappa": ("true convergence", ""),
     "unlensed": ("CMB before lensing, with no beam or noise", "uK"),
@@ -53,6 +54,11 @@ class Simulation(Result):
     def patches(self) -> tuple[Self, ...]:
         """This patch, and any others of the same curved sky."""
         return (self, *self._others)
+
+    @property
+    def bands(self) -> Bands:
+        """If the experiment has bands: those, with their maps. `observed` then has them along its first axis."""
+        raise InputError("This simulation has no bands. Simulate an experiment that has them, such as so-baseline.")
 
     @property
     def phi(self) -> Array:
@@ -121,7 +127,7 @@ class Simulation(Result):
     @classmethod
     def load(cls, folder: Path, drawn: Drawn) -> Self:
         splits = takewhile(lambda name: (folder / name).exists(), (f"split_{number}.fits" for number in count(1)))
-        phi, kappa, *others = (f"{name}.fits" for name in _CONTENTS)
+        phi, kappa, *others = (f"{name}.fits" for name in CONTENTS)
         written, place, settings = read_written(folder, [cls.MARK, phi, kappa], [*others, *splits])
         about = drawn.of_run(settings).about(About("Simulation", settings=settings))
 
@@ -140,7 +146,7 @@ class Simulation(Result):
         return self._maps[name]()
 
     def _write_map(self, name: str, image: Lazy[Array], path: Path) -> None:
-        self._place.write(path, image(), *_CONTENTS.get(name, _OBSERVED), self.about.settings)
+        self._place.write(path, image(), *CONTENTS.get(name, OBSERVED), self.about.settings)
 
 
 def _numbered(name: str, number: int) -> str:

@@ -1,18 +1,14 @@
 """One simulated sky, from Python's arguments or from a command's options."""
 
-from dataclasses import replace
-from functools import partial
-from pathlib import Path
-from typing import cast
-
 import numpy as np
 
 from flatrec.arrays import Array
 from flatrec.errors import InputError
+from flatrec.instrument.bands import Bands
+from flatrec.instrument.choice import band_keys_of
 from flatrec.instrument.coverage import files_in, footprint_on, warn_unless_flat
 from flatrec.instrument.experiment import Experiment
 from flatrec.instrument.footprint import Footprint
-from flatrec.io.catalogues.catalogue import read_catalogue
 from flatrec.io.geometry import Geometry
 from flatrec.io.healpix import Healpix
 from flatrec.io.options import paths_among, read_options
@@ -22,13 +18,16 @@ from flatrec.options.analysis import Method
 from flatrec.options.declare import Given, as_settings, declarations
 from flatrec.options.kinds import Images, Value
 from flatrec.options.maps import PlacedPatch
+from flatrec.options.painting import Painting
 from flatrec.options.simulations import OneSky, SkyMaps
 from flatrec.options.stacking import Halo
 from flatrec.report.page import About
 from flatrec.simulation.curved import CurvedSky, Patch, spread
-from flatrec.simulation.given import GivenSky, listed
-from flatrec.simulation.halos import halo_notes, halo_potential
+from flatrec.simulation.flat_sky import FlatSky, require_possible, truth_of
+from flatrec.simulation.given import listed
+from flatrec.simulation.painting import NEEDS_BANDS
 from flatrec.simulation.result import Simulation
+from flatrec.simulation.simulate_bands import simulated_bands
 from flatrec.simulation.simulator import Simulator
 from flatrec.simulation.sources import Sources
 from flatrec.simulation.survey import patch_of
@@ -40,7 +39,7 @@ from flatrec.sky.spectra import Spectra
 def simulate(
     grid: Grid | None,
     spectra: Spectra,
-    experiment: Experiment,
+    experiment: Experiment | Bands,
     *,
     seed: int,
     index: int = 0,
@@ -56,21 +55,28 @@ def simulate(
 ) -> Simulation:
     """A lensed, observed sky that depends only on the settings, `seed` and `index`.
 
+    experiment: with `Bands`, each of them observes the sky, and the result's `bands` holds their maps.
     r: the tensor-to-scalar ratio of primordial B modes.
     mask, ivar, periodic: as for `Reconstructor`; a cut-out is taken from a larger sky. With no grid they may be
         files, which set the patch. That is a cut-out unless its file says otherwise; a curved one always is.
     kappa: a map to lens by, in place of a Gaussian one. Its mean is taken out. With no grid, its file sets the patch.
     accuracy: the rms error of the lensing remapping, relative to the map's rms.
     more: the other options of `flatrec simulate`, such as `curved`, `patches`, `nside`, `centre`, `projection`,
-        `holes`, `splits`, `omega`, `foreground_map`, `lognormal`, `halos`, `alpha_power` and `tau_power`.
+        `holes`, `splits`, `omega`, `foreground_map`, `lognormal`, `paint`, `halos`, `alpha_power` and `tau_power`.
     """
     given = read_options(
-        None, declarations(OneSky, PlacedPatch, SkyMaps, Halo), more | ({} if kappa is None else {"kappa": kappa})
+        None,
+        declarations(OneSky, PlacedPatch, SkyMaps, Painting, Halo),
+        more | ({} if kappa is None else {"kappa": kappa}),
     )
     given |= {"seed": seed, "index": index, "r": r, "mask": mask, "ivar": ivar, "accuracy": accuracy}
     given |= {"threads": threads, "cmb": True, "periodic": None if periodic else periodic}
     if grid is not None:
         given |= {"size": grid.shape, "pixel": grid.pixel_arcmin}
+    if isinstance(experiment, Bands):
+        keys = band_keys_of(given | {"experiment": experiment})
+        assert keys is not None
+        return simulated_bands(given | (sources.stored if sources else {}), spectra, keys)
     if grid is None or more.keys() - {"margin_arcmin"} or kappa is not None or files_in(mask) or files_in(ivar):
         return simulated(given, spectra, experiment, sources)
     footprint = footprint_on(grid, given["mask"], given["ivar"], periodic is not False)
@@ -84,20 +90,17 @@ def simulated(given: Given, spectra: Spectra, experiment: Experiment, sources: S
     sky, patch = OneSky.take(given), PlacedPatch.take(given)
     if sky.curved and (sources or sky.splits or patch.periodic):
         raise InputError("A curved sky has no sources or splits, and is not periodic. Leave those options out.")
-    if (sky.patches or sky.nside) and not sky.curved:
-        raise InputError("patches and nside are for a curved sky. Add curved.")
-    maps = SkyMaps.take(given)
-    sets = [listed(each) for each in (maps.kappa, maps.omega, maps.foreground_map)]
-    if max(map(len, sets)) > 1:
-        raise InputError("One simulation takes one map each of κ, ω and foregrounds. Sets of them are for validate.")
-    if sky.curved and (any(sets) or maps.stored or maps.halos is not None):
-        raise InputError("A curved sky has only Gaussian lenses and foregrounds. Leave out curved, or the rest.")
+    require_possible(given)
+    if Painting.take(given).paint:
+        raise InputError(NEEDS_BANDS)
     if sky.nside:
         return _whole(given, spectra, experiment)
     if (sky.patches or 1) > 1 and (
         patch.projection not in ("zea", "tan") or files_in(patch.mask) or files_in(patch.ivar)
     ):
         raise InputError("Patches all over the sphere need the projection zea or tan, and no file to fix their place.")
+    maps = SkyMaps.take(given)
+    sets = [listed(each) for each in (maps.kappa, maps.omega, maps.foreground_map)]
     geometry, footprint = patch_of(patch, experiment, periodic=not sky.curved, like=[each[0] for each in sets if each])
     warn_unless_flat(geometry)
     return _simulated(given, spectra, experiment, sources, Place.of(geometry), footprint)
@@ -110,11 +113,8 @@ def _simulated(
     sky = sky.on(footprint.periodic)
     footprint = footprint.with_gap(sky.margin_arcmin)
     spectra, splitter = spectra.with_tensors(sky.r), None
-    extra, halo = SkyMaps.take(given), Halo.take(given)
-    own = GivenSky.of(extra, place.geometry, patch)
     maps: dict[str, Lazy[Array]]
-    others = []
-    notes: tuple[str, ...] = ()
+    others, own = [], About("Simulation")
     if sky.curved:
         footprint.grid.require(max(experiment.range(field)[1] for field in experiment.fields))
         sphere = CurvedSky(spectra, experiment, seed=sky.seed, index=sky.index, accuracy=sky.accuracy, threads=threads)
@@ -128,18 +128,9 @@ def _simulated(
         maps = {"phi": Lazy.of(phi), "kappa": Lazy.of(kappa)}
     else:
         simulator = Simulator(footprint, spectra, experiment, sources=sources, accuracy=sky.accuracy, threads=threads)
-        flat = simulator(sky.seed, sky.index)
-        flat = own.sky(flat, 0) if own.settings else flat
-        if extra.halos is not None:
-            catalogue = read_catalogue(extra.halos, halo.catalogue_columns, ["redshift"])
-            notes = halo_notes(catalogue, halo)
-            potential = halo_potential(catalogue, halo, place.geometry, simulator.band, simulator.skies.band)
-            flat = flat.with_lens(replace(flat.lens, phi=flat.phi + potential))
-        for name, power in {"alpha": extra.alpha_power, "tau": extra.tau_power}.items():
-            flat = flat if power is None else flat.distorted(name, power)
-        observed, splitter = flat.observed, flat.splitter
-        truths = ("phi", "kappa", "unlensed", "lensed") if sky.cmb else ("phi", "kappa")
-        maps = {name: Lazy(partial(flat.truth, name)) for name in (*truths, *flat.lens.distortions)}
+        flat = FlatSky.of(given, simulator, place)
+        observed, splitter, own = flat.realisation.observed, flat.realisation.splitter, flat.about
+        maps = truth_of(flat.realisation, cmb=sky.cmb)
         if sky.splits:
             maps |= {f"split_{i}": Lazy.of(split) for i, split in enumerate(splitter(sky.splits), 1)}
     if patch.makes_up_mask:
@@ -147,18 +138,15 @@ def _simulated(
     if patch.depth_variation is not None and footprint.ivar is not None:
         maps["ivar"] = Lazy.of(footprint.ivar[0])
     settings = sky.stored | own.settings | as_settings({"spectra": spectra, "footprint": footprint, "sources": sources})
-    settings |= extra.stored | (halo.stored if extra.halos is not None else {})
-    inputs = (*paths_among(vars(patch), patch.declared()), *own.inputs, *map(Path, files_in(cast(Images, extra.halos))))
+    inputs = (*paths_among(vars(patch), patch.declared()), *own.inputs)
     lead = f"Simulation {sky.index} of seed {sky.seed}, on {' × '.join(map(str, place.shape))} pixels."
-    about = About("Simulation", lead, settings | experiment.stored, notes, inputs)
+    about = About("Simulation", lead, settings | experiment.stored, own.notes, inputs)
     return Simulation(observed, maps, splitter, place, about, tuple(_curved(*each, about) for each in others))
 
 
 def _whole(given: Given, spectra: Spectra, experiment: Experiment) -> Simulation:
     sky, threads = OneSky.take(given), Method.take(given).threads
     assert sky.nside is not None
-    if flat := next((name for name in ("patches", *PlacedPatch.declared()) if given.get(name) is not None), None):
-        raise InputError(f"{flat} is for a patch, and nside gives the whole sky. Leave out one of them.")
     spectra, pixels = spectra.with_tensors(sky.r), Healpix(sky.nside)
     sphere = CurvedSky(spectra, experiment, seed=sky.seed, index=sky.index, accuracy=sky.accuracy, threads=threads)
     settings = sky.stored | as_settings({"spectra": spectra}) | experiment.stored
