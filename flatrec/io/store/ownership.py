@@ -6,8 +6,8 @@ import zipfile
 from contextlib import suppress
 from pathlib import Path
 
-_STAMP = re.compile(rb'FLATREC =|flatrec_version|content="flatrec |Software\0flatrec')
-_STAMPED_KINDS = (".fits", ".ecsv", ".json", ".html", ".png", ".npz")
+_STAMP = re.compile(rb'FLATREC =|flatrec_version|content="flatrec |Software\0flatrec|^# flatrec format ')
+_STAMPED_KINDS = (".fits", ".ecsv", ".json", ".html", ".png", ".npz", ".toml")
 _HEAD_BYTES = 1_000_000  # an ECSV file lists its columns before its stamp, and has one for each bin
 
 
