@@ -75,7 +75,8 @@ def extra_table(summary: Summary) -> Table | None:
     entries = summary["estimators"]
     first = next(iter(entries.values()))
     if "amplitude" in first:
-        expected = f"{summary['settings']['data_lensing']:g}"
+        # A campaign on tiles records it only if it is not 1.
+        expected = f"{summary['settings'].get('data_lensing', 1):g}"
         rows = [[label(n), f"{e['amplitude']:.3f} ± {e['amplitude_error']:.3f}", expected] for n, e in entries.items()]
         return Table(["Estimator", "Amplitude", "Input"], rows)
     if "source_bias" in first:
