@@ -22,7 +22,7 @@ _OF_AN_ESTIMATE = {"estimator", "weights", "filter", "precision", "gap_arcmin", 
 _OF_AN_ESTIMATE |= {"shared_noise", "phi_filter"}
 
 
-def combine(bands: Bands | FilePath, spectra: Spectra | None = None, **options: Value) -> CombinedMap:
+def combine(bands: Bands | FilePath, /, spectra: Spectra | None = None, **options: Value) -> CombinedMap:
     """One map of the bands' maps, with its mask, its ivar and its experiment.
 
     bands: `Bands`, or a band file.

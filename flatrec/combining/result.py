@@ -29,6 +29,8 @@ _TABLES = (
     *("noise_t", "noise_e", "noise_b", "foreground_t", "foreground_p", "foreground_b"),
     *("beam", "beam_p", "transfer", "transfer_p"),
 )
+_MOST_SPLITS = 64  # whose files an overwrite clears: far more than any survey has
+_SPLITS = [f"{stem}_{number}.fits" for stem in ("split", "cleaned") for number in range(1, _MOST_SPLITS + 1)]
 _CONTENTS = {
     "map": ("combined CMB map, with its beam and noise", "uK"),
     "cleaned": ("second temperature map, with the same beam", "uK"),
@@ -49,7 +51,7 @@ class CombinedMap(Result):
 
     MARK = "weights.ecsv"
     FILES = ("map.fits", "mask.fits", EXPERIMENT, MARK)
-    OPTIONAL = ("ivar.fits", "ivar_p.fits", "cleaned.fits", *table_names(*_TABLES, *OF_CLEANED))
+    OPTIONAL = ("ivar.fits", "ivar_p.fits", "cleaned.fits", *_SPLITS, *table_names(*_TABLES, *OF_CLEANED))
 
     experiment: Experiment = field(repr=False)
     options: EstimatorOptions = field(repr=False)

@@ -60,7 +60,8 @@ class UserSimulations:
     def like(cls, dataset: Dataset, files: SimulationFiles) -> Self:
         domain, splits = dataset.domain, len(dataset.versions)
         every = [path for each in files.maps for path in each]
-        for path in (*every, *files.kappas, *(path for each in files.cleaned for path in each)):
+        read = [each for path in every for each in dataset.further.files(path)]
+        for path in (*read, *files.kappas, *(path for each in files.cleaned for path in each)):
             if not Path(path).is_file():
                 raise InputError(f"There is no simulation file {path}. Check the path.")
         if len({Path(path).resolve() for path in every}) < len(every):
@@ -100,7 +101,8 @@ class UserSimulations:
     @property
     def settings(self) -> Settings:
         """Sizes and dates stand for the files' content, which may be too much to read twice."""
-        statuses = [Path(path).stat() for path in (*self.maps, *self.kappas, *self.cleaned)]
+        read = [each for path in self.maps for each in self.reader.files(path)]
+        statuses = [Path(path).stat() for path in (*read, *self.kappas, *self.cleaned)]
         stamps = np.array([(status.st_size, int(status.st_mtime) % 2**24) for status in statuses])
         settings: Settings = {"simulations": f"{len(self.maps)} files {fingerprint(stamps)}"}
         if self.paired:

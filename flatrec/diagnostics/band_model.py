@@ -40,7 +40,8 @@ class BandCovariance:
         lx, ly = self.ilc.within_reach(lx, ly)
         base, bands = self.ilc.base, np.arange(len(self.covariances))
         differences = np.tile(np.eye(bands.size), (*lx.shape, 1, 1))
-        differences[..., base] = -self.ilc.responses(self.field, lx, ly)
+        responses = self.ilc.responses(self.field, lx, ly)
+        differences[..., base] = -responses / responses[..., base, None]
         differences[..., base, base] = 1
         differences = differences[..., [*np.delete(bands, base), base], :]
         covariance = self.total(lx, ly)

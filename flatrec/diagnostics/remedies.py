@@ -11,15 +11,8 @@ from flatrec.diagnostics.result import Source
 from flatrec.diagnostics.sources import sources_in
 from flatrec.errors import InputError
 from flatrec.filtering.model import Covariance
-from flatrec.instrument.experiment import Experiment
 from flatrec.instrument.footprint import Footprint
 from flatrec.options.maps import Corrections
-
-
-def corrected_experiment(experiment: Experiment, corrections: Corrections) -> Experiment:
-    """That of the corrected maps, from one whose noise is as it is in the user's."""
-    gain, polarized = corrections.gain, corrections.gain * corrections.efficiency
-    return experiment if gain == polarized == 1 else experiment.with_noise_scaled(gain**-2, polarized**-2)
 
 
 def corrected_footprint(footprint: Footprint, corrections: Corrections, stokes: str) -> Footprint:

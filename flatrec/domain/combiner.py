@@ -126,7 +126,10 @@ class Combiner:
         if (common := common_beam(self._combined)) is None or self._common.padded.seen.all():
             return None
         l, beams = modulus(*ilc.within_reach(*self.grid.half_plane())), _beams_at_lmax(self._combined)
-        target = ilc.experiments[common].beam_at(T, l)
+        wider = ilc.experiments[common]
+        # The beam of a band that is not used so far may end early. Any kernel will do there, but for 0.
+        l = np.minimum(l, np.flatnonzero(wider.beam_at(T, np.arange(ilc.reach + 1.0)) > 0)[-1])
+        target = wider.beam_at(T, l)
         sharper = beams > beams[common]
         return [
             (target / each.beam_at(T, l)).astype("f") if is_sharper else None

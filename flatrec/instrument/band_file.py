@@ -23,6 +23,7 @@ KEYS = declarations(ExperimentOptions, Reading, Corrections, BandOptions, Combin
 _SHARED = ("pixel", "region", "periodic", "pixel_window", "noise_follows_ivar", *Combining.declared())
 _OWN = ("frequency", "map", "splits", "noise_split")
 _FROM_THE_MODEL = ("foreground_t", "foreground_p", "foreground_b")
+_RANGES = {name for name in KEYS if name.startswith(("lmin", "lmax"))}
 _NAME_MARKS = set("-_.+")  # a band's name goes into those of files and columns
 
 
@@ -99,13 +100,17 @@ class BandKeys:
         """With options that are to hold for all bands. Masks multiply, and a band keeps any narrower range of l."""
         for name in changes.keys() - KEYS.keys():
             raise unknown("setting", name, KEYS)
-        own = {name: _narrowed(name, table, changes) for name, table in self.own.items()}
-        return type(self)(_with_masks(self.common, changes), own, self.path)
+        for name, table in self.own.items():
+            for key in table.keys() - _without(table, changes).keys() - {"mask"} - _RANGES:
+                raise InputError(f"Band {name} has its own {key}, which no option replaces. Change it in a band file.")
+        common = overridden(self.common, changes, KEYS) | _both_masks(self.common, changes)
+        return type(self)(common, self.own, self.path)
 
     def of_band(self, name: str) -> dict[str, Any]:
         """All the options that hold for it."""
-        given = _with_masks(self.common, self.own[name])
-        if "ivar" in self.common and "ivar" not in self.own[name]:
+        common, own = self.common, self.own[name]
+        given = {**common, **own, **_both_masks(common, own), **_narrower_ranges(common, own)}
+        if "ivar" in common and "ivar" not in own:
             given["relative_ivar"] = True  # one map cannot be the depth of all, so it is their pattern
         return given
 
@@ -127,20 +132,28 @@ def _without(table: Given, changes: Given) -> dict[str, Any]:
     return {key: value for key, value in overridden(table, changes, KEYS).items() if key not in changes}
 
 
-def _narrowed(name: str, table: Given, changes: Given) -> dict[str, Any]:
-    table = dict(table)
-    for key in table.keys() - _without(table, changes).keys() - {"mask"}:
-        if key not in changes or not key.startswith(("lmin", "lmax")):
-            raise InputError(f"Band {name} has its own {key}, which no option replaces. Change it in a band file.")
-        both = [KEYS[key].kind.check(key, each[key]) for each in (table, changes)]
-        table[key] = (max if key.startswith("lmin") else min)(both)  # type: ignore[type-var]
-    return table
+def _narrower_ranges(common: Given, own: Given) -> dict[str, int]:
+    """For each field whose first or last multipole both give."""
+    ranges = {}
+    for stem, narrower in ("lmin", max), ("lmax", min):
+        for letter in "teb":
+            both = [_limit(table, f"{stem}_{letter}") for table in (common, own)]
+            if limits := [limit for limit in both if limit is not None]:
+                ranges[f"{stem}_{letter}"] = narrower(limits)
+    return ranges if own.keys() & _RANGES else {}
 
 
-def _with_masks(values: Given, changes: Given) -> dict[str, Any]:
-    merged = overridden(values, changes, KEYS)
-    if values.get("mask") is not None and changes.get("mask") is not None:
-        merged["mask"] = [*listed(values["mask"]), *listed(changes["mask"])]
-        if not files_in(merged["mask"]):
-            raise InputError("A band's mask and that of all bands cannot both be arrays. Multiply them into one.")
-    return merged
+def _limit(table: Given, key: str | None) -> int | None:
+    """The value of this key, or of the nearest wider one."""
+    while key is not None and table.get(key) is None:
+        key = KEYS[key].within
+    return None if key is None else cast(int, KEYS[key].kind.check(key, table[key]))
+
+
+def _both_masks(first: Given, second: Given) -> dict[str, Any]:
+    if first.get("mask") is None or second.get("mask") is None:
+        return {}
+    masks = [*listed(first["mask"]), *listed(second["mask"])]
+    if not files_in(masks):
+        raise InputError("A band's mask and that of all bands cannot both be arrays. Multiply them into one.")
+    return {"mask": masks}

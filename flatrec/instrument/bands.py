@@ -14,12 +14,13 @@ from flatrec.foregrounds.bandpass import Bandpass
 from flatrec.foregrounds.model import Foregrounds
 from flatrec.instrument.band_file import BandKeys, located_templates
 from flatrec.instrument.combined import Combined, foreground_settings
-from flatrec.instrument.experiment import Experiment
+from flatrec.instrument.experiment import Experiment, corrected_experiment
 from flatrec.instrument.ilc import BandSky, Ilc, Product
 from flatrec.io.toml import read_document
 from flatrec.options.bands import BandOptions, Combining
 from flatrec.options.declare import Given, Settings, as_settings
 from flatrec.options.kinds import NOISE, FilePath, Value
+from flatrec.options.maps import Corrections
 from flatrec.options.names import Name
 from flatrec.sky.fields import E, T
 
@@ -60,16 +61,16 @@ class Bands:
     @cached_property
     def experiment(self) -> Experiment:
         """That of the combined map: one band's beam, and the noise and the foregrounds that the weights leave."""
-        return self._model.stated.experiment
+        return self._model.forecast.experiment
 
     @property
     def cleaned_options(self) -> dict[str, Value]:
         """The `EstimatorOptions` that describe the second map of `cleaned_deproject`."""
-        return dict(self._model.stated.cleaned_options())
+        return dict(self._model.forecast.cleaned_options())
 
     def weights(self) -> dict[str, Array]:
         """The columns of weights.ecsv: `l`, the residuals as raw C_l with no beam, and each band's weights."""
-        return weights_table(self._model.stated)
+        return weights_table(self._model.forecast)
 
     def __getitem__(self, name: str) -> Experiment:
         """That of one band alone, with its foregrounds."""
@@ -115,6 +116,8 @@ class BandModel:
                     raise InputError("It has no frequency. Give that in GHz, or as a file of GHz and transmission.")
                 bandpasses.append(Bandpass.of(own[-1].frequency))
                 experiments.append(stated_experiment(given))
+        self._corrections = tuple(Corrections.take(keys.of_band(name)) for name in names)
+        self._with_own_depth = [name for name in names if _sets_its_depth(keys.of_band(name))]
         self.atmospheres = tuple((each.array, each.atmosphere_correlation) for each in own)
         self.sky = BandSky(names, tuple(bandpasses), _foregrounds(options.foregrounds), _correlation(own))
         self.experiments = tuple(self._with_foregrounds(*each) for each in enumerate(experiments))
@@ -127,7 +130,22 @@ class BandModel:
         fields = [field for field in (T, E) if all(field in each.fields for each in self.experiments)]
         if not fields:
             raise InputError("The bands have neither T nor P in common. Give each a noise_t, or each a noise_p.")
-        return self.combined(self.experiments, fields)
+        corrected = [
+            corrected_experiment(each, faults) for each, faults in zip(self.experiments, self._corrections, strict=True)
+        ]
+        return self.combined(corrected, fields)
+
+    @property
+    def forecast(self) -> Combined:
+        """The same, for a forecast, which reads no maps."""
+        if self._with_own_depth:
+            names = ", ".join(self._with_own_depth)
+            message = (
+                f"A forecast takes the noise that is stated, and not that of the ivar of {names}. "
+                "For the maps' own depth, use the experiment.toml that `flatrec combine` writes."
+            )
+            warnings.warn(message, FlatrecWarning, 3)
+        return self.stated
 
     def combined(self, experiments: Sequence[Experiment], fields: Sequence[int]) -> Combined:
         """For bands that are described so, and have these of T and E."""
@@ -207,6 +225,10 @@ def weights_table(combined: Combined) -> dict[str, Array]:
         weights = combined.weights(product)
         columns |= {f"weight_{label}_{name}": weights[:, number] for number, name in enumerate(ilc.sky.names)}
     return {name: values[rows] for name, values in columns.items()}
+
+
+def _sets_its_depth(given: Given) -> bool:
+    return given.get("ivar") is not None and not given.get("relative_ivar")
 
 
 def _foregrounds(value: str | Mapping[str, object] | None) -> Foregrounds:

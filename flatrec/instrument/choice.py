@@ -55,8 +55,9 @@ def as_one_map(given: Given, default: str) -> Given:
     model, used = BandModel(keys), {*Experiment.declared(), *Combining.declared(), "harden"}
     names = model.with_cleaned_leg(Estimation.take(given).names(default))
     described = {name: value for name, value in given.items() if name not in used}
-    described |= {"experiment": model.stated.experiment, "estimator": ",".join(map(str, names))}
-    if given.get("ivar") is not None:
+    described |= {"experiment": model.forecast.experiment, "estimator": ",".join(map(str, names))}
+    described |= {name: keys.common[name] for name in ("mask", "ivar", "region", "pixel") if name in keys.common}
+    if described.get("ivar") is not None:
         described["relative_ivar"] = True
     return described | model.stated.cleaned_options()
 

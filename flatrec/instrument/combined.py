@@ -19,7 +19,7 @@ from flatrec.sky.grid import around
 
 _RINGS = 100  # over the range of l, on which the white floor is sought
 _NODES = 300  # multipoles at which a mean over directions is taken
-_OF_THE_BASE = ("beam", "beam_p", "transfer", "transfer_p", "pixel_window")
+_OF_THE_BASE = ("beam", "beam_p", "pixel_window")
 
 
 def foreground_settings(powers: dict[int, Array]) -> dict[str, Curve]:
@@ -58,7 +58,8 @@ class Combined:
             settings[f"lmin_{letter}"], settings[f"lmax_{letter}"] = ilc.range(field)
         settings |= foreground_settings({field: self.foreground_power(field) for field in self.fields})
         settings |= {name: ilc.experiments[ilc.base].value(name) for name in _OF_THE_BASE}
-        settings |= {name: min(getattr(each, name) for each in ilc.experiments) for name in ("lx_min", "ly_min")}
+        settings |= {name: ilc.experiments[ilc.filtered_as].value(name) for name in ("transfer", "transfer_p")}
+        settings["lx_min"], settings["ly_min"] = ilc.cuts
         with warnings.catch_warnings(action="ignore", category=FlatrecWarning):  # each band has given its own
             return Experiment(**settings, noise_follows_ivar=ilc.follows_depth)
 
@@ -113,11 +114,11 @@ class Combined:
     def residual(self, product: Product) -> Array:
         """Noise and foregrounds as C_l from 0, with the window divided out. For P it is E's."""
         ilc, field = self.ilc, product.field
-        base = ilc.experiments[ilc.base]
+        base, filtered = ilc.experiments[ilc.base], ilc.experiments[ilc.filtered_as]
 
         def inverse(lx: Array, ly: Array) -> Array:
             power = self._between(product, ilc.noise(field, lx, ly) + ilc.foregrounds(field, lx, ly), product, lx, ly)
-            return base.window(field, lx, ly) ** 2 / power
+            return (base.beam_at(field, np.hypot(lx, ly)) * filtered.kept(field, lx, ly)) ** 2 / power
 
         # Modes count by their inverse variance, so a stripe that is filtered out costs only its share of them.
         information = self._by_multipole(inverse)

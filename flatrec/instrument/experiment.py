@@ -17,6 +17,7 @@ from flatrec.io.options import read_options
 from flatrec.options.declare import Need
 from flatrec.options.instrument import PRESETS, ExperimentOptions
 from flatrec.options.kinds import FilePath, Value
+from flatrec.options.maps import Corrections
 from flatrec.sky.curve import Curve
 from flatrec.sky.fields import B, E, T
 from flatrec.sky.grid import ARCMIN, Grid, around, modulus
@@ -290,3 +291,9 @@ class Experiment(ExperimentOptions):
 def needs_of(fields: tuple[int, ...]) -> list[Need]:
     """Those that data with these fields meet."""
     return [need for field, need in ((T, Need.TEMPERATURE), (E, Need.POLARIZATION)) if field in fields]
+
+
+def corrected_experiment(experiment: Experiment, corrections: Corrections) -> Experiment:
+    """That of the corrected maps, from one whose noise is as it is in the user's."""
+    gain, polarized = corrections.gain, corrections.gain * corrections.efficiency
+    return experiment if gain == polarized == 1 else experiment.with_noise_scaled(gain**-2, polarized**-2)

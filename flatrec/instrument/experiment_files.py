@@ -70,5 +70,12 @@ def toml_text(keys: Mapping[str, object], tables: Mapping[str, Mapping[str, obje
 
 def _write_plane(table: Plane, path: Path) -> None:
     buffer = io.BytesIO()
-    np.savez(buffer, lx=table.lx, ly=table.ly, allow_pickle=False, **{table.NAMES[0]: table.values})
+    np.savez(
+        buffer,
+        lx=table.lx,
+        ly=table.ly,
+        format_version=FORMAT_VERSION,
+        allow_pickle=False,
+        **{table.NAMES[0]: table.values},
+    )
     write_atomically(path, buffer.getvalue())

@@ -23,6 +23,7 @@ _REACH = 2  # times lmax. Beyond it a ratio of beams can be of any size, so the 
 _FAINTEST_BEAM = 1e-4  # and likewise where the combined map's beam falls below this
 _LEFT_OUT = 1e10  # the factor on a band's variance in the modes that it is not to be used for
 _DEGENERATE = 1e-3  # the least singular value of normalised SEDs that can be told apart
+_DIRECTIONS = 32  # in which the bands' cuts and filters are compared, with both axes among them
 _CHUNK = 100_000  # modes at a time, which keeps the matrices of six bands within 30 MB
 
 
@@ -90,8 +91,10 @@ class BandSky:
 
 @dataclass(frozen=True, eq=False)
 class Ilc:
-    """The bands at one place. The combined map has the beam and the transfer function of the `base` band.
+    """The bands at one place. The combined map has the beam of the `base` band.
 
+    filtered_as: the band whose transfer function it has.
+    cuts: its lx_min and ly_min.
     experiments: each band's, at its mean depth.
     with_foregrounds: whether the weights count them, or the noise alone.
     local_noise: by T and E, each band's white noise power here over that at its mean depth.
@@ -101,6 +104,8 @@ class Ilc:
     sky: BandSky
     experiments: tuple[Experiment, ...]
     base: int
+    filtered_as: int
+    cuts: tuple[float, float]
     with_foregrounds: bool
     local_noise: Mapping[int, Array] = field(default_factory=dict)
     measured: Mapping[int, Rescaling] = field(default_factory=dict)
@@ -111,10 +116,15 @@ class Ilc:
         for name, experiment in zip(sky.names, experiments, strict=True):
             if not all(experiment.white_noise(product.field) for product in products):
                 raise InputError(f"Band {name} has no noise, so it would take all the weight. Give a level above 0.")
-        made = cls(sky, tuple(experiments), 0, ilc)
+        # A mode is of use if it is in as many bands as there are constraints.
+        needed = min(len(experiments), 1 + max(len(product.deproject) for product in products))
+        lx_min, ly_min = np.sort([(each.lx_min, each.ly_min) for each in experiments], axis=0)[needed - 1].tolist()
+        made = cls(sky, tuple(experiments), 0, 0, (lx_min, ly_min), ilc)
+        made = replace(made, base=made.best_base(products[0].field, needed))
+        made = replace(made, filtered_as=made.best_filter(products[0].field, needed))
         for product in products:
             made.require_enough_bands(product)
-        return replace(made, base=made.best_base(products))
+        return made
 
     def range(self, field: int) -> tuple[int, int]:
         """The multipoles that any band is used for."""
@@ -152,8 +162,15 @@ class Ilc:
 
     def responses(self, field: int, lx: Array, ly: Array) -> Array:
         """(..., bands): each band's window over the combined map's. A transfer function too low to use is raised."""
-        windows = self._windows(field, lx, ly)
-        return windows / windows[..., self.base, None]
+        transfer = np.maximum(self.experiments[self.filtered_as].kept(field, lx, ly), USABLE_TRANSFER)
+        window = self.experiments[self.base].beam_at(field, modulus(lx, ly)) * transfer
+        return self._windows(field, lx, ly) / window[..., None]
+
+    def used(self, field: int, lx: Array, ly: Array) -> Array:
+        """The modes of the combined map that are."""
+        (first, last), l = self.range(field), modulus(lx, ly)
+        selected = (l >= first) & (l <= last) & (abs(lx) >= self.cuts[0]) & (abs(ly) >= self.cuts[1])
+        return selected & (self.experiments[self.filtered_as].kept(field, lx, ly) > USABLE_TRANSFER)
 
     def noise(self, field: int, lx: Array, ly: Array) -> Array:
         """(..., bands, bands), as it is in the maps."""
@@ -191,39 +208,61 @@ class Ilc:
         return np.where(used.any(axis=-1, keepdims=True), used, self._covering(field, within))
 
     def require_enough_bands(self, product: Product) -> None:
+        """In every mode that is used. Else the weights would lean on a band where it has no data."""
         seds, listed = self.sky.seds(product.deproject), ",".join(product.deproject)
-        l = np.arange(*self.range(product.field), dtype=float)
-        covering = self._covering(product.field, l)
-        for used, first in zip(*np.unique(covering, axis=0, return_index=True), strict=True):
-            names = ", ".join(np.array(self.sky.names)[used])
-            where = "" if used.all() else f" at l = {l[first]:.0f}"
-            if not used.any():
-                raise InputError(f"No band is used{where}, between the ranges of the others. Widen one of those.")
-            if used.sum() < seds.shape[1]:
-                raise InputError(
-                    f"To deproject {listed} takes {seds.shape[1]} bands, and there are only {used.sum()}{where} "
-                    f"({names}). Add a band, or deproject less."
-                )
-            columns = seds[used] / np.linalg.norm(seds[used], axis=0)
-            if np.linalg.svd(columns, compute_uv=False)[-1] < _DEGENERATE:
-                raise InputError(
-                    f"The bands {names} are too close in frequency to tell {listed} from the CMB{where}. "
-                    "Add a band at another frequency, or deproject less."
-                )
+        for checked in product.fields:
+            lx, ly = self._probes(checked)
+            used = self.used(checked, lx, ly)
+            lx, ly = lx[used], ly[used]
+            by_mode = np.all([self.in_use(each, lx, ly) for each in product.fields], axis=0)
+            by_mode &= np.stack([each.used(checked, lx, ly) for each in self.experiments], axis=-1)
+            _, firsts = np.unique(by_mode @ 2 ** np.arange(len(self.experiments)), return_index=True)
+            for bands, l in zip(by_mode[firsts], modulus(lx, ly)[firsts], strict=True):
+                where = "" if bands.all() else f" at l = {l:.0f}"
+                names = ", ".join(np.array(self.sky.names)[bands])
+                if not bands.any():
+                    raise InputError(f"No band can be used{where}. Widen a band's range, or narrow that of all.")
+                if bands.sum() < seds.shape[1]:
+                    raise InputError(
+                        f"To deproject {listed} takes {seds.shape[1]} bands, and there are only {bands.sum()}{where} "
+                        f"({names}). Add a band, deproject less, or leave out those multipoles."
+                    )
+                columns = seds[bands] / np.linalg.norm(seds[bands], axis=0)
+                if np.linalg.svd(columns, compute_uv=False)[-1] < _DEGENERATE:
+                    raise InputError(
+                        f"The bands {names} are too close in frequency to tell {listed} from the CMB{where}. "
+                        "Add a band at another frequency, or deproject less."
+                    )
 
-    def best_base(self, products: Sequence[Product]) -> int:
+    def best_base(self, field: int, needed: int) -> int:
         """The band with the least noise at lmax, so that the combined map's noise is as white as can be.
 
-        But the constraints must be met by bands whose beams are no wider, or the noise would grow without bound.
+        But the `needed` bands must have beams that are no wider, or the noise would grow without bound.
         """
-        field = products[0].field
         last = np.array(float(self.range(field)[1]))
-        candidates = [number for number, each in enumerate(self.experiments) if each.range(field)[1] == last]
-        beams = {number: float(self.experiments[number].beam_at(field, last)) for number in candidates}
-        quietest = min(candidates, key=lambda number: self.experiments[number].white_noise(field) / beams[number] ** 2)
-        needed = 1 + max(len(product.deproject) for product in products)
-        widest_needed = sorted(candidates, key=beams.__getitem__, reverse=True)[:needed][-1]
+        beams = {number: float(self.experiments[number].beam_at(field, last)) for number in self._reaching_lmax(field)}
+        quietest = min(beams, key=lambda number: self.experiments[number].white_noise(field) / beams[number] ** 2)
+        widest_needed = sorted(beams, key=beams.__getitem__, reverse=True)[:needed][-1]
         return min(quietest, widest_needed, key=beams.__getitem__)
+
+    def best_filter(self, field: int, needed: int) -> int:
+        """The band whose transfer function leaves the modes that the `needed` number have; the base, if it will do."""
+        lx, ly = self._probes(field)
+        left = [np.mean(each.kept(field, lx, ly) > USABLE_TRANSFER) for each in self.experiments]
+        target = sorted(left, reverse=True)[needed - 1]
+        candidates = sorted(self._reaching_lmax(field), key=lambda number: number != self.base)
+        return min(candidates, key=lambda number: (left[number] > target, abs(left[number] - target)))
+
+    def _reaching_lmax(self, field: int) -> list[int]:
+        last = self.range(field)[1]
+        return [number for number, each in enumerate(self.experiments) if each.range(field)[1] == last]
+
+    def _probes(self, field: int) -> tuple[Array, Array]:
+        """lx and ly (l, directions), at each multipole of the range."""
+        first, last = self.range(field)
+        directions = np.array([np.pi / 4]) if self.isotropic else np.arange(_DIRECTIONS) * np.pi / _DIRECTIONS
+        l = np.arange(first, last + 1.0)[:, None]
+        return l * np.cos(directions), l * np.sin(directions)
 
     def rings(self, field: int, count: int) -> tuple[Array, Array]:
         """lx and ly (directions, count) over the range of l."""
@@ -249,7 +288,8 @@ class Ilc:
         else:
             covariance = np.mean([self.noise(field, lx, ly) for field in product.fields], axis=0)
         bands = np.arange(len(self.experiments))
-        covariance[..., bands, bands] *= np.where(self.in_use(product.field, lx, ly), 1, _LEFT_OUT)
+        in_use = np.all([self.in_use(field, lx, ly) for field in product.fields], axis=0)
+        covariance[..., bands, bands] *= np.where(in_use, 1, _LEFT_OUT)
         responses = self.responses(product.field, lx, ly)[..., None] * self.sky.seds(product.deproject)
         return constrained_weights(covariance, responses)
 

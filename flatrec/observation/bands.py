@@ -103,7 +103,7 @@ def open_bands(keys: BandKeys, given: Given, name: Name, open_band: OpenBand) ->
         combination.maps(coadds),
         tuple(combination.maps(on_common_tiles(bands)) for bands in splits),
         _origin(keys, model, datasets),
-        FurtherBands(tuple(each.further for each in datasets)),
+        FurtherBands(model.sky.names, tuple(each.further for each in datasets)),
         bands=dict(zip(model.sky.names, datasets, strict=True)),
         band_maps=tuple(coadds),
     )
@@ -186,7 +186,11 @@ def combined_domain(combination: Combination, given: Given, names: tuple[Name, .
 class FurtherBands:
     """A simulation is given as the files of the first band. The others' have their own name in the place of its."""
 
+    names: tuple[str, ...]
     bands: tuple[FurtherMaps, ...]
+
+    def files(self, simulation: FilePath) -> list[FilePath]:
+        return [_file_of_band(Path(simulation), self.names[0], name) for name in self.names]
 
     def simulation(self, domain: Domain, source: Images, cleaned: Images | None) -> Split:
         combination = domain.combination
@@ -194,7 +198,7 @@ class FurtherBands:
         maps = []
         for name, reader, own in zip(combination.names, self.bands, combination.domains, strict=True):
             with concerning(f"Band {name}"):
-                files = [_file_of_band(Path(path), combination.names[0], name) for path in files_in(source)]
+                files = [_file_of_band(Path(path), self.names[0], name) for path in files_in(source)]
                 maps.append(reader.simulation(own, files, None).maps)
         return combination.maps(maps)
 
@@ -218,8 +222,8 @@ class _Chosen(Sequence[Array]):
 
 
 def versions_of(band: BandOptions, keep_splits: bool) -> Sequence[Images]:
-    if keep_splits and not len(band.splits):
-        raise InputError("It has no splits, which --splits needs. List their files as splits in its table.")
+    if keep_splits and len(band.splits) < 2:
+        raise InputError("It has no splits, or only one. For --splits, list all their files as splits in its table.")
     if band.map is None and not len(band.splits):
         raise InputError("It names no map. Give map, or splits, in its table.")
     return band.splits if keep_splits or band.map is None else [band.map]

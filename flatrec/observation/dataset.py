@@ -10,7 +10,7 @@ import numpy as np
 from flatrec.domain.base import Domain
 from flatrec.domain.simulated import Split, TileMaps
 from flatrec.options.declare import Settings
-from flatrec.options.kinds import Images
+from flatrec.options.kinds import FilePath, Images
 from flatrec.options.maps import Corrections
 from flatrec.report.page import About
 from flatrec.report.plots import label
@@ -40,6 +40,9 @@ class CutTracer(NamedTuple):
 
 class FurtherMaps(Protocol):
     """Reads more maps of the same pixels, and cuts them as the data were cut."""
+
+    def files(self, simulation: FilePath) -> list[FilePath]:
+        """All that are read for the one that is named so."""
 
     def simulation(self, domain: Domain, source: Images, cleaned: Images | None) -> Split:
         """With any second temperature map. It is masked as the data were, but has no error of calibration."""

@@ -7,7 +7,6 @@ from typing import Self, cast
 import numpy as np
 
 from flatrec.arrays import Array
-from flatrec.diagnostics.remedies import corrected_experiment
 from flatrec.domain.base import Domain
 from flatrec.domain.flat import FlatDomain
 from flatrec.domain.image import ImagePixels
@@ -18,7 +17,7 @@ from flatrec.domain.survey import Surveyed, survey
 from flatrec.errors import InputError
 from flatrec.instrument.choice import experiment_of
 from flatrec.instrument.coverage import files_in
-from flatrec.instrument.experiment import Experiment
+from flatrec.instrument.experiment import Experiment, corrected_experiment
 from flatrec.instrument.footprint import Footprint
 from flatrec.maps.place import Place
 from flatrec.maps.reading import read_scalar
@@ -36,7 +35,7 @@ from flatrec.observation.tiles import (
 )
 from flatrec.options.analysis import Estimation
 from flatrec.options.declare import Given
-from flatrec.options.kinds import Images
+from flatrec.options.kinds import FilePath, Images
 from flatrec.options.maps import Corrections, Reading
 from flatrec.options.names import Name
 from flatrec.sky.curve import fingerprint
@@ -70,6 +69,9 @@ class FurtherImages:
             footprint.seen,
             apodization,
         )
+
+    def files(self, simulation: FilePath) -> list[FilePath]:
+        return [simulation]
 
     def simulation(self, domain: Domain, source: Images, cleaned: Images | None) -> Split:
         maps = self._stokes(domain, source, domain.analysis.covariance.stokes)

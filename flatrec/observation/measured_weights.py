@@ -56,7 +56,7 @@ def _add_tile(
     lx, ly = np.broadcast_arrays(*grid.half_plane())
     for field in modes[0]:
         product = Product(min(field, E))
-        used = ilc.experiments[ilc.base].used(field, lx, ly) & (lx != 0)
+        used = ilc.used(field, lx, ly) & (lx != 0)
         factor = np.linalg.cholesky(ilc.total(product, lx[used], ly[used], cmb[product.field]))
         values = np.stack([band[field][used] for band in modes], axis=-1)
         values *= np.sqrt(grid.area / square)

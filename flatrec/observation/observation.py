@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from flatrec.arrays import Array
-from flatrec.diagnostics.remedies import corrected_experiment, corrected_footprint, corrected_maps
+from flatrec.diagnostics.remedies import corrected_footprint, corrected_maps
 from flatrec.errors import FlatrecWarning, InputError
 from flatrec.filtering.model import STOKES, select_stokes
 from flatrec.instrument.coverage import depth_of, files_in, footprint_of, warn_unless_flat
-from flatrec.instrument.experiment import Experiment
+from flatrec.instrument.experiment import Experiment, corrected_experiment
 from flatrec.instrument.footprint import Footprint
 from flatrec.instrument.splits import measure_noise
 from flatrec.io.options import paths_among

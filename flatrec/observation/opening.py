@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from typing import cast
 
 from flatrec.campaigns.store import begun_with
-from flatrec.errors import InputError
+from flatrec.errors import InputError, concerning
 from flatrec.instrument.band_file import BandKeys, is_band_file, is_toml
-from flatrec.instrument.bands import Bands
+from flatrec.instrument.bands import BandModel, Bands
 from flatrec.instrument.choice import band_keys_of
 from flatrec.instrument.coverage import NOT_FLAT, files_in, listed
 from flatrec.maps.reading import read_geometry
@@ -100,8 +100,10 @@ def has_several_tasks(maps: Images, given: Given) -> bool:
     """Whether these maps, or these bands, give work to more than one process even with no simulations."""
     if (keys := _bands_among([maps], given)) is None:
         return is_tiled(maps, given)
-    first = keys.of_band(next(iter(keys.own)))
-    return is_tiled(versions_of(BandOptions.take(first), keep_splits=False)[0], {**given, **first})
+    name = BandModel(keys).sky.names[0]
+    with concerning(f"Band {name}"):
+        first = keys.of_band(name)
+        return is_tiled(versions_of(BandOptions.take(first), keep_splits=False)[0], {**given, **first})
 
 
 def is_tiled(maps: Images, given: Given, campaign: FilePath | None = None) -> bool:

@@ -10,7 +10,7 @@ import numpy as np
 
 from flatrec.arrays import Array
 from flatrec.diagnostics.pixels import FAINTEST_MASK
-from flatrec.diagnostics.remedies import corrected_experiment, corrected_footprint, find_sources
+from flatrec.diagnostics.remedies import corrected_footprint, find_sources
 from flatrec.domain import spots
 from flatrec.domain.base import Domain
 from flatrec.domain.layout import Tile
@@ -23,7 +23,7 @@ from flatrec.errors import InputError
 from flatrec.filtering.model import STOKES, Covariance
 from flatrec.instrument.choice import experiment_of, spectra_of
 from flatrec.instrument.coverage import files_in, footprint_of, listed
-from flatrec.instrument.experiment import Experiment
+from flatrec.instrument.experiment import Experiment, corrected_experiment
 from flatrec.instrument.footprint import Footprint
 from flatrec.io.catalogues.catalogue import Catalogue, pixel_positions
 from flatrec.io.healpix import Healpix
@@ -47,7 +47,7 @@ from flatrec.observation.tiles import (
 )
 from flatrec.options.analysis import Estimation, Method
 from flatrec.options.declare import Given
-from flatrec.options.kinds import Images
+from flatrec.options.kinds import FilePath, Images
 from flatrec.options.maps import Corrections, Coverage, Reading
 from flatrec.options.names import Name
 from flatrec.options.refusals import Feature, require_compatible
@@ -96,6 +96,9 @@ class SphereReader:
             ra, dec, radius = np.concatenate([[each.ra, each.dec, np.asarray(each.radius)] for each in both], axis=1)
             more = Catalogue(ra, dec, radius)
         return replace(self, holes=more)
+
+    def files(self, simulation: FilePath) -> list[FilePath]:
+        return [simulation]
 
     def simulation(self, domain: Domain, source: Images, cleaned: Images | None) -> Split:
         maps = self._stokes(domain, source, domain.analysis.covariance.stokes)

@@ -29,6 +29,7 @@ def _components(name: str, value: object) -> tuple[str, ...]:
 
 
 _COMPONENTS = Kind("LIST", _components)
+_COMPONENTS_OR_OFF = Kind("LIST", lambda name, value: None if value == "off" else _components(name, value))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -45,7 +46,7 @@ class Combining(Options):
         (), _COMPONENTS, f"Null any of these in the temperature map: {', '.join(DEPROJECTABLE)}."
     )
     cleaned_deproject: Sequence[str] | None = option(
-        None, _COMPONENTS, "Make the second map of +cleaned from the same bands, with these nulled."
+        None, _COMPONENTS_OR_OFF, "Make the second map of +cleaned from the same bands, with these nulled; or off."
     )
     measure_weights: bool = option(False, FLAG, "Take the ILC's covariance from the maps, not from the model.")
     foregrounds: str | Mapping[str, object] | None = option(

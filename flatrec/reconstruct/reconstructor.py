@@ -4,12 +4,12 @@ from collections.abc import Iterable
 from typing import NamedTuple, Self, cast
 
 from flatrec.arrays import Array
-from flatrec.diagnostics.remedies import corrected_experiment, corrected_footprint
+from flatrec.diagnostics.remedies import corrected_footprint
 from flatrec.errors import InputError
 from flatrec.estimators.catalogue import EstimatorOptions
 from flatrec.filtering.model import Covariance
 from flatrec.instrument.coverage import footprint_on, one_for_each
-from flatrec.instrument.experiment import Experiment
+from flatrec.instrument.experiment import Experiment, corrected_experiment
 from flatrec.instrument.footprint import Footprint
 from flatrec.io.options import read_options
 from flatrec.observation.holes import without_sources

@@ -1,6 +1,8 @@
 """Band files: what they may say, and what is refused by name."""
 
+import os
 import shutil
+from itertools import product
 
 import numpy as np
 import pytest
@@ -8,6 +10,7 @@ from astropy.io import fits
 
 import flatrec as fr
 from flatrec.cli.main import run
+from flatrec.debiasing.user_simulations import SimulationFiles, UserSimulations
 from tests.reference import banded
 
 TWO = "[band.a]\nfrequency = 90\nbeam = 2\nnoise_t = 8\n[band.b]\nfrequency = 150\nbeam = 1.4\nnoise_t = 10\n"
@@ -40,8 +43,11 @@ def test_paths_are_the_files_own(tmp_path, monkeypatch):
 
 def test_an_option_narrows_a_bands_own_range_and_replaces_nothing_else_of_its_own(tmp_path):
     bands = bands_of(tmp_path, TWO + "lmax = 1000\n", lmax=2000)
-    assert [bands[name].lmax for name in bands.names] == [2000, 1000]
-    assert bands.changed(lmax=800)["b"].lmax == 800
+    assert [bands[name].range(0)[1] for name in bands.names] == [2000, 1000]
+    assert bands.changed(lmax=800)["b"].range(0)[1] == 800
+    narrower = bands.changed(lmax_t=600, beam_p=5)
+    assert [narrower.experiment.range(field)[1] for field in range(3)] == [600, 2000, 2000]
+    assert (narrower["b"].range(1)[1], narrower["b"].beam_p) == (1000, 5)
     with pytest.raises(fr.InputError, match="Band a has its own beam"):
         bands.changed(beam=3)
 
@@ -140,6 +146,39 @@ def test_a_command_says_what_does_not_go_together(copied, line, message, capsys)
     assert run([*line.split(), "--out", "out"]) == 2
     assert message in " ".join(capsys.readouterr().err.split())
     assert not (copied.parent / "out").exists()
+
+
+def test_a_forecast_has_the_noise_of_corrected_maps_and_says_that_it_reads_no_ivar(copied, tmp_path):
+    with pytest.warns(fr.FlatrecWarning, match="not that of the ivar of f090, f150, f220"):
+        fr.Bands.read(copied).weights()
+    plain, brighter = (bands_of(tmp_path, top + 'foregrounds = "none"\n' + TWO) for top in ("", "gain = 2\n"))
+    np.testing.assert_allclose(brighter.weights()["residual_t"], plain.weights()["residual_t"] / 4)
+
+
+def test_an_overwrite_leaves_nothing_of_the_last_combination(copied):
+    other = copied.with_name("other.toml")
+    other.write_text(copied.read_text().replace("[band.f220]", "[band.f220]\nlx_min = 100"))
+    fr.combine(other, cleaned_deproject="tsz", splits=True).write("out")
+    assert {"split_4.fits", "cleaned_noise.npz"} <= set(os.listdir("out"))  # noqa: PTH208
+    result = fr.combine(copied, bands="f150")
+    result.write("out", overwrite=True)
+    result.write("fresh")
+    assert set(os.listdir("out")) == set(os.listdir("fresh"))  # noqa: PTH208
+    one = fits.getdata("survey_f150.fits")
+    np.testing.assert_allclose(result.maps, one * result.mask, atol=1e-3)
+
+
+def test_a_campaign_knows_every_bands_simulations(copied, short):
+    for band, number in product(banded.GHZ, range(8)):
+        shutil.copy(f"survey_{band}.fits", f"sim{number}_{band}.fits")
+    dataset = fr.Survey(fr.Bands.read(copied), short, tile=0).dataset
+    files = SimulationFiles([[f"sim{number}_f090.fits" for number in range(8)]], pairs=True)
+    before = UserSimulations.like(dataset, files).settings
+    os.utime("sim3_f150.fits", (0, 0))
+    assert UserSimulations.like(dataset, files).settings != before
+    (copied.parent / "sim5_f220.fits").unlink()
+    with pytest.raises(fr.InputError, match=r"no simulation file sim5_f220\.fits"):
+        UserSimulations.like(dataset, files)
 
 
 def test_only_some_bands_with_ivar_are_refused(copied):

@@ -14,7 +14,7 @@ import flatrec as fr
 from flatrec.cli.main import run
 from flatrec.domain.simulated import SkyModel
 from flatrec.options.simulations import MonteCarlo
-from tests.reference import banded, observing, wide
+from tests.reference import banded, curved, observing, wide
 
 TOO_SHORT = pytest.mark.filterwarnings("ignore:The spectra end at")
 
@@ -90,6 +90,17 @@ def test_what_is_left_has_the_power_that_the_experiment_states(larger, short, de
         assert np.mean(power[used] / model[used]) == pytest.approx(1, abs=3 * error)
 
 
+def test_a_bands_beam_may_end_where_its_multipoles_do(larger, short, tmp_path):
+    survey, field, path = larger
+    shutil.copytree(path.parent, tmp_path, dirs_exist_ok=True)
+    l = np.arange(801)
+    np.savetxt(tmp_path / "beam.txt", np.c_[l, curved.gaussian_beam(survey.beams[0], 800)])
+    (path := tmp_path / path.name).write_text(path.read_text().replace("beam = 8.8", 'beam = "beam.txt"\nlmax = 700'))
+    dataset = opened(path, short, deproject="tsz").dataset
+    assert dataset.bands["f090"].domain.analysis.covariance.lmax == 700
+    assert banded.tsz_left(dataset, field.tsz)[1] < 0.05
+
+
 def test_measured_weights_find_what_a_wrong_model_misses_and_keep_the_cmb(short, tmp_path):
     survey = banded.BandedSurvey(short, wide.car(-12, 12, 24, 6), 750, holes=5, louder=30)
     field = next(survey.fields(1))
@@ -136,7 +147,10 @@ def test_weights_follow_each_tiles_own_depth(wide_image, short, tmp_path):
         at_low_l = expected / ivars
         base = local.ilc.base
         floor = max(ivars @ beams / beams[base] for beams in (at_lmax, at_low_l)) / 2
-        assert tile.footprint.ivar[1][seen].mean() == pytest.approx(floor, rel=0.01)
+        # The weights are the same all over a tile, so where the bands' depths part ways the sum is less deep.
+        depths = np.array([band.tile(number).footprint.ivar[0][seen] for band in combination.domains])
+        local_depth = floor / (weights[-1] @ (ivars[:, None] / depths))
+        assert tile.footprint.ivar[1][seen].mean() == pytest.approx(local_depth.mean(), rel=0.01)
     assert max(weights[0][0], weights[1][0]) > 4 * min(weights[0][0], weights[1][0])
 
 

@@ -132,6 +132,29 @@ def test_a_band_has_no_weight_outside_its_own_multipoles():
     assert table["weight_t_f090"][~outside].min() > 0.3
 
 
+@pytest.mark.parametrize(("deproject", "first"), [("none", 30), ("tsz", 161)])
+def test_the_combined_map_has_the_modes_that_enough_bands_have_and_its_stated_window(deproject, first):
+    l = np.arange(4000.0)
+    own = {"f090": SO["f090"] | {"noise_t": 40}, "f150": SO["f150"] | {"transfer": np.clip((l - 150) / 100, 0, 1)}}
+    model = BandModel(BandKeys({"deproject": deproject}, own))
+    combined, experiment = model.stated, model.stated.experiment
+    used = l[experiment.used(T, l, 0 * l)]
+    assert (used[0], used.size) == (first, 3001 - first)
+    windows = np.transpose([each.window(T, used, 0 * used) for each in model.experiments])
+    gains = combined.ilc.gains(combined.products[T], used, 0 * used)
+    np.testing.assert_allclose(np.sum(gains * windows, axis=1), experiment.window(T, used, 0 * used), rtol=1e-6)
+
+
+def test_a_cut_in_one_of_two_bands_holds_for_a_deprojected_map():
+    own = {"f090": SO["f090"], "f150": SO["f150"] | {"lx_min": 200}}
+    assert [fr.Bands(own, deproject=each).experiment.lx_min for each in ("none", "tsz")] == [0, 200]
+
+
+def test_a_band_that_is_left_out_of_b_is_left_out_of_q_and_u():
+    table = fr.Bands(SO | {"f090": SO["f090"] | {"lmin_b": 500}}).weights()
+    assert abs(table["weight_p_f090"][table["l"] < 500]).max() < 1e-6
+
+
 def test_the_cross_ilcs_maps_are_anticorrelated_and_a_forecast_takes_that(spectra):
     bands = fr.Bands.preset("s4-wide", deproject="tsz", cleaned_deproject="cib")
     options = fr.EstimatorOptions(**bands.cleaned_options)
