@@ -2,6 +2,7 @@
 
 import ducc0
 import numpy as np
+from numpy.typing import DTypeLike
 
 from flatrec.alm import multipoles, white_alm
 from flatrec.arrays import Array, Normals
@@ -21,8 +22,8 @@ class SphereModes:
     def __init__(self, spheres: LensedSpheres):
         self.multipoles, self._lmax = spheres.l, spheres.lmax
 
-    def white_modes(self, rng: np.random.Generator) -> Array:
-        return white_alm(rng, self._lmax)
+    def white_modes(self, rng: np.random.Generator, dtype: DTypeLike = complex) -> Array:
+        return white_alm(rng, self._lmax).astype(dtype, copy=False)
 
     def from_teb(self, teb: Array) -> Array:
         return teb

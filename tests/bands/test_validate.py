@@ -39,7 +39,7 @@ def test_dust_that_is_brighter_in_e_than_in_b_is_in_the_analytic_noise():
 @pytest.mark.slow
 def test_six_bands_close_with_n2_measured():
     settings = DEEP | {"bands": None, "fields": None, "n2": None, "curl": True}
-    assert_closes(fr.validate(**settings, estimator="gmv", cleaned_deproject="tsz", sims=24), 0.02)
+    assert_closes(fr.validate(**settings, estimator="gmv", cleaned_deproject="tsz", sims=40), 0.02)
 
 
 @pytest.mark.slow
@@ -62,7 +62,11 @@ def test_bandpowers_that_simulations_debias(mode):
 def test_a_campaign_on_tiles_has_the_noise_that_it_assumes():
     """Spheres are too dear for a verdict that says much, so the noise of the combined tiles is measured too."""
     settings = TINY | {"tile": 4, "pixel": 10, "lmax": 400, "spectra": short_spectra(450), "fields": "t"}
-    settings |= {"estimator": "tt", "deproject": "tsz"}
+    # SO's atmosphere is so steep that it would leak through the taper below, for one map as for bands.
+    own = {"f090": (93, 2.2, 8), "f150": (145, 1.4, 10), "f220": (225, 1.0, 22)}
+    tables = {name: {"frequency": ghz, "beam": beam, "noise_t": noise} for name, (ghz, beam, noise) in own.items()}
+    experiment = fr.Bands(tables, knee_t=500, slope_t=-1, atmosphere_correlation=0.9)
+    settings |= {"experiment": experiment, "estimator": "tt", "deproject": "tsz"}
     assert "Amplitude" in str(fr.validate(**settings))
 
     del settings["workers"]
@@ -78,7 +82,6 @@ def test_a_campaign_on_tiles_has_the_noise_that_it_assumes():
             modes = bins.band.analyse(window * tile.footprint.pad(offset))
             ratios.append(bins.power(modes, modes, 1 / expected)[0] / np.mean(window**2))
     error = np.std(ratios) / np.sqrt(3 * 7)
-    print(np.mean(ratios), error)
     assert error < 0.05
     assert abs(np.mean(ratios) - 1) < 3.5 * error
 
