@@ -13,7 +13,7 @@ from flatrec.arrays import Array
 from flatrec.biases.result import NoiseCurves
 from flatrec.campaigns.runner import Runs
 from flatrec.diagnostics.result import Cloud, Source
-from flatrec.domain import join, spots, tables
+from flatrec.domain import gathering, join, spots, tables
 from flatrec.domain.base import Domain, TileJob, TileResults
 from flatrec.domain.combination import Combination
 from flatrec.domain.first_format import TileTelescope
@@ -53,8 +53,6 @@ _LENSING_ACCURACY = 1e-4  # of simulations, which is far below their scatter
 _LEAST_OWN = 0.02  # of a tile's pixels, for it to have a part of its own
 _BYTES_PER_PIXEL = 250  # of the tiles, for the filtered maps of a pair of simulations
 _BYTES_OF_TRANSFORMS = 1e9
-_WHOLLY_COVERED = 0.999  # the sum of the tiles' weights, but for rounding
-_NEAR = 0.7  # the cosine of the largest distance from a tile's centre at which its projection is used
 
 
 @dataclass(frozen=True, eq=False)
@@ -230,7 +228,7 @@ class TiledDomain(Domain):
         directions = unit_vectors(*in_frame(catalogue, self.pixels.frame))
         best, owners = np.zeros(len(catalogue)), np.full(len(catalogue), -1)
         for number, tile in enumerate(self.tiles):
-            near = np.flatnonzero(tile.plane.centre @ directions > _NEAR)
+            near = np.flatnonzero(tile.plane.centre @ directions > gathering.NEAR)
             weight = tile.weight(directions[:, near]) * tile.covers(directions[:, near])
             better = weight > best[near]
             best[near[better]] = weight[better]
@@ -346,20 +344,8 @@ class TiledDomain(Domain):
         return np.concatenate(maps)
 
     def mask_and_ivar(self) -> tuple[Array, Array | None]:
-        planes = 0 if self.surveyed.mean_ivar is None else len(self.surveyed.mean_ivar)
-        total = np.zeros((2 + planes, *self.pixels.seen().shape), "f")
-        for number, tile in enumerate(self.tiles):
-            footprint, (where, directions) = self.tile(number).footprint, self.pixels.within(tile)
-            images = [np.ones(footprint.grid.shape), ~footprint.seen]
-            if footprint.ivar is not None:
-                images += list(footprint.ivar / footprint.grid.pixel_area)
-            rows, columns = tile.nearest_pixels(directions)
-            weight = tile.weight(directions)
-            for plane, image in zip(total, images, strict=True):
-                plane[where] += weight * image[rows, columns]
-        covered, lacking, per_steradian = total[0], total[1], total[2:]
-        mask = (covered > _WHOLLY_COVERED) & (lacking == 0) & self.pixels.seen()
-        return mask, mask * per_steradian * self.pixels.areas() if planes else None
+        footprints = ((tile, self.tile(number).footprint) for number, tile in enumerate(self.tiles))
+        return gathering.mask_and_ivar(self.pixels, footprints)
 
     def masked(self, maps: Array) -> Array:
         if self.combination is None:
@@ -375,12 +361,7 @@ class TiledDomain(Domain):
         directions = self._overview.directions
         if isinstance(maps, CutMaps):
             return self.pixels.nearest(maps.prepared, directions).astype("f")
-        image = np.zeros(directions.shape[1:], "f")
-        for tile, stokes in zip(self.tiles, maps, strict=True):
-            near = np.nan_to_num(np.tensordot(tile.plane.centre, directions, 1)) > _NEAR
-            near[near] = tile.covers(directions[:, near])
-            image[near] += tile.weight(directions[:, near]) * stokes[0][tile.nearest_pixels(directions[:, near])]
-        return image
+        return gathering.in_directions(zip(self.tiles, (stokes[0] for stokes in maps), strict=True), directions)
 
     def picture(self, thumbnails: Mapping[str, Array], fields: Mapping[str, Array]) -> Picture:
         directions, geometry, step = self._overview

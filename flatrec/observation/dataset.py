@@ -1,5 +1,6 @@
 """A dataset: all the maps of one observation, cut into the tiles of its domain."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -50,6 +51,20 @@ class FurtherMaps(Protocol):
     def scalar(self, domain: Domain, source: Images) -> TileMaps: ...
 
     def tracers(self, domain: Domain, images: Sequence[Images], masks: Sequence[Images]) -> tuple[CutTracer, ...]: ...
+
+
+class OneBand(ABC):
+    """The part of `FurtherMaps` that is the same for any maps of a single band."""
+
+    def files(self, simulation: FilePath) -> list[FilePath]:
+        return [simulation]
+
+    def simulation(self, domain: Domain, source: Images, cleaned: Images | None) -> Split:
+        maps = self._stokes(domain, source, domain.analysis.covariance.stokes)
+        return Split(maps, None if cleaned is None else self._stokes(domain, cleaned, "t"))
+
+    @abstractmethod
+    def _stokes(self, domain: Domain, source: Images, fields: str) -> TileMaps: ...
 
 
 @dataclass(frozen=True)

@@ -21,7 +21,7 @@ from flatrec.instrument.experiment import Experiment, corrected_experiment
 from flatrec.instrument.footprint import Footprint
 from flatrec.maps.place import Place
 from flatrec.maps.reading import read_scalar
-from flatrec.observation.dataset import CutTracer, Dataset
+from flatrec.observation.dataset import CutTracer, Dataset, OneBand
 from flatrec.observation.holes import catalogue_holes, source_catalogue, without_sources
 from flatrec.observation.observation import Observation, Reader
 from flatrec.observation.tiles import (
@@ -35,7 +35,7 @@ from flatrec.observation.tiles import (
 )
 from flatrec.options.analysis import Estimation
 from flatrec.options.declare import Given
-from flatrec.options.kinds import FilePath, Images
+from flatrec.options.kinds import Images
 from flatrec.options.maps import Corrections, Reading
 from flatrec.options.names import Name
 from flatrec.sky.curve import fingerprint
@@ -47,7 +47,7 @@ _SAMPLED = 37  # the first format knew an image by every so-manieth of its rows 
 
 
 @dataclass(frozen=True, eq=False)
-class FurtherImages:
+class FurtherImages(OneBand):
     """For more images like the data, which lie at this `place` and have data where `seen`.
 
     apodization: the mask that the data were multiplied by, if they were.
@@ -69,13 +69,6 @@ class FurtherImages:
             footprint.seen,
             apodization,
         )
-
-    def files(self, simulation: FilePath) -> list[FilePath]:
-        return [simulation]
-
-    def simulation(self, domain: Domain, source: Images, cleaned: Images | None) -> Split:
-        maps = self._stokes(domain, source, domain.analysis.covariance.stokes)
-        return Split(maps, None if cleaned is None else self._stokes(domain, cleaned, "t"))
 
     def _stokes(self, domain: Domain, source: Images, fields: str) -> TileMaps:
         grid = Grid(self.place.shape, self.place.pixel_arcmin)

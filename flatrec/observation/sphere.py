@@ -32,7 +32,7 @@ from flatrec.maps.depth import mask_images
 from flatrec.maps.place import SpherePlace
 from flatrec.maps.resampling import Signal, with_system
 from flatrec.maps.sphere import Sphere, is_sphere
-from flatrec.observation.dataset import CutTracer, Dataset, Origin
+from flatrec.observation.dataset import CutTracer, Dataset, OneBand, Origin
 from flatrec.observation.holes import found_note, hole_radii, source_catalogue
 from flatrec.observation.observation import on_band, require_own_gain
 from flatrec.observation.sphere_tracers import tracers_on_tiles
@@ -47,7 +47,7 @@ from flatrec.observation.tiles import (
 )
 from flatrec.options.analysis import Estimation, Method
 from flatrec.options.declare import Given
-from flatrec.options.kinds import FilePath, Images
+from flatrec.options.kinds import Images
 from flatrec.options.maps import Corrections, Coverage, Reading
 from flatrec.options.names import Name
 from flatrec.options.refusals import Feature, require_compatible
@@ -61,7 +61,7 @@ _BYTES_PER_SQUARED_MULTIPOLE = 200  # the measured peak of resampling T, Q and U
 
 
 @dataclass(frozen=True, eq=False)
-class SphereReader:
+class SphereReader(OneBand):
     """Opens maps for tiles with pixels of `pixel_arcmin`. `holes` are discs whose values are not to be looked at."""
 
     reading: Reading
@@ -96,13 +96,6 @@ class SphereReader:
             ra, dec, radius = np.concatenate([[each.ra, each.dec, np.asarray(each.radius)] for each in both], axis=1)
             more = Catalogue(ra, dec, radius)
         return replace(self, holes=more)
-
-    def files(self, simulation: FilePath) -> list[FilePath]:
-        return [simulation]
-
-    def simulation(self, domain: Domain, source: Images, cleaned: Images | None) -> Split:
-        maps = self._stokes(domain, source, domain.analysis.covariance.stokes)
-        return Split(maps, None if cleaned is None else self._stokes(domain, cleaned, "t"))
 
     def _stokes(self, domain: Domain, source: Images, fields: str) -> TileMaps:
         assert isinstance(domain, TiledDomain)

@@ -101,6 +101,7 @@ def test_a_bands_beam_may_end_where_its_multipoles_do(larger, short, tmp_path):
     assert banded.tsz_left(dataset, field.tsz)[1] < 0.05
 
 
+@pytest.mark.slow
 def test_measured_weights_find_what_a_wrong_model_misses_and_keep_the_cmb(short, tmp_path):
     survey = banded.BandedSurvey(short, wide.car(-12, 12, 24, 6), 750, holes=5, louder=30)
     field = next(survey.fields(1))
@@ -209,6 +210,7 @@ def test_a_simulations_splits_and_its_sky_without_b_are_of_the_same_sky(small, s
     assert 0.02 < b_alone[1:].std() < 0.2  # lensing's 5 µK·arcmin, up to where the beam cuts it
 
 
+@pytest.mark.slow
 def test_the_combined_files_give_what_the_band_file_gives(small, short, tmp_path, monkeypatch):
     path = small[2]
     monkeypatch.chdir(tmp_path)
