@@ -76,7 +76,7 @@ def test_the_users_simulations_with_splits_and_a_tracer(surveys, domain, tmp_pat
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("domain", "features"), [("patch", {"delens", "map"}), ("image", {"delens"})], ids=str)
+@pytest.mark.parametrize(("domain", "features"), [("patch", {"delens", "map"}), ("image", {"delens"})])
 def test_delensing(surveys, domain, features, tmp_path):  # noqa: F811
     alone, bands = both_ways(surveys(domain), features, tmp_path, "delens")
     assert_close(bands.template, alone.template)
