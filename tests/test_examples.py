@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from astropy.io import fits
+from astropy.table import Table
 
 import flatrec as fr
 from flatrec.cli.main import run
@@ -31,8 +32,17 @@ def files(spectra, tmp_path_factory):
         (folder / "kappa.fits").rename(folder / f"mine/kappa_{seed}.fits")
     sky = fr.simulate(grid, spectra, s4, seed=0, periodic=False, holes=2, depth_variation=0.1, splits=4)
     sky.write(folder, overwrite=True)
-    for old, new in ("observed", "coadd"), ("kappa", "galaxies"), ("mask", "galaxy_mask"):
-        shutil.copy(folder / f"{old}.fits", folder / f"{new}.fits")
+    (folder / "out/check").mkdir(parents=True)
+    copies = {"observed": "coadd map", "kappa": "galaxies cmass", "mask": "galaxy_mask"}
+    for old, names in copies.items():
+        for new in names.split():
+            shutil.copy(folder / f"{old}.fits", folder / f"{new}.fits")
+    # These maps have no sources, so check writes no mask. Without flatrec's stamp, this one stays.
+    fits.writeto(folder / "out/check/check_mask.fits", fits.getdata(folder / "mask.fits"))
+    shutil.copy(folder / "mine/kappa_0.fits", folder / "unwise.fits")
+    z = np.linspace(0.1, 2, 20)
+    for name in "cmass", "unwise":
+        np.savetxt(folder / f"{name}_nz.txt", np.c_[z, np.exp(-z)], header="z blue")
     l = np.arange(2, 5001)
     kappa = l**4 / 4 * spectra.phi(l)
     np.savetxt(folder / "galaxies.txt", np.c_[l, 1.1 * kappa, kappa], header="L auto cross")
@@ -40,6 +50,8 @@ def files(spectra, tmp_path_factory):
         np.savetxt(folder / f"{name}.txt", np.c_[l, level * (1 + (l / 3000) ** 2)])
     positions = np.random.default_rng(0).uniform(-1, 1, (30, 2))
     np.savetxt(folder / "clusters.csv", positions, delimiter=",", header="RA,Dec", comments="")
+    Table(positions, names=["RA_BCG", "DEC_BCG"]).write(folder / "clusters.fits")
+    np.savetxt(folder / "list.txt", [[1, 0.5, 0.5, 20, 300]])
 
     (folder / "survey.toml").write_text("noise_t = 5\nbeam = 20\nlmax = 250\n")
     rng, header = np.random.default_rng(0), wide.car(-50, -30, 25, 20)

@@ -1,5 +1,6 @@
 """The comparison of bands with each other, in the user's units and in words."""
 
+import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -13,6 +14,7 @@ from flatrec.diagnostics.model import BEAM_EXPONENT, beam_width
 from flatrec.diagnostics.plots import with_error
 from flatrec.diagnostics.relative import Ratios, RelativeFit, relative_fit
 from flatrec.diagnostics.result import Binned, Comparison, Finding, Fit
+from flatrec.errors import FlatrecWarning
 from flatrec.filtering.model import Covariance
 from flatrec.instrument.combined import Combined
 from flatrec.options.maps import Corrections
@@ -40,6 +42,10 @@ def compare(
     """`covariance` is that of the `combined` map. None if the bands have too few modes in common."""
     fit = relative_fit(spectra, list(combined.products), combined.ilc.base)
     if fit is None:
+        return None
+    if not (np.diag(fit.covariance) > 0).all():
+        message = "The bands cannot be compared: their differences hold next to no noise. Are two of them the same map?"
+        warnings.warn(message, FlatrecWarning, 2)
         return None
     fits: dict[str, dict[str, Fit]] = {}
     for fault in map(Fault, fit.terms, fit.values, np.sqrt(np.diag(fit.covariance))):

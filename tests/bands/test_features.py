@@ -50,7 +50,7 @@ def both_ways(survey, features, folder, command="reconstruct", **more):
                 shutil.copy(path, folder / f"{band}_{path.name}")
         options["sim_maps"] = [folder / "one_*"]
     path = band_file(survey, features, options, folder)
-    assert has_several_tasks([path], {"tile": options.get("tile")}) == (survey.domain != "patch")
+    assert has_several_tasks([path], MODEL | {"tile": options.get("tile")}) == (survey.domain != "patch")
     assert run([command, str(path), *words(options), f"--out={folder / 'bands'}"]) == 0
     return fr.read(folder / "alone"), fr.read(folder / "bands")
 

@@ -165,7 +165,7 @@ def test_simulated_bands_have_the_covariance_of_independent_ones(small, short, t
     pixel, ghz = np.radians(11.25 / 60), list(banded.GHZ.values())
     l = np.hypot(*observing.multipoles(survey.shape, 11.25))
     used, pairs, samples = (l > 200) & (l < 400), list(combinations_with_replacement(range(3), 2)), []
-    for index in range(200 if tile == 0 else 80):
+    for index in range(200 if tile == 0 else 110):
         draws = source(0, index).draws
         skies = (each.observe(sky)[0] for each, sky in zip(source.telescopes, draws.foregrounds, strict=True))
         maps = [noise[0] + sky for sky, noise in zip(skies, draws.noise, strict=True)]

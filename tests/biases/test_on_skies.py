@@ -8,6 +8,7 @@ from flatrec.biases.gaussian import GaussianBiases
 from flatrec.biases.on_grid import GridDomain
 from flatrec.campaigns.statistics import mean
 from flatrec.debiasing.power import BinnedPower
+from flatrec.domain.modes import FlatModes
 from flatrec.filtering.model import InverseCovariance
 from flatrec.instrument.footprint import Footprint
 from flatrec.options.names import PAPER, parse_list
@@ -31,7 +32,8 @@ def test_unlensed_gaussian_skies_give_n0(spectra, noisier):
     data = Analysis(Footprint(GRID), spectra, true, ()).covariance
     biases = GaussianBiases(GridDomain(pipeline.band, pipeline.out))
     n0 = [biases.n0(e, data=InverseCovariance(e.filter.assumed, e.filter.joint, data)) for e in pipeline.estimators]
-    power, simulator = BinnedPower.of(pipeline, EDGES), Simulator(Footprint(GRID), spectra, true)
+    power = BinnedPower(FlatModes(pipeline.out), np.array(EDGES), n0)
+    simulator = Simulator(Footprint(GRID), spectra, true)
     cmb, rng, powers = GaussianCMB(pipeline.band, spectra.lensed, np.dtype(complex)), np.random.default_rng(0), []
     for _ in range(200):
         t, p = cmb(rng)
