@@ -58,7 +58,7 @@ class Bands:
     def names(self) -> tuple[str, ...]:
         return self._model.sky.names
 
-    @cached_property
+    @property
     def experiment(self) -> Experiment:
         """That of the combined map: one band's beam, and the noise and the foregrounds that the weights leave."""
         return self._model.forecast.experiment
