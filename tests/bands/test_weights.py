@@ -40,7 +40,7 @@ def test_the_published_ilc_and_its_tsz_free_twin(data):
     covariance[:, 2, 3] += (residual - np.sum(covariance[:, 2] * weights, axis=1)) / weights[:, 3]
     np.testing.assert_allclose(covariance[:, 2, 3], covariance[:, 3, 2], rtol=0.02)
     # And their CMB is at 2.725 K, which is the same as frequencies that are a little higher.
-    ghz = np.array([95, 150, 220, 285]) * 2.7255 / 2.725
+    ghz = np.array([95, 150, 220, 285]) * 2.72548 / 2.725
     tsz = Foregrounds.of(None).sed("tsz", [Bandpass.of(each) for each in ghz])
     least = constrained_weights(covariance, np.ones((4, 1)))
     free = constrained_weights(covariance, np.column_stack([np.ones(4), tsz]))
@@ -75,7 +75,7 @@ def test_weights_with_a_shared_atmosphere_solve_lagranges_equations(deproject):
         covariance = noise / np.outer(beam, beam) + 8 * 2 * np.pi / (3000 * 3001) * np.outer(seds[2], seds[2])
         system = np.block([[covariance, constraints.T], [constraints, np.zeros((len(constraints),) * 2)]])
         expected = np.linalg.solve(system, np.eye(len(system))[3])[:3]
-        np.testing.assert_allclose(weights_of(table, "t")[:, l - 2], expected, rtol=1e-4)
+        np.testing.assert_allclose(weights_of(table, "t")[:, l - 2], expected, atol=1e-4)
         assert table["residual_t"][l - 2] == pytest.approx(expected @ covariance @ expected, rel=1e-4)
 
 

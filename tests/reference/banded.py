@@ -19,7 +19,7 @@ GHZ = {"f090": 93.0, "f150": 145.0, "f220": 225.0}
 BEAMS, NOISES = np.array([2.2, 1.4, 1.0]), np.array([8.0, 10.0, 22.0])
 KNEES, SLOPE, CORRELATION = np.array([1500.0, 2700.0, 4000.0]), -3.5, 0.9
 TSZ, CIB, CIB_BETA, CIB_KELVIN = 4.0, 8.0, 1.7, 12.0  # as D_3000 at 150 GHz; the tSZ's D_l goes as l^0.6
-T_CMB = 2.7255 * u.K
+T_CMB = 2.72548 * u.K  # as in fgspectra, whose SEDs the model follows
 
 
 def tsz_sed(ghz):
